@@ -1,0 +1,1 @@
+"""Arrays in and out, order statistics, running sums and the estimator contract."""

@@ -1,0 +1,157 @@
+"""Answering a formula from samples, at many levels at once."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jtail.core.records import SecondOrder
+from jtail.core.running import accumulate, add
+from jtail.core.sample import Sample, rows
+from jtail.core.statistics import Arrays, Point, Running, Statistic, Step
+from jtail.core.tail import Tail, as_formula
+from jtail.core.tape import Recorder, Replay
+from jtail.core.windows import window
+
+_TERMS_AT_ONCE = 512
+
+
+def estimate(estimator: Any, sample: Sample, k: Array | None = None) -> Array:
+    """An estimator's values, (levels, width), at levels k of shape (levels, width or 1)."""
+    return SampleSource(sample, k).evaluate(as_formula(estimator))
+
+
+def has_recurrence(statistic: Any) -> bool:
+    """Whether this is a statistic that can be updated from one level to the next."""
+    return isinstance(statistic, Running) and jnp.ndim(statistic.parameter) < 2
+
+
+def steps(sample: Sample) -> Step:
+    """The move to each level from the one before."""
+    return Step(sample.levels.astype(sample.dtype), sample.log_spacings, sample.spacings)
+
+
+def _nudge(dtype: Any) -> float:
+    """Enough to make 0.1 × 30 count as 3."""
+    return 4 * float(jnp.finfo(dtype).eps)
+
+
+class SampleSource:
+    """A `Source` on samples. Answers that vary with the level have two axes, others one."""
+
+    def __init__(self, sample: Sample, k: Array | None = None) -> None:
+        self.sample, self._every_level = sample, k is None
+        k = sample.levels if k is None else k.astype(jnp.int32)
+        self.exists = (k >= 1) & (k < sample.count[None])
+        self.k = jnp.clip(k, 1, len(sample.values) - 1)
+
+    def evaluate(self, formula: Partial) -> Array:
+        """Run a formula, so that an undefined value spoils no gradient but its own."""
+        recorder: Any = Recorder(self)
+        with jax.numpy_rank_promotion("allow"):
+            defined = self.exists & jnp.isfinite(formula(Tail(recorder, self.sample.dtype)))
+            # Backwards, 0 × NaN would leak into the sums that all levels share. Replaying the
+            # formula behind a `where` drops it; forwards, XLA merges the two passes.
+            formula, answers = jax.tree.map(
+                lambda a: jnp.where(defined, a, lax.stop_gradient(a)),
+                (formula, [entry.answer for entry in recorder.tape]),
+            )
+            replay: Any = Replay(answers)
+            value = formula(Tail(replay, self.sample.dtype))
+        return jnp.where(defined, value, jnp.nan).astype(self.sample.dtype)
+
+    def _at_level(self, path: Array) -> Array:
+        return path if self._every_level else rows(path, self.k - 1)
+
+    def _usable(self, statistic: Statistic) -> Array:
+        """Where the threshold exists and, if need be, has a logarithm."""
+        return self.exists & (self.threshold() > 0) if statistic.logarithmic else self.exists
+
+    def level(self) -> Array:
+        return self.k.astype(self.sample.dtype)
+
+    def size(self) -> Array:
+        return jnp.maximum(self.sample.size, 1).astype(self.sample.dtype)
+
+    def positives(self) -> Array:
+        return jnp.maximum(self.sample.positives, 1).astype(self.sample.dtype)
+
+    def threshold(self) -> Array:
+        return self._at_level(self.sample.values[1:])
+
+    def excess(self, i: Array) -> Array:
+        index = jnp.atleast_2d(i).astype(jnp.int32) - 1
+        value = rows(self.sample.values, index) - self.threshold()
+        return jnp.where((index >= 0) & (index <= self.k), value, jnp.nan)
+
+    def statistic(self, statistic: Statistic) -> Arrays:
+        values = self._run(statistic) if has_recurrence(statistic) else self._sum(statistic)
+        usable, unit = self._usable(statistic), self.sample.unit
+        return tuple(jnp.where(usable, v, jnp.nan) for v in statistic.in_units(values, unit))
+
+    def _run(self, statistic: Any) -> Arrays:
+        totals = accumulate(statistic.merge, steps(self.sample), statistic.leaf, statistic.advance)
+        return statistic.read(jax.tree.map(self._at_level, totals), self.level())
+
+    def _sum(self, statistic: Statistic) -> Arrays:
+        """The means from their definition, a few ranks i at a time."""
+        sample, k = self.sample, self.level()
+        logs, values = sample.logs, sample.scaled
+        log_threshold, threshold = self._at_level(logs[1:]), self._at_level(values[1:])
+        usable, ranks = self._usable(statistic), sample.levels.astype(sample.dtype)
+        chunk = min(max(_TERMS_AT_ONCE // usable.size, 1), len(ranks))
+
+        def fold(a: Array, padding: float = 0) -> Array:
+            a = jnp.pad(a, ((0, -len(a) % chunk), (0, 0)), constant_values=padding)
+            return a.reshape(-1, chunk, 1, a.shape[1])
+
+        @jax.checkpoint
+        def partial_sums(piece: Any) -> Arrays:
+            i, log_value, value, spacing = piece
+            inside = (i <= k) & usable
+            log_excess = jnp.where(inside, log_value - log_threshold, 1)
+            excess = jnp.where(inside, value - threshold, 1)
+            terms = statistic.terms(Point(jnp.minimum(i, k), k, log_excess, excess, spacing))
+            return tuple(jnp.where(inside, term, 0).sum(0) for term in terms)
+
+        spacings = ranks * sample.log_spacings
+        pieces = fold(ranks, jnp.inf), fold(logs[:-1]), fold(values[:-1]), fold(spacings)
+        shapes = jax.eval_shape(partial_sums, [piece[0] for piece in pieces])
+        zeros = tuple(jnp.zeros(shape.shape, shape.dtype) for shape in shapes)
+        sums, _ = lax.scan(lambda old, piece: (add(old, partial_sums(piece)), None), zeros, pieces)
+        return statistic.finish(tuple(jnp.where(usable, total / k, 1) for total in sums))
+
+    def at(self, formula: Partial, scale: float, offset: int) -> Array:
+        k = self.k if scale == 1 else jnp.floor(scale * (1 + _nudge(self.sample.dtype)) * self.level())
+        return SampleSource(self.sample, k + offset).evaluate(formula)
+
+    def average(self, formula: Partial, u: Array, statistic: str) -> Array:
+        low = jnp.ceil(u * (1 - _nudge(u.dtype)) * self.level()).astype(jnp.int32)
+        value = window(SampleSource(self.sample).evaluate(formula), low, self.k, statistic)
+        return jnp.where(u >= 0, value, jnp.nan)
+
+    def shifted(self, formula: Partial, q: Array) -> Array:
+        sample = self.sample
+        below = jnp.floor(q * (1 + _nudge(q.dtype)) * self.size()).astype(sample.size.dtype)
+        above = sample.size - below - 1
+        origin = rows(sample.values, above[None])
+        count = jnp.where((q >= 0) & (above < sample.count), above, 0)
+        excesses = replace(Sample.of(sample.values - origin, count, above), lift=sample.lift)
+        return SampleSource(excesses, None if self._every_level else self.k).evaluate(formula)
+
+    def pilot(self, formula: Partial, k: Array) -> Array:
+        if k.ndim > 1:
+            raise ValueError("a pilot's level must not depend on k; use tail.at for that")
+        k = jnp.where(jnp.isfinite(k), k, 0).reshape(1, -1)
+        return SampleSource(self.sample, k).evaluate(formula)[0]
+
+    def second_order(self, given: Any) -> SecondOrder:
+        rho, beta = given if isinstance(given, SecondOrder) else given.on_sample(self.sample)
+        return SecondOrder(jnp.where(rho < 0, rho, jnp.nan), beta)
+
+    def drift(self, second_order: SecondOrder) -> Array:
+        distance = jnp.log(self.positives()) - jnp.log(self.level())
+        return second_order.beta * jnp.exp(second_order.rho * distance)
