@@ -1,0 +1,223 @@
+"""The second-order parameters ρ and β₂, from the positive values of a sample."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jtail.core import checks
+from jtail.core.batch import Batch
+from jtail.core.elementary import box_cox
+from jtail.core.estimator import estimator
+from jtail.core.grid import map_grid
+from jtail.core.paths import estimate
+from jtail.core.records import SecondOrder, record, static
+from jtail.core.sample import Sample
+from jtail.core.tail import Tail
+
+
+def _true(name: str) -> Any:
+    def target(law: Any, **_: Any) -> Any:
+        if law.second_order is None:
+            raise ValueError(f"{law} has no second-order parameters; give target= yourself")
+        return getattr(law.positive_second_order, name)
+
+    return target
+
+
+@estimator(target=_true("rho"), fixed=("tau",))
+def second_order_rho(tail: Tail, *, tau: Any = 0.0) -> Array:
+    """The estimate of ρ at each level, as an estimator to simulate or plot.
+
+    With m_j = (M_j/j!)^{τ/j}, or its logarithm at τ = 0, and T = (m_1 − m_2)/(m_2 − m_3),
+    it is −|3(T − 1)/(T − 3)|.
+
+    Parameters
+    ----------
+    tau
+        τ = 0 suits ρ ≥ −1, and τ = 1 suits ρ < −1.
+
+    References
+    ----------
+    Caeiro, Gomes and Pestana (2005), Revstat 3(2), 113–136, equation (2.1).
+    """
+    m1, m2, m3 = tail.log_moments(3)
+    # T is unchanged by dividing each m_j by m_1, which leaves less to cancel.
+    second = box_cox(tau, jnp.log(m2 / (2 * m1**2)) / 2)
+    third = box_cox(tau, jnp.log(m3 / (6 * m1**3)) / 3)
+    t = second / (third - second)
+    return -jnp.abs(3 * (t - 1) / (t - 3))
+
+
+def drift_at_level(tail: Tail, rho: Array) -> Array:
+    """c(k) = β₂ (n/k)^ρ, with β₂ estimated at k itself."""
+    plain, _ = tail.weighted_spacings(0 * rho)
+    weighted, w = tail.weighted_spacings(rho)
+    twice_weighted, _ = tail.weighted_spacings(2 * rho)
+    drift = (w * plain - weighted) / (w * weighted - twice_weighted)
+    return jnp.where(tail.k > 1, drift, jnp.nan)
+
+
+def _beta(tail: Tail, rho: Array) -> Array:
+    return drift_at_level(tail, rho) * (tail.k / tail.positives) ** rho
+
+
+@estimator(target=_true("beta"), fixed=("tau",))
+def second_order_beta(tail: Tail, *, tau: Any = 0.0) -> Array:
+    """The estimate of β₂ at each level, with ρ from the same level. A level costs O(k).
+
+    With w the mean of (i/k)^{−ρ} and D(a) that of (i/k)^{−a} i ln(X_i/X_{i+1}), it is
+    (k/n)^ρ (w D(0) − D(ρ))/(w D(ρ) − D(2ρ)).
+
+    Parameters
+    ----------
+    tau
+        As in `second_order_rho`.
+
+    References
+    ----------
+    Caeiro, Gomes and Pestana (2005), Revstat 3(2), 113–136, equation (2.3).
+    """
+    return _beta(tail, second_order_rho.bind(tau=tau).on(tail))
+
+
+def _power_level(positives: Array, exponent: float, dtype: Any) -> Array:
+    return jnp.floor(positives.astype(dtype)[None] ** exponent).astype(jnp.int32)
+
+
+def _steadier_rho(sample: Sample, k: Array) -> Array:
+    """ρ at levels k, with the τ of 0 and 1 that varies less over ⌊n^0.995⌋ … ⌊n^0.999⌋."""
+    depth, held = len(sample.values), sample.held_positives
+    reach = jnp.arange(math.ceil(depth**0.999 - depth**0.995) + 2, dtype=jnp.int32)
+    window = _power_level(held, 0.995, sample.dtype) + reach[:, None]
+    window = jnp.where(window <= _power_level(held, 0.999, sample.dtype), window, 0)
+    levels = jnp.concatenate([jnp.broadcast_to(k, (len(k), len(held))).astype(jnp.int32), window])
+    both = second_order_rho.bind(tau=jnp.arange(2, dtype=sample.dtype))
+    rho, trial = jnp.split(map_grid(lambda e: estimate(e, sample, levels), both), [len(k)], axis=1)
+    trial = lax.stop_gradient(trial)
+    spread = jnp.nansum((trial - jnp.nanmedian(trial, axis=1, keepdims=True)) ** 2, axis=1)
+    return jnp.where(spread[1:] < spread[:1], rho[1], rho[0])
+
+
+@record
+class SecondOrderRule:
+    """A way to estimate ρ and β₂. `jtail.second_order` is the default one."""
+
+    k: Any = static(default=None)
+    tau: float | None = static(default=None)
+
+    def __call__(
+        self,
+        x: Any,
+        k: Any = None,
+        *,
+        tau: float | None = None,
+        axis: int = -1,
+        nan_policy: str = "propagate",
+        n: int | None = None,
+    ) -> SecondOrder:
+        """Estimate ρ and β₂ from the positive values, whose count is the n below.
+
+        Parameters
+        ----------
+        x, axis, nan_policy, n
+            As for any `Estimator`.
+        k
+            A level or levels, each at a cost of O(n). By default ⌊n^0.999⌋.
+        tau
+            By default whichever of 0 and 1 makes ρ steadier over levels ⌊n^0.995⌋ to
+            ⌊n^0.999⌋. Both defaults are those of the R package evt0.
+
+        Returns
+        -------
+        SecondOrder
+            With fields of shape `(*batch, *k.shape)`.
+
+        Examples
+        --------
+        >>> x = models.Burr(1.0, -1.0).sample(5000, seed=0)
+        >>> rho, beta = jtail.second_order(x)
+        >>> bool(-1.5 < rho < -0.5 and 0.8 < beta < 1.2)
+        True
+        """
+        batch = Batch(x, axis, nan_policy, n)
+        tau = self.tau if tau is None else tau
+        if tau is not None:
+            tau = _one_tau(tau)
+        if k is None and not callable(self.k):
+            k = self.k
+        k = None if k is None else checks.levels(k, batch.length)
+        result = batch.map(_at_levels, self, None if k is None else k.reshape(-1, 1), tau)
+        shape = batch.shape + np.shape(k)
+        return SecondOrder(*(batch.restore(field.reshape(shape)) for field in result))
+
+    def bind(self, *, k: Any = None, tau: float | None = None) -> "SecondOrderRule":
+        """A rule for an estimator's `second_order=`, applied afresh to every sample.
+
+        `k` is one level, or a `jax.numpy` function of the number of positive values.
+        """
+        k = self.k if k is None else k if callable(k) else checks.count("k", k)
+        return dataclasses.replace(self, k=k, tau=self.tau if tau is None else float(_one_tau(tau)))
+
+    def on_sample(self, sample: Sample) -> SecondOrder:
+        """ρ and β₂ for each sample of a block."""
+        rho, beta = _at_levels(sample, self, None, self.tau)
+        return SecondOrder(rho[0], beta[0])
+
+    def __repr__(self) -> str:
+        options = {"k": getattr(self.k, "__name__", self.k), "tau": self.tau}
+        shown = ", ".join(f"{name}={value}" for name, value in options.items() if value is not None)
+        return f"second_order.bind({shown})" if shown else "second_order"
+
+
+def _one_tau(tau: Any) -> Any:
+    checks.finite("tau", tau)
+    if np.ndim(tau):
+        raise ValueError("tau must be one number; for a grid of τ, use jtail.second_order_rho")
+    return checks.real("tau", tau) * 1.0
+
+
+def _at_levels(sample: Sample, rule: SecondOrderRule, k: Any, tau: Any) -> SecondOrder:
+    held = sample.held_positives
+    if k is None and rule.k is None:
+        k = _power_level(held, 0.999, sample.dtype)
+    elif k is None:
+        k = rule.k(held.astype(sample.dtype)) if callable(rule.k) else rule.k
+        k = jnp.reshape(jnp.asarray(k), (1, -1))
+    if tau is None:
+        rho = _steadier_rho(sample, k)
+    else:
+        rho = estimate(second_order_rho.bind(tau=jnp.asarray(tau, sample.dtype)), sample, k)
+    safe = jnp.where(jnp.isnan(rho), -1, rho)
+    beta = estimate(lambda tail: _beta(tail, safe), sample, k)
+    return SecondOrder(rho, jnp.where(jnp.isnan(rho), jnp.nan, beta))
+
+
+second_order = SecondOrderRule()
+
+
+def check_second_order(name: str, value: Any) -> None:
+    """Raise unless this is a `SecondOrder` with ρ < 0, or a rule."""
+    if not isinstance(value, SecondOrder | SecondOrderRule):
+        raise TypeError(
+            f"{name} must be a jtail.SecondOrder(rho, beta) or jtail.second_order.bind(...); "
+            f"got {value!r}"
+        )
+    if isinstance(value, SecondOrder) and not checks.is_traced(value.rho):
+        rho = np.asarray(checks.real("rho", value.rho))
+        checks.negative("rho", rho[~np.isnan(rho)])  # NaN comes from a sample with no estimate
+
+
+def optimal_level(variance: Any, bias: Any, rho: Any, n: Any) -> Array:
+    """The k that minimises variance/k + (bias (n/k)^ρ)², floored and kept in 1 … n − 1."""
+    log_k = (jnp.log(variance / (-2 * rho * bias**2)) - 2 * rho * jnp.log(n)) / (1 - 2 * rho)
+    return jnp.clip(jnp.floor(jnp.exp(log_k)), 1, n - 1)
+
+
+def hill_pilot(tail: Tail, given: SecondOrder) -> Array:
+    """Hill's estimate at its own optimal level k₀."""
+    k = optimal_level(1.0, given.beta / (1 - given.rho), given.rho, tail.positives)
+    return tail.pilot(lambda tail: tail.log_moment(1), k)
