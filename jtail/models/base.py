@@ -1,0 +1,234 @@
+"""What every model can do, given its quantile function."""
+
+import inspect
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jtail.core import checks, random
+from jtail.core.arrays import compute, jax_dtype
+from jtail.core.compiled import host_job, kernel
+from jtail.core.estimator import describe
+from jtail.core.records import SecondOrder
+from jtail.core.running import cumsum
+
+
+def parameter(name: str, value: Any, check: checks.Check = checks.positive) -> Any:
+    """A model's parameter: one number, as a float unless it is traced."""
+    check(name, value)
+    if np.ndim(value):
+        raise ValueError(f"{name} must be one number; make a model for each value")
+    return value if checks.is_traced(value) else float(value)
+
+
+class Model:
+    """A law to draw samples from. It is immutable, and a pytree of its parameters.
+
+    Attributes
+    ----------
+    gamma
+        The true extreme value index.
+    second_order
+        The true ρ and β₂, or None if there are none with ρ < 0.
+    scale
+        The C for which the quantile at 1 − 1/t is about C t^γ, or None.
+    """
+
+    gamma: Any
+    second_order: Any = None
+    scale: Any = None
+    _positive_share: Any = 1.0
+    _traceable: Any = True
+    """Whether JAX can draw from it. If not, NumPy does, on the host."""
+    _static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[Any], Any]:
+        names = tuple(name for name in vars(self) if name not in self._static)
+        fixed = tuple((name, value) for name, value in vars(self).items() if name in self._static)
+        return [vars(self)[name] for name in names], (names, fixed)
+
+    @classmethod
+    def _unflatten(cls, structure: Any, leaves: Any) -> "Model":
+        model = object.__new__(cls)
+        model._set(**dict(zip(structure[0], leaves, strict=True)), **dict(structure[1]))
+        return model
+
+    def _set(self, **fields: Any) -> None:
+        vars(self).update(fields)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"a model cannot be changed; make a new one with that {name}")
+
+    def _arguments(self) -> dict[str, Any]:
+        """What its class was called with."""
+        names = inspect.signature(type(self)).parameters
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={describe(value)}" for name, value in self._arguments().items())
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _quantile(self, c: Array) -> Array:
+        """The value x at which −ln F(x) = c. This scale keeps the digits of both tails."""
+        raise NotImplementedError
+
+    def _top(self, key: Array, runs: Array, n: int, depth: int, dtype: Any) -> Array:
+        """(depth, len(runs)): the largest values of each run's sample, with no sort.
+
+        −ln F(X) is exponential, and the gaps between sorted exponentials are independent.
+        """
+        left = n - jnp.arange(depth, dtype=dtype)[:, None]
+        return self._at(cumsum(random.exponentials(key, runs, depth, dtype) * (1 / left)))
+
+    def _independent(self, key: Array, runs: Array, n: int, dtype: Any) -> Array:
+        """(n, len(runs)): each run's sample, unsorted."""
+        return self._at(random.exponentials(key, runs, n, dtype))
+
+    def _at(self, c: Array) -> Array:
+        return self._quantile(c)
+
+    def _finish(self, drawn: Any, n: int, depth: int | None) -> Any:
+        """The host's part of a draw, for a model that JAX cannot trace."""
+        return drawn
+
+    @property
+    def positive_second_order(self) -> SecondOrder | None:
+        """ρ and β₂ of the positive values alone: the ones to give to an estimator."""
+        if self.second_order is None:
+            return None
+        rho, beta = self.second_order
+        return SecondOrder(rho, beta * self._positive_share**-rho)
+
+    def isf(self, s: Any) -> Any:
+        """The value exceeded with probability s."""
+        checks.probability("s", s)
+        return compute(_isf, self, checks.real("s", s))
+
+    def ppf(self, q: Any) -> Any:
+        """The quantile at probability q."""
+        checks.probability("q", q)
+        return compute(_ppf, self, checks.real("q", q))
+
+    def sf(self, x: Any) -> Any:
+        """The probability of exceeding x."""
+        return compute(_sf, self, checks.real("x", x))
+
+    def sample(self, shape: int | tuple[int, ...], seed: Any = 0) -> Any:
+        """Independent draws: float64 NumPy for an int seed, and a JAX array for a JAX key.
+
+        Examples
+        --------
+        >>> models.Burr(gamma=1.0, rho=-0.5).sample((4, 1000), seed=0).shape
+        (4, 1000)
+        """
+        shape = tuple(checks.count("shape", size) for size in np.atleast_1d(shape).tolist())
+        runs = math.prod(shape[:-1])
+        return self._public_draw(seed, 0, runs, (shape or (1,))[-1], None).T.reshape(shape)
+
+    def order_statistics(
+        self,
+        n: int,
+        runs: int | None = None,
+        *,
+        top: int | None = None,
+        seed: Any = 0,
+        replicate: int = 0,
+    ) -> Any:
+        """The `top` largest of n draws in descending order, at a cost that n does not change.
+
+        The shape is `(runs, top)`, or `(top,)`. These are the very samples that `simulate`
+        uses for that seed and replicate.
+
+        Examples
+        --------
+        >>> models.Pareto(0.5).order_statistics(10**9, runs=2, top=5, seed=0).shape
+        (2, 5)
+        """
+        n = checks.count("n", n)
+        top = n if top is None else checks.count("top", top)
+        if top > n:
+            raise ValueError(f"top must be at most n = {n}; got {top}")
+        width = 1 if runs is None else checks.count("runs", runs)
+        values = self._public_draw(seed, checks.count("replicate", replicate, 0), width, n, top)
+        return values[:, 0] if runs is None else values.T
+
+    def _public_draw(self, seed: Any, replicate: int, runs: int, n: int, depth: int | None) -> Any:
+        dtype = jax_dtype(self, seed)
+        where = random.seed_words(seed), np.uint32(replicate), np.uint32(0)
+        if dtype is not None and self._traceable:
+            return draw(self, *where, width=runs, n=n, depth=depth, dtype=dtype)
+        if checks.is_traced(self, seed):
+            raise TypeError(f"{self} is drawn with NumPy, so it cannot be traced by JAX")
+        with host_job():
+            values = np.array(draw_on_host(self, *where, runs, n, depth, np.dtype(np.float64)))
+        return values if dtype is None else jnp.asarray(values, dtype)
+
+
+def require_model(value: Any, name: str = "model") -> Model:
+    """Return the value if it is a model."""
+    if not isinstance(value, Model):
+        raise TypeError(
+            f"{name} must be a model such as models.Burr(1.0, -0.5); for your own law, use "
+            f"models.from_quantile, from_sampler or from_scipy. Got {value!r}"
+        )
+    return value
+
+
+@kernel("width", "n", "depth", "dtype")
+def draw(
+    model: Model, seed: Array, replicate: Array, first: Array, *, width: int, n: int, **how: Any
+) -> Array:
+    """Runs first … first + width − 1 of a replicate: their top values, or unsorted."""
+    depth, dtype = how["depth"], how["dtype"]
+    model = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), model)
+    key, runs = random.substream(seed, replicate), first + jnp.arange(width, dtype=jnp.uint32)
+    if depth is None:
+        return model._independent(key, runs, n, dtype)
+    return model._top(key, runs, n, depth, dtype)
+
+
+def draw_on_host(
+    model: Model, seed: Any, replicate: Any, first: Any, width: int, n: int, depth: Any, dtype: Any
+) -> Any:
+    """`draw`, from the host, for any model."""
+    drawn = draw.run(model, seed, replicate, first, width=width, n=n, depth=depth, dtype=dtype)
+    return drawn if model._traceable else np.asarray(model._finish(drawn, n, depth), dtype)
+
+
+@kernel()
+def _isf(model: Model, s: Array) -> Array:
+    return model._quantile(-jnp.log1p(-s))
+
+
+@kernel()
+def _ppf(model: Model, q: Array) -> Array:
+    return model._quantile(-jnp.log(q))
+
+
+@kernel()
+def _sf(model: Model, x: Array) -> Array:
+    """Invert the quantile function, by bisection on ln c."""
+    floor = math.log(jnp.finfo(x.dtype).tiny) + 1
+
+    def bisect(miss: Any, start: Array) -> Array:
+        def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) / 2
+            exceeds = miss(middle) > 0
+            return jnp.where(exceeds, middle, ends[0]), jnp.where(exceeds, ends[1], middle)
+
+        return lax.fori_loop(0, 64, halve, (start, jnp.full_like(start, 4)))[0]
+
+    log_c = lax.custom_root(
+        lambda log_c: model._quantile(jnp.exp(log_c)) - x,
+        jnp.full_like(x, floor),
+        bisect,
+        lambda slope, y: y / slope(jnp.ones_like(y)),
+    )
+    return jnp.where(jnp.isnan(x), x, jnp.where(log_c > floor, -jnp.expm1(-jnp.exp(log_c)), 0))

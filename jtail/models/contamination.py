@@ -1,0 +1,196 @@
+"""Samples that mix several laws."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jtail.core import checks, random
+from jtail.models.base import Model, parameter, require_model
+from jtail.models.custom import bisect
+
+
+class _Constant(Model):
+    gamma = -np.inf
+    value: Any
+
+    def __init__(self, value: float) -> None:
+        self._set(value=parameter("outliers", value, checks.finite))
+
+    def _quantile(self, c: Array) -> Array:
+        return jnp.zeros_like(c) + self.value
+
+
+def _component(model: Any) -> Model:
+    if not require_model(model)._traceable or type(model)._top is not Model._top:
+        raise TypeError(
+            f"{model} cannot be mixed: a component needs a quantile function that JAX can "
+            "trace. List the parts of a mixture directly, or use models.from_sampler"
+        )
+    return model
+
+
+class _Mixed(Model):
+    """Each part is drawn from the top down, and the parts are merged as they come."""
+
+    def _parts(self) -> tuple[Sequence[Model], Array]:
+        """The parts and their weights."""
+        raise NotImplementedError
+
+    def _counts(self, key: Array, runs: Array, n: int, dtype: Any) -> Array:
+        """(parts, runs): how many values each part gives."""
+        weights = lax.stop_gradient(self._parts()[1]).astype(float)
+        counts = jax.vmap(lambda key: jax.random.multinomial(key, n, weights))
+        return counts(random.run_keys(key, runs)).T.astype(dtype)
+
+    def _labels(self, key: Array, runs: Array, n: int, dtype: Any) -> Array:
+        """(n, runs): the part from which each value comes."""
+        u = random.uniforms(key, runs, n, dtype)
+        return (u[None] > jnp.cumsum(self._parts()[1])[:-1, None, None]).sum(0)
+
+    def _top(self, key: Array, runs: Array, n: int, depth: int, dtype: Any) -> Array:
+        parts = self._parts()[0]
+        counts = self._counts(key, runs, n, dtype)
+        noise = random.exponentials(key, runs, depth + len(parts), dtype)
+
+        def take_largest(state: Any, gap: Array) -> tuple[Any, Array]:
+            heads = [
+                jnp.where(left > 0, part._quantile(c), -jnp.inf)
+                for part, (c, left) in zip(parts, state, strict=True)
+            ]
+            largest, chosen = heads[0], jnp.zeros(gap.shape, jnp.int32)
+            for j, head in enumerate(heads[1:], start=1):
+                largest, chosen = jnp.maximum(head, largest), jnp.where(head > largest, j, chosen)
+            moved = []
+            for j, (c, left) in enumerate(state):
+                step = jnp.where(chosen == j, gap / jnp.maximum(left - 1, 1), 0)
+                moved.append((c + step, jnp.where(chosen == j, left - 1, left)))
+            return moved, largest
+
+        first = [(noise[j] / jnp.maximum(count, 1), count) for j, count in enumerate(counts)]
+        return lax.scan(take_largest, first, noise[len(parts) :])[1]
+
+    def _independent(self, key: Array, runs: Array, n: int, dtype: Any) -> Array:
+        c = random.exponentials(key, runs, n, dtype)
+        labels = self._labels(random.substream(key, 0), runs, n, dtype).astype(jnp.int32)
+        return lax.select_n(labels, *(part._quantile(c) for part in self._parts()[0]))
+
+
+class Mixture(_Mixed):
+    """Each value comes from one of `components`, with probabilities in proportion to `weights`.
+
+    Its γ is that of the heaviest component. To keep the target at the γ of a main law, use
+    `Contaminated`. Its `isf`, `ppf` and `sf` run on the host.
+    """
+
+    components: tuple[Model, ...]
+    weights: Any
+
+    def __init__(self, components: Sequence[Model], weights: Any) -> None:
+        checks.positive("weights", weights)
+        weights = checks.real("weights", weights)
+        if weights.shape != (len(components),) or not len(components):
+            raise ValueError(f"give one weight for each of the {len(components)} components")
+        self._set(components=tuple(map(_component, components)), weights=weights)
+
+    @property
+    def gamma(self) -> Any:
+        gammas = [component.gamma for component in self.components]
+        return jnp.max(jnp.array(gammas)) if checks.is_traced(gammas) else max(gammas)
+
+    def _parts(self) -> tuple[Sequence[Model], Array]:
+        return self.components, self.weights / self.weights.sum()
+
+    def sf(self, x: Any) -> Any:
+        return sum(weight * part.sf(x) for part, weight in zip(*self._parts(), strict=True))
+
+    def isf(self, s: Any) -> Any:
+        ends = np.array([part.isf(s) for part in self.components])
+        return bisect(lambda x: self.sf(x) > np.asarray(s), ends.min(0), ends.max(0))
+
+    def ppf(self, q: Any) -> Any:
+        checks.probability("q", q)
+        return self.isf(1 - np.asarray(q))
+
+
+class Contaminated(_Mixed):
+    """A law with outliers. Its γ, second order, scale and quantiles are the clean law's.
+
+    Parameters
+    ----------
+    model
+        The clean law.
+    outliers
+        The law of the outliers, or one number for all of them.
+    fraction
+        Each value is an outlier with this probability.
+    count
+        In place of `fraction`, a fixed number of outliers. They count in n: 20 added to 200
+        clean values make n = 220. In `sample` they come last.
+
+    Examples
+    --------
+    >>> dirty = models.Contaminated(models.Pareto(0.5), models.Pareto(2.0), count=20)
+    >>> dirty.gamma
+    0.5
+    """
+
+    _static = ("count",)
+    model: Model
+    outliers: Model
+    fraction: Any
+    count: int | None
+
+    def __init__(
+        self, model: Model, outliers: Any, *, fraction: Any = None, count: int | None = None
+    ) -> None:
+        if (fraction is None) == (count is None):
+            raise TypeError("give exactly one of fraction and count")
+        if count is None:
+            fraction = parameter("fraction", fraction, checks.between(0, 1, "[)"))
+        else:
+            count = checks.count("count", count, 0)
+        outliers = _component(outliers) if isinstance(outliers, Model) else _Constant(outliers)
+        self._set(model=_component(model), outliers=outliers, fraction=fraction, count=count)
+
+    gamma = property(lambda self: self.model.gamma)
+    second_order = property(lambda self: self.model.second_order)
+    scale = property(lambda self: self.model.scale)
+    _positive_share = property(lambda self: self.model._positive_share)
+
+    def isf(self, s: Any) -> Any:
+        return self.model.isf(s)
+
+    def ppf(self, q: Any) -> Any:
+        return self.model.ppf(q)
+
+    def sf(self, x: Any) -> Any:
+        return self.model.sf(x)
+
+    def _arguments(self) -> dict[str, Any]:
+        outliers = self.outliers.value if isinstance(self.outliers, _Constant) else self.outliers
+        return super()._arguments() | {"outliers": outliers}
+
+    def _parts(self) -> tuple[Sequence[Model], Array]:
+        fraction = 0.0 if self.fraction is None else self.fraction
+        return (self.model, self.outliers), jnp.array([1 - fraction, fraction])
+
+    def _clean(self, n: int, count: int) -> int:
+        if count >= n:
+            raise ValueError(f"n = {n} must exceed the {count} outliers, which count in it")
+        return n - count
+
+    def _counts(self, key: Array, runs: Array, n: int, dtype: Any) -> Array:
+        if self.count is None:
+            return super()._counts(key, runs, n, dtype)
+        counts = jnp.array([[self._clean(n, self.count)], [self.count]], dtype)
+        return jnp.broadcast_to(counts, (2, len(runs)))
+
+    def _labels(self, key: Array, runs: Array, n: int, dtype: Any) -> Array:
+        if self.count is None:
+            return super()._labels(key, runs, n, dtype)
+        last = jnp.arange(n)[:, None] >= self._clean(n, self.count)
+        return jnp.broadcast_to(last, (n, len(runs)))

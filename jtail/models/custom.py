@@ -1,0 +1,227 @@
+"""A user's own law."""
+
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jtail.core import checks, random
+from jtail.core.records import SecondOrder
+from jtail.core.sample import sort_descending
+from jtail.models.base import Model, parameter
+from jtail.models.special import Tabulated
+from jtail.models.table import tabulate
+
+
+class _Custom(Model):
+    _static = ("_name", "_source", "_traceable", "_link", "_by_exceedance")
+    _name: str
+    _source: Any
+
+    def __init__(self, name: str, source: Any, gamma: Any, second_order: Any, scale: Any) -> None:
+        if second_order is not None:
+            rho, beta = second_order
+            second_order = SecondOrder(
+                parameter("rho", rho, checks.negative), parameter("beta", beta, checks.finite)
+            )
+        scale = None if scale is None else parameter("scale", scale)
+        self._set(gamma=parameter("gamma", gamma, checks.finite), scale=scale)
+        self._set(second_order=second_order, _name=name, _source=source)
+
+    def __repr__(self) -> str:
+        return f"{self._name}(gamma={self.gamma})"
+
+
+def _name(function: Any) -> str:
+    if not callable(function):
+        raise TypeError(f"a function is needed here; got {function!r}")
+    return getattr(function, "__name__", type(function).__name__)
+
+
+class _FromQuantile(_Custom):
+    _by_exceedance: bool
+
+    def _quantile(self, c: Array) -> Array:
+        below_one = 1 - float(jnp.finfo(c.dtype).epsneg)
+        probability = -jnp.expm1(-c) if self._by_exceedance else jnp.exp(-c)
+        return jnp.asarray(self._source(jnp.minimum(probability, below_one)), c.dtype)
+
+
+class _FromLaw(_Custom, Tabulated):
+    def _law(self) -> Any:
+        return self._source
+
+
+class _NumPyLaw:
+    """SciPy's three methods, from a quantile function that JAX cannot trace."""
+
+    def __init__(self, function: Callable[..., Any], by_exceedance: bool) -> None:
+        def mirrored(probability: Any) -> Any:
+            return function(np.minimum(1 - probability, 1 - 2.0**-53))
+
+        self.isf, self.ppf = (function, mirrored) if by_exceedance else (mirrored, function)
+
+    def sf(self, x: np.ndarray) -> np.ndarray:
+        return bisect(lambda s: self.isf(s) > x, np.full(x.shape, 1e-300), np.ones(x.shape))
+
+
+def bisect(is_below: Callable[[Any], Any], low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Where a condition stops holding, by halving on a scale that suits any magnitude."""
+    tiny = 1e-150
+    ends = np.arcsinh(low / tiny), np.arcsinh(high / tiny)
+    for _ in range(64):
+        middle = (ends[0] + ends[1]) / 2
+        below = is_below(tiny * np.sinh(middle))
+        ends = np.where(below, middle, ends[0]), np.where(below, ends[1], middle)
+    return (tiny * np.sinh(ends[0]))[()]
+
+
+def from_quantile(
+    ppf: Callable[..., Any] | None = None,
+    *,
+    isf: Callable[..., Any] | None = None,
+    gamma: float,
+    second_order: Any = None,
+    scale: float | None = None,
+) -> Model:
+    """A model from its quantile function.
+
+    A function written with `jax.numpy` is compiled, and works with `tune`. One written
+    with NumPy or SciPy runs on the host.
+
+    Parameters
+    ----------
+    ppf
+        The quantile at probability q, elementwise.
+    isf
+        In place of `ppf`, the value exceeded with probability s. Prefer it: q = 1 − s
+        rounds away the far tail, most of all in float32.
+    gamma, second_order, scale
+        The law's true values, which `simulate` takes as targets.
+
+    Examples
+    --------
+    >>> shifted = models.from_quantile(isf=lambda s: 10 + s**-0.5, gamma=0.5)
+    >>> print(shifted.isf(0.01).round(6))
+    20.0
+    """
+    if (ppf is None) == (isf is None):
+        raise TypeError("give exactly one of ppf and isf")
+    function: Any = isf or ppf
+    name = f"from_quantile:{_name(function)}"
+    model: Model
+    try:
+        jax.eval_shape(function, jax.ShapeDtypeStruct((2, 2), jnp.float32))
+    except TypeError:  # which JAX's errors for untraceable code are
+        model = _FromLaw(name, _NumPyLaw(function, ppf is None), gamma, second_order, scale)
+        model._set(_table=None)
+    else:
+        model = _FromQuantile(name, function, gamma, second_order, scale)
+        model._set(_by_exceedance=ppf is None)
+    trial = function(np.linspace(0.01, 0.99, 25))
+    if not checks.is_traced(trial) and not np.all(np.diff(trial) * (-1 if isf else 1) >= 0):
+        raise ValueError("ppf must rise with q, and isf fall with s; did you swap the two?")
+    return model
+
+
+class _FromSampler(_Custom):
+    def _independent(self, key: Array, runs: Array, n: int, dtype: Any) -> Array:
+        keys = random.run_keys(key, runs)
+        if not self._traceable:
+            return jax.random.key_data(keys)
+        values = jax.vmap(lambda key: self._source(key, n))(keys)
+        return _checked(values, n).astype(dtype).T
+
+    def _top(self, key: Array, runs: Array, n: int, depth: int, dtype: Any) -> Array:
+        values = self._independent(key, runs, n, dtype)
+        return sort_descending(values.T).T[:depth] if self._traceable else values
+
+    def _finish(self, drawn: Any, n: int, depth: int | None) -> Any:
+        generators = map(np.random.default_rng, np.asarray(drawn))
+        values = _checked(np.array([self._source(rng, n) for rng in generators], float), n)
+        return values.T if depth is None else np.sort(values)[:, ::-1].T[:depth]
+
+    def _quantile(self, c: Array) -> Array:
+        raise TypeError(f"{self} has only a sampler, and this needs a quantile function")
+
+
+def _checked(values: Any, n: int) -> Any:
+    if values.shape[1:] != (n,):
+        raise ValueError(f"the sampler must return {n} values, but gave shape {values.shape[1:]}")
+    return values
+
+
+def from_sampler(
+    sampler: Callable[..., Any],
+    *,
+    gamma: float,
+    library: str = "jax",
+    second_order: Any = None,
+    scale: float | None = None,
+) -> Model:
+    """A model from a function that draws one sample, whose values may be dependent.
+
+    Every sample has to be drawn whole and sorted, so this is the slowest kind of model.
+
+    Parameters
+    ----------
+    sampler
+        `sampler(key, n)` returns n values.
+    library
+        With `"jax"`, `key` is a JAX key. With `"numpy"`, it is a `numpy.random.Generator`.
+    gamma, second_order, scale
+        As in `from_quantile`.
+
+    Examples
+    --------
+    >>> lomax = models.from_sampler(lambda rng, n: rng.pareto(2, n), gamma=0.5, library="numpy")
+    >>> lomax.sample((2, 5), seed=0).shape
+    (2, 5)
+    """
+    checks.one_of(("jax", "numpy"))("library", library)
+    model = _FromSampler(f"from_sampler:{_name(sampler)}", sampler, gamma, second_order, scale)
+    model._set(_traceable=library == "jax")
+    return model
+
+
+class _Renamed(SimpleNamespace):
+    __hash__, __eq__ = object.__hash__, object.__eq__  # type: ignore[assignment]
+
+
+def from_scipy(
+    distribution: Any, *, gamma: float, second_order: Any = None, scale: float | None = None
+) -> Model:
+    """A model from a SciPy distribution with its parameters set.
+
+    A smooth quantile function with no upper end is tabulated, and then draws as quickly as
+    the built-in models do. Any other is left to SciPy.
+
+    Examples
+    --------
+    >>> import scipy.stats
+    >>> models.from_scipy(scipy.stats.invgamma(2), gamma=0.5)
+    from_scipy:invgamma(gamma=0.5)
+    """
+    law = distribution
+    if hasattr(law, "iccdf"):  # SciPy's newer classes
+        law = _Renamed(isf=law.iccdf, ppf=law.icdf, sf=law.ccdf, support=law.support)
+    try:
+        low, (first, median, third) = float(law.support()[0]), law.ppf([0.25, 0.5, 0.75])
+    except (AttributeError, TypeError):
+        raise TypeError(
+            "from_scipy needs a distribution with its parameters set, such as "
+            f"scipy.stats.t(4); got {distribution!r}"
+        ) from None
+    if not np.isfinite(median):
+        raise ValueError("the distribution has no quantiles; are its parameters valid?")
+    family = getattr(getattr(distribution, "dist", None), "name", type(distribution).__name__)
+    model = _FromLaw(f"from_scipy:{family}", law, gamma, second_order, scale)
+    bounded = np.isfinite(low)
+    model._set(_link="exp" if bounded else "sinh", _origin=low if bounded else float(median))
+    model._set(_unit=float(third - first) or 1.0)
+    model._set(_table=tabulate(model._transformed) if hasattr(distribution, "pdf") else None)
+    return model

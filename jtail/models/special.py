@@ -1,0 +1,197 @@
+"""Laws whose quantile function is a special function, drawn through a table."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jtail.core import checks
+from jtail.core.arrays import jax_dtype
+from jtail.core.records import SecondOrder
+from jtail.models.base import Model, parameter
+from jtail.models.table import LINKS, interpolate, tabulate
+
+
+def _stats() -> Any:
+    import scipy.stats
+
+    return scipy.stats
+
+
+def exact_quantile(law: Any, c: np.ndarray) -> np.ndarray:
+    """A SciPy law's quantile at −ln F = c, from whichever tail keeps its digits."""
+    x, upper = np.empty_like(c), c < math.log(2)
+    x[upper], x[~upper] = law.isf(-np.expm1(-c[upper])), law.ppf(np.exp(-c[~upper]))
+    return x
+
+
+class Tabulated(Model):
+    """A law that SciPy knows. If no table fits it to 1e-9, SciPy draws it, on the host."""
+
+    _link: str
+    _table: Any
+    _origin: Any = 0.0
+    _unit: Any = 1.0
+
+    def _law(self) -> Any:
+        """An object with SciPy's `isf`, `ppf` and `sf`."""
+        raise NotImplementedError
+
+    def _transformed(self, c: np.ndarray) -> np.ndarray:
+        x = (exact_quantile(self._law(), c) - self._origin) / self._unit
+        return np.arcsinh(x) if self._link == "sinh" else np.log(x)
+
+    def _tabulate(self, **parameters: Any) -> None:
+        if checks.is_traced(parameters):
+            raise TypeError(
+                f"{type(self).__name__} builds a table from its parameters, so they cannot be "
+                "traced; make the model outside jit and grad"
+            )
+        self._set(**{name: parameter(name, value) for name, value in parameters.items()})
+        self._set(_table=_shared_table(type(self), tuple(vars(self).items())))
+
+    @property
+    def _traceable(self) -> bool:
+        return self._table is not None
+
+    def _quantile(self, c: Array) -> Array:
+        if not self._traceable:
+            raise TypeError(f"{self} is evaluated by SciPy, so it cannot be traced by JAX")
+        y = interpolate(jnp.asarray(self._table, c.dtype), c)
+        return self._origin + self._unit * LINKS[self._link](y)
+
+    def _at(self, c: Array) -> Array:
+        return self._quantile(c) if self._traceable else c
+
+    def _finish(self, drawn: Any, n: int, depth: int | None) -> Any:
+        return exact_quantile(self._law(), np.asarray(drawn, np.float64))
+
+    def _exactly(self, method: str, name: str, value: Any, through_jax: Callable[..., Any]) -> Any:
+        if jax_dtype(self, value) is not None:
+            return through_jax(value)
+        if method != "sf":
+            checks.probability(name, value)
+        return getattr(self._law(), method)(checks.real(name, value))
+
+    def isf(self, s: Any) -> Any:
+        return self._exactly("isf", "s", s, super().isf)
+
+    def ppf(self, q: Any) -> Any:
+        return self._exactly("ppf", "q", q, super().ppf)
+
+    def sf(self, x: Any) -> Any:
+        return self._exactly("sf", "x", x, super().sf)
+
+
+@functools.lru_cache(maxsize=128)
+def _shared_table(family: type[Tabulated], fields: tuple[Any, ...]) -> np.ndarray | None:
+    model = object.__new__(family)
+    model._set(**dict(fields))
+    return tabulate(model._transformed)
+
+
+class StudentT(Tabulated):
+    """Student's t law with ν = `df` degrees of freedom: γ = 1/ν and ρ = −2/ν.
+
+    Half of its values are negative. `second_order` describes the whole law, and
+    `positive_second_order` the positive half, which is what estimators use.
+    """
+
+    _link, _positive_share = "sinh", 0.5
+    df: Any
+
+    def __init__(self, df: float) -> None:
+        self._tabulate(df=df)
+        nu = self.df
+        # 1 − F(x) = (x/C)^{−ν} (1 − ν²(ν + 1)/(2(ν + 2)x²) + …)
+        log_density = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - math.log(nu * math.pi) / 2
+        log_scale = (log_density + (nu - 1) / 2 * math.log(nu)) / nu
+        beta = nu * (nu + 1) / (nu + 2) * math.exp(-2 * log_scale)
+        self._set(gamma=1 / nu, scale=math.exp(log_scale), second_order=SecondOrder(-2 / nu, beta))
+
+    def _law(self) -> Any:
+        return _stats().t(self.df)
+
+
+class Normal(Tabulated):
+    """The standard normal law, with γ = 0."""
+
+    gamma, _link = 0.0, "sinh"
+
+    def __init__(self) -> None:
+        self._tabulate()
+
+    def _law(self) -> Any:
+        return _stats().norm()
+
+
+class LogNormal(Tabulated):
+    """exp(σZ) for a standard normal Z, with γ = 0."""
+
+    gamma, _link = 0.0, "exp"
+    sigma: Any
+
+    def __init__(self, sigma: float = 1.0) -> None:
+        self._tabulate(sigma=sigma)
+
+    def _law(self) -> Any:
+        return _stats().lognorm(self.sigma)
+
+
+class Gamma(Tabulated):
+    """The gamma law with this shape and scale 1, with γ = 0."""
+
+    gamma, _link = 0.0, "exp"
+    shape: Any
+
+    def __init__(self, shape: float) -> None:
+        self._tabulate(shape=shape)
+
+    def _law(self) -> Any:
+        return _stats().gamma(self.shape)
+
+
+class _Exponentiated:
+    """The law of exp(X), from SciPy's law of X."""
+
+    def __init__(self, law: Any) -> None:
+        self.isf = lambda s: np.exp(law.isf(s))
+        self.ppf = lambda q: np.exp(law.ppf(q))
+        self.sf = lambda x: law.sf(np.log(np.maximum(x, 1)))
+
+
+class LogGamma(Tabulated):
+    """exp(γG) for a gamma variable G with this shape. Its ρ is 0: the bias fades very slowly."""
+
+    _link = "exp"
+    shape: Any
+
+    def __init__(self, gamma: float, shape: float = 2.0) -> None:
+        self._tabulate(gamma=gamma, shape=shape)
+
+    def _law(self) -> Any:
+        return _Exponentiated(_stats().gamma(self.shape, scale=self.gamma))
+
+
+class Beta(Tabulated):
+    """The beta law with density proportional to x^{a−1} (1 − x)^{b−1}, with γ = −1/b."""
+
+    _link = "logistic"
+    a: Any
+    b: Any
+
+    def __init__(self, a: float, b: float) -> None:
+        self._tabulate(a=a, b=b)
+        self._set(gamma=-1 / self.b)
+
+    def _law(self) -> Any:
+        return _stats().beta(self.a, self.b)
+
+    def _transformed(self, c: np.ndarray) -> np.ndarray:
+        mirror = _stats().beta(self.b, self.a)  # the law of 1 − X
+        rest = np.where(c < 1, mirror.ppf(-np.expm1(-c)), mirror.isf(np.exp(-c)))
+        return np.log(exact_quantile(self._law(), c) / rest)
