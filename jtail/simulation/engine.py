@@ -1,0 +1,238 @@
+"""Running a plan's tasks in order, on threads or on an executor, with checkpoints."""
+
+import contextlib
+import functools
+import importlib.metadata
+import os
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import cloudpickle
+import jax
+import numpy as np
+
+import jtail
+from jtail.core import checks, compiled
+from jtail.simulation import specs, storage
+from jtail.simulation.plan import Plan, Tallies, make_plan, pool, run_remotely
+from jtail.simulation.storage import State
+from jtail.simulation.study import Study
+
+_SECONDS_BETWEEN_CHECKPOINTS = 5.0
+
+
+def simulate(
+    model: Any,
+    estimators: Any,
+    *,
+    n: int,
+    runs: int = 1000,
+    replicates: int = 10,
+    seed: Any = 0,
+    k: Any = None,
+    dtype: Any = np.float64,
+    target: Any = None,
+    threads: int | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Study:
+    """Run estimators on the same simulated samples, at every level and parameter.
+
+    Memory does not depend on `runs`. On one kind of device the settings fix the result bit
+    for bit, however many threads, devices or workers share the work.
+
+    Parameters
+    ----------
+    model
+        A law from `jtail.models`.
+    estimators
+        A dict of name: estimator, a list of them, or one. An entry may also be a whole
+        procedure such as `jtail.fit`. It is given a NumPy array with one sorted sample to a
+        row, and returns a `Fit`, the estimates, or a tuple (estimate, low, high).
+    n
+        The size of a sample.
+    runs, replicates
+        Each replicate has `runs` samples. Intervals come from the spread of the replicates.
+    seed
+        An int or a JAX key.
+    k
+        The levels; by default all. Only as many top values are drawn as they need.
+    dtype
+        float64 or float32. Blocks are pooled in float64 in either case.
+    target
+        The true value, or a dict of them by name. By default each estimator finds its own
+        in the model (γ, a scale, a quantile, ρ), and a procedure's is γ.
+    threads
+        How many blocks run side by side; by default one for each core or device.
+    executor
+        A Dask client, or any `concurrent.futures.Executor`, to run the tasks on.
+    checkpoint
+        A file to save to every few seconds, and to resume from if it exists.
+    progress
+        Whether to show a bar. By default it appears after two seconds.
+
+    Examples
+    --------
+    >>> mop = jtail.mean_of_order_p.bind(p=[-1.0, 0.2])
+    >>> study = jtail.simulate(
+    ...     models.Burr(1.0, -0.5), {"hill": jtail.hill, "mop": mop}, n=200, runs=500
+    ... )
+    >>> study["mop"].rmse.shape
+    (2, 199)
+    >>> study.summary(baseline="hill")[["p", "reff"]].round(1)
+                 p  reff
+    estimator
+    hill       NaN   1.0
+    mop       -1.0   0.6
+    mop        0.2   1.2
+    """
+    plan = make_plan(model, estimators, n, runs, k, seed, dtype, target)
+    state, origin = None, f"the checkpoint {checkpoint}"
+    if checkpoint is not None and os.path.exists(checkpoint):
+        state = storage.read(checkpoint)
+    return carry_on(plan, replicates, state, origin, threads, executor, checkpoint, progress)
+
+
+def _header(plan: Plan) -> dict[str, Any]:
+    settings = {
+        "model": plan.model,
+        "n": plan.n,
+        "runs": plan.runs,
+        "k": plan.k,
+        "seed": int(plan.seed[0]) << 32 | int(plan.seed[1]),
+        "dtype": plan.dtype.name,
+        "block_runs": plan.width,
+        "task_runs": plan.task_runs,
+    }
+    encoded = {name: specs.encode(value) for name, value in settings.items()}
+    for field in ("estimators", "targets"):
+        encoded[field] = {name: specs.encode(value) for name, value in getattr(plan, field).items()}
+    grids = {
+        name: {
+            parameter: np.broadcast_to(value, estimator.shape).tolist()
+            for parameter, value in estimator.params.items()
+            if isinstance(value, np.ndarray) and value.ndim
+        }
+        for name, estimator in plan.declared.items()
+    }
+    return {
+        "settings": encoded,
+        "model": repr(plan.model),
+        "grids": grids,
+        "versions": {"jtail": jtail.__version__} | _versions(),
+        "device": jax.local_devices()[0].device_kind,
+    }
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    return {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
+
+
+def _fingerprint(first_task: Tallies) -> dict[str, float]:
+    """A number for each estimator that shows a change of code, yet not of rounding."""
+    return {name: float(np.mean(np.tanh(np.arcsinh(t.mean) / 50))) for name, t in first_task.items()}
+
+
+def _require_same(plan: Plan, header: dict[str, Any], state: State, origin: str) -> None:
+    then, now = state.header["settings"], header["settings"]
+    changed = [name for name in now if now[name] != then.get(name)]
+    if not changed and state.done:
+        tolerance = 1e-9 if plan.dtype == np.float64 else 1e-5
+        changed = [
+            f"the code of the model or of {name!r}"
+            for name, value in _fingerprint(plan.run(0)).items()
+            if not np.isclose(value, state.header["fingerprint"][name], tolerance, 0, True)
+        ]
+    if changed:
+        raise ValueError(
+            f"{origin} comes from different settings: {', '.join(changed)}. It was left "
+            "untouched; use the same settings, or start afresh"
+        )
+
+
+@contextlib.contextmanager
+def _results(plan: Plan, tasks: range, threads: Any, executor: Any) -> Iterator[Iterator[Tallies]]:
+    """The tasks' tallies, in order."""
+    with contextlib.ExitStack() as stack:
+        if executor is None:
+            devices = jax.local_device_count()
+            workers = max(compiled.cores(), devices) if compiled.on_cpu() else 2 * devices
+            workers = workers if threads is None else checks.count("threads", threads)
+            executor, job = stack.enter_context(ThreadPoolExecutor(workers)), plan.run
+        else:
+            if not hasattr(executor, "submit"):
+                raise TypeError(f"executor must be a Dask client or an Executor; got {executor!r}")
+            workers = getattr(executor, "_max_workers", 32)
+            if hasattr(executor, "nthreads"):  # a Dask client
+                workers = max(sum(executor.nthreads().values()), 8)
+                executor = executor.get_executor(pure=False)
+            job = functools.partial(run_remotely, cloudpickle.dumps(plan))  # type: ignore[assignment]
+        results: Any = compiled.in_order(executor, job, tasks, 4 * workers)
+        yield stack.enter_context(contextlib.closing(results))
+
+
+def _with_task(state: State, tallies: Tallies, tasks: int) -> State:
+    header = state.header if state.done else state.header | {"fingerprint": _fingerprint(tallies)}
+    if state.done % tasks == 0:
+        return State(header, (*state.replicates, tallies), state.done + 1)
+    *finished, current = state.replicates
+    return State(header, (*finished, pool(current, tallies)), state.done + 1)
+
+
+def carry_on(
+    plan: Plan,
+    replicates: int,
+    state: State | None,
+    origin: str,
+    threads: int | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Study:
+    """Take a study from `state`, or from the start, up to this many replicates."""
+    from tqdm.auto import tqdm
+
+    replicates = checks.count("replicates", replicates)
+    plan.require_memory(replicates)
+    header = _header(plan)
+    state = state or State(header, (), 0)
+    _require_same(plan, header, state, origin)
+    if len(state.replicates) > replicates:
+        raise ValueError(
+            f"{origin} already holds {len(state.replicates)} replicates; ask for at least as many"
+        )
+    state = state._replace(header=state.header | {"replicates": replicates})
+    saved, due = state.done or None, 0.0
+
+    def save(state: State) -> None:
+        nonlocal saved, due
+        if checkpoint is not None and state.done != saved:
+            saved, start = state.done, time.monotonic()
+            storage.write(state, checkpoint)
+            due = start + max(_SECONDS_BETWEEN_CHECKPOINTS, 20 * (time.monotonic() - start))
+
+    save(state)  # A path that cannot be written fails now, before any work.
+    tasks = range(state.done, replicates * plan.tasks)
+    bar = tqdm(
+        total=replicates * plan.runs,
+        initial=plan.runs_before(state.done),
+        unit="run",
+        unit_scale=True,
+        leave=False,
+        delay=0 if progress else 2,
+        disable=progress is False,
+    )
+    with bar, _results(plan, tasks, threads, executor) as results:
+        try:
+            for tallies in results:
+                state = _with_task(state, tallies, plan.tasks)
+                bar.update(plan.runs_before(state.done) - bar.n)
+                if time.monotonic() >= due:
+                    save(state)
+        finally:
+            save(state)
+    return Study(state, plan)

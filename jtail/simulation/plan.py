@@ -1,0 +1,217 @@
+"""A simulation cut into tasks. The cut depends on the settings alone, never on the workers."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import cloudpickle
+import jax
+import numpy as np
+
+from jtail.core import checks, compiled, memory, random
+from jtail.core.arrays import cast
+from jtail.core.estimator import Estimator, require_estimator
+from jtail.core.grid import POINTS_AT_ONCE, require_shared_second_order
+from jtail.core.survey import needs
+from jtail.models.base import Model, draw_on_host, require_model
+from jtail.simulation.streaming import block_sums
+from jtail.simulation.tally import Tally
+
+Tallies = dict[str, Tally]
+"""For each name. A procedure's has a last axis of three: estimate, coverage and width."""
+
+_ESTIMATES_PER_TASK = 2**29
+
+
+def block_width(depth: int, grid: int, runs: int, dtype: np.dtype[Any]) -> int:
+    """Runs in a block: as many as suit a CPU's cache, or fit in an accelerator's memory."""
+    if compiled.on_cpu():
+        fitting = min(2**22 // depth, 2**24 // (depth * grid), 512)
+    else:
+        limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
+        fitting = min(limit // (16 * dtype.itemsize * depth * (grid + 2)), 2**16)
+    return min(2 ** (max(fitting, 1).bit_length() - 1), 2 ** (runs - 1).bit_length())
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan:
+    """Everything that fixes the numbers of a replicate."""
+
+    model: Model
+    estimators: Mapping[str, Estimator | Callable[..., Any]]
+    targets: Mapping[str, np.ndarray]
+    n: int
+    runs: int
+    k: np.ndarray | None
+    seed: np.ndarray
+    dtype: np.dtype[Any]
+
+    @functools.cached_property
+    def declared(self) -> dict[str, Estimator]:
+        """The estimators, as opposed to the procedures."""
+        return {name: e for name, e in self.estimators.items() if isinstance(e, Estimator)}
+
+    @property
+    def levels(self) -> np.ndarray:
+        return np.arange(1, self.n) if self.k is None else self.k
+
+    @functools.cached_property
+    def depth(self) -> int:
+        """How many order statistics to draw."""
+        if self.k is None or len(self.declared) < len(self.estimators):
+            return self.n
+        wants = [needs(estimator) for estimator in self.declared.values()]
+        depths = [self.n if w.positives else w.depth(int(self.k.max())) or self.n for w in wants]
+        return min(max(depths), self.n)
+
+    @functools.cached_property
+    def grid_sizes(self) -> list[int]:
+        return [math.prod(estimator.shape) for estimator in self.declared.values()] or [1]
+
+    @functools.cached_property
+    def width(self) -> int:
+        grid = min(max(self.grid_sizes), POINTS_AT_ONCE)
+        return block_width(self.depth, grid, self.runs, self.dtype)
+
+    @functools.cached_property
+    def task_runs(self) -> int:
+        """Runs in a task: whole blocks, few enough that even one replicate can be shared."""
+        most = _ESTIMATES_PER_TASK // (self.width * self.depth * sum(self.grid_sizes))
+        return self.width * max(min(self.runs // (16 * self.width), most), 1)
+
+    @property
+    def tasks(self) -> int:
+        """Tasks in a replicate."""
+        return -(-self.runs // self.task_runs)
+
+    def runs_before(self, task: int) -> int:
+        """How many runs the tasks before this one hold."""
+        replicate, place = divmod(task, self.tasks)
+        return replicate * self.runs + place * self.task_runs
+
+    def require_memory(self, replicates: int) -> None:
+        levels = self.n - 1 if self.k is None else self.k.size
+        memory.require(
+            48 * replicates * sum(self.grid_sizes) * levels + 96 * self.depth,
+            f"a study of {replicates:,} replicates × {sum(self.grid_sizes):,} × {levels:,} levels",
+            "Ask for fewer levels with k=, or for fewer replicates of more runs",
+        )
+
+    def run(self, task: int) -> Tallies:
+        """Do one task, on one of this process's devices."""
+        replicate, place = divmod(task, self.tasks)
+        start = place * self.task_runs
+        devices = jax.local_devices()
+        x64 = self.dtype == np.float64
+        with compiled.host_job(x64), jax.default_device(devices[task % len(devices)]):
+            firsts = range(start, min(start + self.task_runs, self.runs), self.width)
+            return functools.reduce(pool, (self._block(replicate, first) for first in firsts))
+
+    @functools.cached_property
+    def _contestants(self) -> list[Any]:
+        return cast([(e, self.targets[name]) for name, e in self.declared.items()], self.dtype)
+
+    def _block(self, replicate: int, first: int) -> Tallies:
+        where = self.seed, np.uint32(replicate), np.uint32(first)
+        values = draw_on_host(self.model, *where, self.width, self.n, self.depth, self.dtype)
+        wanted = min(self.width, self.runs - first)
+        # Dense levels are quicker to take from a walk down all of them.
+        dense = self.k is None or 2 * self.k.size > self.depth
+        levels = None if dense else self.levels.ravel()
+        sums = block_sums.run(values, np.int32(wanted), self._contestants, levels, n=self.n)
+        tallies = dict(zip(self.declared, map(Tally.from_sums, sums), strict=True))
+        if dense and self.k is not None:
+            index = self.k.ravel() - 1
+            tallies = jax.tree.map(lambda a: a[..., index], tallies)
+        for name in self.estimators.keys() - self.declared.keys():
+            samples = np.asarray(values).T[:wanted]
+            tallies[name] = _score(name, self.estimators[name], samples, self.targets[name])
+        return tallies
+
+
+def pool(left: Tallies, right: Tallies) -> Tallies:
+    """The tallies of both sets of runs."""
+    return {name: left[name] + right[name] for name in left}
+
+
+def _score(name: str, procedure: Any, samples: np.ndarray, target: np.ndarray) -> Tally:
+    result = procedure(samples)
+    if hasattr(result, "confidence_interval"):
+        result = result.gamma, *result.confidence_interval(0.95)
+    parts = result if isinstance(result, tuple) else (result, *[np.full(len(samples), np.nan)] * 2)
+    if len(parts) != 3 or any(np.shape(part) != samples.shape[:1] for part in parts):
+        raise ValueError(
+            f"given samples of shape {samples.shape}, procedure {name!r} must return one "
+            "estimate for each row, a tuple (estimate, low, high) of such, or a Fit"
+        )
+    estimate, low, high = np.asarray(parts, np.float64)
+    # With an estimate but no interval, a run counts as a miss.
+    covers = np.where(np.isfinite(estimate), (low <= target) & (target <= high), np.nan)
+    with np.errstate(invalid="ignore"):
+        width = high - low
+    return Tally.of(np.stack([estimate, covers if parts is result else low, width]))
+
+
+def make_plan(
+    model: Any, estimators: Any, n: Any, runs: Any, k: Any, seed: Any, dtype: Any, target: Any
+) -> Plan:
+    """Check the arguments of `simulate`."""
+    model, estimators = require_model(model), _named(estimators)
+    if checks.is_traced(model, estimators, k, seed):
+        raise TypeError("simulate cannot be traced; for gradients of a risk, use jtail.tune")
+    n, runs = checks.count("n", n, 2), checks.count("runs", runs)
+    if runs > 2**31:
+        raise ValueError("a replicate holds at most 2**31 runs; ask for more replicates")
+    if np.dtype(dtype) not in (np.float32, np.float64):
+        raise ValueError(f"dtype must be float32 or float64; got {dtype}")
+    chosen = target if isinstance(target, Mapping) else dict.fromkeys(estimators, target)
+    for name in chosen.keys() - estimators.keys():
+        raise ValueError(f"target names {name!r}, which is not among {list(estimators)}")
+    targets = {name: _target(name, e, model, chosen.get(name)) for name, e in estimators.items()}
+    k = None if k is None else checks.levels(k, n)
+    seed = np.asarray(random.seed_words(seed))
+    return Plan(model, estimators, targets, n, runs, k, seed, np.dtype(dtype))
+
+
+def _named(estimators: Any) -> dict[str, Any]:
+    if not isinstance(estimators, Mapping):
+        listed = estimators if isinstance(estimators, list | tuple) else [estimators]
+        names = [e.name if isinstance(e, Estimator) else getattr(e, "__name__", "") for e in listed]
+        if len(set(names)) < len(names):
+            raise ValueError(f"the names {names} repeat; give a dict of name: estimator")
+        estimators = dict(zip(names, listed, strict=True))
+    if not estimators or not all(isinstance(name, str) for name in estimators):
+        raise ValueError("estimators must hold at least one estimator, with strings for names")
+    named = {}
+    for name, estimator in estimators.items():
+        if hasattr(estimator, "on_sample"):
+            raise TypeError("to simulate ρ or β₂, use jtail.second_order_rho or second_order_beta")
+        if isinstance(estimator, Estimator) or not callable(estimator):
+            estimator = jax.tree.map(np.asarray, require_estimator(estimator, repr(name)))
+            require_shared_second_order(estimator)
+        named[name] = estimator
+    return named
+
+
+def _target(name: str, estimator: Any, model: Model, given: Any) -> np.ndarray:
+    declared = isinstance(estimator, Estimator)
+    if given is None:
+        given = estimator.target(model) if declared else model.gamma
+    checks.finite("target", given)
+    try:
+        return np.broadcast_to(np.asarray(given, np.float64), estimator.shape if declared else ())
+    except ValueError:
+        raise ValueError(f"the target of {name!r} does not fit the shape of its grid") from None
+
+
+@functools.lru_cache(maxsize=4)
+def _unpickled(payload: bytes) -> Plan:
+    """One plan for all its tasks, so that a worker compiles once."""
+    return cloudpickle.loads(payload)
+
+
+def run_remotely(payload: bytes, task: int) -> Tallies:
+    """Do one task of a pickled plan."""
+    return _unpickled(payload).run(task)

@@ -1,0 +1,171 @@
+"""The result of a simulation."""
+
+import copy
+import os
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jtail.core import checks
+from jtail.simulation import specs, storage
+from jtail.simulation.outcome import Outcome
+from jtail.simulation.plan import Plan, make_plan
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+class Study(Mapping[str, Outcome]):
+    """What `simulate` returns: an `Outcome` for each estimator's name."""
+
+    def __init__(self, state: storage.State, plan: Plan | None = None) -> None:
+        self._state, self._plan = state, plan
+        settings, grids = state.header["settings"], state.header["grids"]
+        k = np.arange(1, self.n) if settings["k"] is None else np.array(settings["k"])
+        self._outcomes = {
+            name: Outcome(
+                k if name in grids else None,
+                {parameter: np.array(grid) for parameter, grid in grids.get(name, {}).items()},
+                np.array(target),
+                self.runs * self.replicates,
+                tuple(replicate[name] for replicate in state.replicates),
+            )
+            for name, target in settings["targets"].items()
+        }
+
+    def __getitem__(self, name: str) -> Outcome:
+        if name not in self._outcomes:
+            raise KeyError(f"the study has no estimator {name!r}; it has {list(self)}")
+        return self._outcomes[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._outcomes)
+
+    def __len__(self) -> int:
+        return len(self._outcomes)
+
+    def __repr__(self) -> str:
+        return (
+            f"Study({self.info['model']}, estimators={list(self)}, n={self.n}, "
+            f"runs={self.runs}, replicates={self.replicates})"
+        )
+
+    @property
+    def n(self) -> int:
+        """The size of a sample."""
+        return self._state.header["settings"]["n"]
+
+    @property
+    def runs(self) -> int:
+        """The number of runs in a replicate."""
+        return self._state.header["settings"]["runs"]
+
+    @property
+    def replicates(self) -> int:
+        """The number of replicates."""
+        return len(self._state.replicates)
+
+    @property
+    def info(self) -> dict[str, Any]:
+        """Its model, settings, device and library versions, as plain data."""
+        return copy.deepcopy(self._state.header)
+
+    def _baseline(self, name: str) -> Outcome:
+        if self[name].target.size > 1:
+            raise ValueError(f"the baseline must be one estimator, but {name!r} has a grid")
+        return self[name]
+
+    def summary(self, baseline: str | None = None, *, min_defined: float = 0.99) -> "pd.DataFrame":
+        """Each estimator's figures at its optimal level, with one row for each parameter.
+
+        The level of least RMSE is found in each replicate, and the figures are averaged over
+        the replicates. A column ending in `_ci` is the half-width of a 95% interval. `reff`
+        is the baseline's RMSE over the estimator's, and `undefined` the share of runs with
+        no estimate at that level. Procedures add `coverage` and `width`.
+
+        Parameters
+        ----------
+        baseline
+            The name of the estimator to compare with; by default `"hill"`, if there is one.
+        min_defined
+            A level competes only if it is defined in at least this share of as many runs as
+            the best-defined level. If that one fails in half of the runs, none competes.
+        """
+        from jtail.simulation import tables
+
+        checks.between(0, 1, "(]")("min_defined", min_defined)
+        if baseline is None and "hill" in self._outcomes and self["hill"].target.size == 1:
+            baseline = "hill"
+        base = None if baseline is None else self._baseline(baseline)
+        return tables.summary(self, base, min_defined)
+
+    def indicators(self, baseline: str = "hill", *, min_defined: float = 0.99) -> "pd.DataFrame":
+        """The four indicators of Caeiro, Gomes and Pestana (2005); above 1 beats the baseline.
+
+        `reff` is the ratio of RMSEs and `bri` that of absolute biases, with each estimator at
+        its own optimal level. `reff_at_baseline` and `bri_at_baseline` take both at the
+        baseline's. The rest is as in `summary`.
+        """
+        from jtail.simulation import tables
+
+        checks.between(0, 1, "(]")("min_defined", min_defined)
+        if self._baseline(baseline).k is None:
+            raise ValueError(f"the baseline needs an optimal level, but {baseline!r} is a procedure")
+        return tables.indicators(self, self[baseline], min_defined)
+
+    def plot(self, *names: str, log_k: bool = False) -> "Figure":
+        """The mean and the RMSE against k, for the estimators named or for all."""
+        from jtail.plot.simulations import study_figure
+
+        return study_figure(self, names, log_k)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it atomically to a file that `jtail.load` reads."""
+        storage.write(self._state, path)
+
+    def extend(
+        self,
+        replicates: int,
+        *,
+        model: Any = None,
+        estimators: Any = None,
+        threads: int | None = None,
+        executor: Any = None,
+        progress: bool | None = None,
+    ) -> "Study":
+        """A study with this many more replicates, equal to one that had them from the start.
+
+        A file holds no code, so a loaded study needs `model` or `estimators` again if they
+        are your own. The other options are those of `simulate`.
+        """
+        from jtail.simulation.engine import carry_on
+
+        settings, plan = self._state.header["settings"], self._plan
+        if model is None:
+            model = plan.model if plan else specs.decode(settings["model"])
+        if estimators is None and plan:
+            estimators = plan.estimators
+        elif estimators is None:
+            estimators = {name: specs.decode(spec) for name, spec in settings["estimators"].items()}
+        rest = (settings[name] for name in ("n", "runs", "k", "seed", "dtype", "targets"))
+        plan = make_plan(model, estimators, *rest)
+        total = self.replicates + checks.count("replicates", replicates)
+        return carry_on(plan, total, self._state, "the study", threads, executor, None, progress)
+
+
+def load(path: str | os.PathLike[str]) -> Study:
+    """Read a study that `Study.save` wrote, or the checkpoint of a finished one.
+
+    The file holds no pickle, so reading it runs no code.
+    """
+    state = storage.read(path)
+    settings = state.header["settings"]
+    tasks = -(-settings["runs"] // settings["task_runs"])
+    if state.done < max(state.header["replicates"], 1) * tasks:
+        raise ValueError(
+            f"{path} is the checkpoint of an unfinished study; to finish it, repeat the call "
+            "to simulate with checkpoint= set to it"
+        )
+    return Study(state)

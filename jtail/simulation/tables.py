@@ -1,0 +1,90 @@
+"""Figures at optimal levels, found in each replicate and averaged over the replicates."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from jtail.simulation.outcome import Outcome
+
+
+def _stacked(outcome: Outcome, figure: str) -> np.ndarray:
+    """(replicates, grid points, levels)."""
+    values = [getattr(replicate, figure) for replicate in outcome.replicates]
+    return np.reshape(values, (len(values), outcome.target.size, -1))
+
+
+def _optimal(outcome: Outcome, min_defined: float) -> np.ndarray:
+    """The index of the best eligible level in each replicate, or −1 if there is none."""
+    share = 1 - np.reshape(outcome.undefined, (outcome.target.size, -1)) / outcome.runs
+    best = share.max(-1, keepdims=True)
+    eligible = (share >= min_defined * best) & (best >= min(min_defined, 0.5))
+    rmse = _stacked(outcome, "rmse")
+    rmse = np.where(eligible & np.isfinite(rmse), rmse, np.inf)
+    return np.where(np.isfinite(rmse.min(-1)), rmse.argmin(-1), -1)
+
+
+def _at(values: np.ndarray, index: np.ndarray) -> np.ndarray:
+    index = np.broadcast_to(index, values.shape[:2])
+    return np.where(index < 0, np.nan, np.take_along_axis(values, index[..., None], -1)[..., 0])
+
+
+def _table(outcomes: Mapping[str, Outcome], figures: Mapping[str, dict[str, Any]]) -> pd.DataFrame:
+    """Each figure's mean over replicates, and in `_ci` the half-width of its 95% interval."""
+    frames = []
+    for name, outcome in outcomes.items():
+        columns = {}
+        for figure, values in figures[name].items():
+            with np.errstate(invalid="ignore", over="ignore"):
+                columns[figure], count = values.mean(0), len(values)
+                if figure != "undefined":
+                    spread = values.std(0, ddof=1) if count > 1 else np.nan
+                    columns[f"{figure}_ci"] = stdtrit(count - 1, 0.975) * spread / count**0.5
+        params = {p + "_" * (p in columns): grid.ravel() for p, grid in outcome.params.items()}
+        index = pd.Index([name] * outcome.target.size, name="estimator")
+        frames.append((list(params), pd.DataFrame(params | columns, index)))
+    table = pd.concat([frame for _, frame in frames])
+    leading = list(dict.fromkeys(name for params, _ in frames for name in params))
+    return table[leading + [column for column in table if column not in leading]]
+
+
+def _ratio(figure: str, base: Outcome, at_base: Any, outcome: Outcome, at: Any) -> np.ndarray:
+    """|The baseline's figure over the outcome's|, if they estimate the same thing."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = _at(_stacked(base, figure), at_base) / _at(_stacked(outcome, figure), at)
+    return np.where(outcome.target.ravel() == base.target.item(), np.abs(ratio), np.nan)
+
+
+def summary(outcomes: Mapping[str, Outcome], base: Outcome | None, min_defined: float) -> Any:
+    """See `Study.summary`."""
+    figures = {}
+    for name, outcome in outcomes.items():
+        best = _optimal(outcome, min_defined)
+        levels = np.full(1, np.nan) if outcome.k is None else outcome.k.ravel()
+        found = {"k": np.where(best < 0, np.nan, levels[best])}
+        found |= {figure: _at(_stacked(outcome, figure), best) for figure in ("mean", "rmse")}
+        if base is not None:
+            found["reff"] = _ratio("rmse", base, _optimal(base, min_defined), outcome, best)
+        undefined = _stacked(outcome, "undefined") / outcome.replicates[0].runs
+        found["undefined"] = np.where(best < 0, undefined.min(-1), _at(undefined, best))
+        if outcome.k is None:
+            found |= {figure: _stacked(outcome, figure)[..., 0] for figure in ("coverage", "width")}
+        figures[name] = found
+    return _table(outcomes, figures)
+
+
+def indicators(outcomes: Mapping[str, Outcome], base: Outcome, min_defined: float) -> Any:
+    """See `Study.indicators`."""
+    at_base, figures = _optimal(base, min_defined), {}
+    for name, outcome in outcomes.items():
+        own = _optimal(outcome, min_defined)
+        shared = own if outcome.k is None else at_base
+        figures[name] = {
+            "reff_at_baseline": _ratio("rmse", base, at_base, outcome, shared),
+            "bri_at_baseline": _ratio("bias", base, at_base, outcome, shared),
+            "reff": _ratio("rmse", base, at_base, outcome, own),
+            "bri": _ratio("bias", base, at_base, outcome, own),
+        }
+    return _table(outcomes, figures)

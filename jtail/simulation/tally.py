@@ -1,0 +1,60 @@
+"""Counts, means and sums of squares that can be pooled without cancellation."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Tally(NamedTuple):
+    """The defined estimates of some runs. It is always float64, and on the host."""
+
+    defined: np.ndarray
+    mean: np.ndarray
+    squares: np.ndarray
+    """The sum of squared deviations from the mean."""
+
+    def __add__(self, other: Any) -> "Tally":  # type: ignore[override]
+        defined = self.defined + other.defined
+        share = other.defined / np.maximum(defined, 1)
+        with np.errstate(over="ignore", invalid="ignore"):
+            gap = other.mean - self.mean
+            squares = self.squares + other.squares + self.defined * share * gap * gap
+            return Tally(defined, self.mean + share * gap, squares)
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Tally":
+        """From values along the last axis."""
+        defined = np.isfinite(values)
+        count = np.asarray(defined.sum(-1), np.float64)
+        mean = np.where(defined, values, 0).sum(-1) / np.maximum(count, 1)
+        with np.errstate(over="ignore"):
+            return cls(count, mean, (np.where(defined, values - mean[..., None], 0) ** 2).sum(-1))
+
+    @classmethod
+    def from_sums(cls, sums: "Sums") -> "Tally":
+        """From the sums that a device made."""
+        centre, count, first, second = (np.asarray(part, np.float64) for part in sums)
+        shift = first / np.maximum(count, 1)
+        with np.errstate(over="ignore", invalid="ignore"):
+            squares = np.where(np.isfinite(second), np.maximum(second - first * shift, 0), np.inf)
+        return cls(count, np.where(count > 0, centre + shift, 0), squares)
+
+
+class Sums(NamedTuple):
+    """What a device reports of one block. Sums about a typical value keep float32 accurate."""
+
+    centre: Array
+    defined: Array
+    first: Array
+    second: Array
+
+    @classmethod
+    def of(cls, values: Array, exists: Array, target: Array) -> "Sums":
+        """From estimates with the runs along their last axis."""
+        defined = exists & jnp.isfinite(values)
+        centre = jnp.where(defined[..., :1], values[..., :1], target)
+        error = jnp.where(defined, values - centre, 0)
+        count = defined.astype(values.dtype).sum(-1)
+        return cls(centre[..., 0], count, error.sum(-1), (error * error).sum(-1))
