@@ -37,5 +37,12 @@ from .simulation.engine import simulate as simulate
 from .simulation.sensitivity import sensitivity as sensitivity
 from .simulation.study import Study as Study
 from .simulation.study import load as load
+from .theory.asymptotics import Asymptotics as Asymptotics
+from .theory.asymptotics import asymptotics as asymptotics
+from .theory.asymptotics import covariance as covariance
+from .tuning.amse import optimize_amse as optimize_amse
+from .tuning.robust import robust_beta as robust_beta
+from .tuning.robust import two_step_harmonic_moment as two_step_harmonic_moment
+from .tuning.simulated import tune as tune
 
 __version__: str

@@ -2,9 +2,10 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
-from jtail.core.estimator import estimator
+from jtail.core.estimator import Estimator, estimator
 from jtail.core.tail import Tail
 
 
@@ -72,3 +73,17 @@ def harmonic_moment(tail: Tail, *, beta: Any) -> Array:
 def t_hill(tail: Tail) -> Array:
     """The t-Hill estimator: the harmonic moment estimator at β = 2."""
     return tail.mean_of_order(-1.0)
+
+
+@estimator(fixed=("strength", "pilot_k"))
+def _two_step_harmonic_moment(
+    tail: Tail, *, estimator: Estimator, strength: Any, pilot_k: Any = None
+) -> Array:
+    level = jnp.floor(tail.positives ** (2 / 3) + 0.5) if pilot_k is None else pilot_k
+    pilot = tail.pilot(estimator, level)
+    return tail.mean_of_order(-strength / jnp.where(pilot > 0, pilot, jnp.nan))
+
+
+def two_step(pilot: Estimator, strength: Any, pilot_k: Any) -> Estimator:
+    """The harmonic moment estimator at β = 1 + strength/γ̂, with γ̂ from a pilot."""
+    return _two_step_harmonic_moment.bind(estimator=pilot, strength=strength, pilot_k=pilot_k)

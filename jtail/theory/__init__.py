@@ -1,0 +1,1 @@
+"""The delta method and the asymptotic mean square error."""

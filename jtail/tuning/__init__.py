@@ -1,0 +1,1 @@
+"""Optimising the parameters of an estimator."""

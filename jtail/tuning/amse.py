@@ -1,0 +1,132 @@
+"""The parameters of least asymptotic mean square error."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jtail.core import checks
+from jtail.core.estimator import Estimator, estimates_gamma, free_parameters, require_estimator
+from jtail.core.grid import compute_on_grid
+from jtail.core.records import record
+from jtail.core.survey import needs
+from jtail.estimators.power_means import hill
+from jtail.theory import delta
+from jtail.theory.asymptotics import amse, areff, is_unbiased, sizes
+from jtail.tuning.newton import minimize
+
+
+@record
+class Optimum:
+    """The outcome of `optimize_amse`, with one value for each point of the grid.
+
+    Attributes
+    ----------
+    params
+        The best value of each parameter.
+    efficiency
+        Hill's root AMSE over the estimator's: at optimal levels (AREFF), or at the given k.
+    converged
+        Whether the search ended at a minimum. If not, `params` are the best it saw.
+    degenerate
+        Whether b = 0 there. No level is then optimal at this order, and AREFF is inf. If
+        b = 0 everywhere, `params` minimise the variance.
+    variance, bias
+        σ² and b at the optimum.
+    """
+
+    params: dict[str, Any]
+    efficiency: Any
+    converged: Any
+    degenerate: Any
+    variance: Any
+    bias: Any
+
+
+def starting_values(estimator: Estimator, over: str | Sequence[str] | None) -> dict[str, Any]:
+    """The parameters to search over, at their starting values."""
+    free = free_parameters(require_estimator(estimator, complete=False))
+    if over is not None:
+        known, names = estimator.params | free, [over] if isinstance(over, str) else over
+        for name in set(names) - known.keys():
+            raise ValueError(f"{estimator.name} has no start for {name!r}; bind one first")
+        free = {name: checks.real(name, known[name]) for name in names}
+    if not free:
+        raise ValueError(
+            f"{estimator.name} has no continuous parameter with a starting value; bind one, "
+            "or declare it with @jtail.estimator(start=...)"
+        )
+    return free
+
+
+def optimize_amse(
+    estimator: Estimator,
+    gamma: Any,
+    rho: Any,
+    *,
+    n: Any = None,
+    k: Any = None,
+    beta: Any = 1.0,
+    over: str | Sequence[str] | None = None,
+) -> Optimum:
+    """Find the parameters that minimise an estimator's AMSE, by Newton's method on optax.
+
+    The search is local, and stays where the variance is finite. The arguments broadcast
+    together, and the result can be differentiated in them.
+
+    Parameters
+    ----------
+    estimator
+        An estimator of γ. Values that are bound already are the search's start.
+    gamma, rho
+        The tail, with γ > 0 and ρ < 0.
+    n, k, beta
+        Minimise at this sample size, level and β₂. By default each candidate is taken at
+        its own optimal level, and none of the three matters.
+    over
+        The parameters to search; by default all its continuous ones.
+
+    Examples
+    --------
+    >>> best = jtail.optimize_amse(jtail.mean_of_order_p, gamma=0.25, rho=-1.0)
+    >>> print(best.params["p"].round(4), best.efficiency.round(6), best.converged)
+    0.7085 1.018427 True
+    """
+    start = starting_values(estimator, over)
+    estimator = require_estimator(estimator.bind(**start))
+    if not estimates_gamma(estimator) or needs(estimator).median:
+        raise ValueError(f"{estimator} has no AMSE as an estimator of gamma; use jtail.tune")
+    checks.positive("gamma", gamma)
+    checks.negative("rho", rho)
+    checks.finite("beta", beta)
+    tail = [checks.real(*given) * 1.0 for given in (("gamma", gamma), ("rho", rho), ("beta", beta))]
+    level = None if n is None and k is None else sizes(n, k)
+    return compute_on_grid(_optimize, estimator, *tail, level, names=tuple(start))
+
+
+def _optimize(
+    estimator: Estimator, gamma: Array, rho: Array, beta: Array, level: Any, names: tuple[str, ...]
+) -> Optimum:
+    law = delta.limit_law(gamma, rho, beta)
+
+    def expand(x: Array) -> delta.Expansion:
+        return delta.expand(estimator.bind(**dict(zip(names, x, strict=True))), law)
+
+    def objective(x: Array) -> Array:
+        _, variance, bias = expand(x)
+        if level is not None:
+            return amse(variance, bias, gamma, rho, beta, *level)
+        # A power of the least AMSE that is smooth at b = 0. The floor ranks unbiased candidates.
+        floor = float(jnp.finfo(x.dtype).eps) ** 0.75
+        return (bias**2 + floor) * jnp.exp(-2 * rho * jnp.log(variance / base.variance))
+
+    base = delta.expand(hill, law)
+    best, converged = minimize(objective, jnp.stack([estimator.params[name] for name in names]))
+    _, variance, bias = expand(best)
+    if level is None:
+        efficiency = areff(variance, bias, base.variance, base.bias, rho)
+    else:
+        efficiency = jnp.sqrt(amse(*base[1:], gamma, rho, beta, *level) / objective(best))
+    params = dict(zip(names, best, strict=True))
+    return Optimum(params, efficiency, converged, is_unbiased(bias), variance, bias)

@@ -1,0 +1,117 @@
+"""The simulated losses that `tune` minimises."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jtail.core import checks, random
+from jtail.core.estimator import Estimator, estimates_gamma
+from jtail.core.paths import estimate
+from jtail.core.survey import needs
+from jtail.models.base import Model, require_model
+from jtail.simulation.streaming import as_sample
+
+_POWERS = 5
+_CANDIDATE_LEVELS = 48
+
+
+def relative_square(estimate: Array, truth: Array) -> Array:
+    """The squared error over the squared truth; if that is 0, the squared error."""
+    return ((estimate - truth) / jnp.where(truth == 0, 1, truth)) ** 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Risk:
+    """Losses on several laws, at several levels."""
+
+    losses: Callable[[Any, Array], Array]
+    """(params, key) → (laws, levels, runs), with NaN for an undefined estimate."""
+    weights: np.ndarray
+    levels: np.ndarray | None = None
+    gammas: np.ndarray | None = None
+
+
+def _guarded(loss: Callable[..., Array], result: Any, truth: Any) -> Array:
+    defined = jnp.isfinite(loss(result, truth))
+    result = jax.tree.map(lambda a: jnp.where(defined, a, lax.stop_gradient(a)), result)
+    return jnp.where(defined, loss(result, truth), jnp.nan)
+
+
+def on_cases(procedure: Callable[..., Any], cases: Callable[..., Any], loss: Any) -> Risk:
+    """The risk on inputs and truths that the caller draws."""
+
+    def losses(params: Any, key: Array) -> Array:
+        inputs, truth = cases(jax.random.wrap_key_data(key, impl="threefry2x32"))
+        return _guarded(loss, procedure(params, inputs), truth).reshape(1, 1, -1)
+
+    return Risk(losses, np.ones(1))
+
+
+def _levels(estimator: Any, n: int, k: Any) -> np.ndarray | None:
+    if not isinstance(estimator, Estimator):
+        if k is not None:
+            raise ValueError("k applies to an estimator; a procedure chooses its own level")
+        return None
+    if k is None:
+        return np.unique(np.geomspace(1, n - 1, _CANDIDATE_LEVELS).round()).astype(np.int32)
+    return checks.levels(k, n).ravel()
+
+
+def on_models(
+    estimator: Any, models: Any, weights: Any, spread: Any, n: Any, k: Any, runs: int, loss: Any
+) -> Risk:
+    """The risk on a weighted set of models, each raised to powers that spread its γ."""
+    laws: Sequence[Model] = models if isinstance(models, list | tuple) else [models]
+    if not laws or not all(require_model(law)._traceable for law in laws):
+        raise TypeError("tune needs at least one model, and only models that JAX can trace")
+    weights = checks.real("weights", np.ones(len(laws)) if weights is None else weights)
+    checks.positive("weights", weights)
+    if weights.shape != (len(laws),):
+        raise ValueError(f"give one weight for each of the {len(laws)} models")
+    checks.between(1, ends="[)")("spread", spread)
+    powers = spread ** np.linspace(-1, 1, _POWERS) if spread > 1 else np.ones(1)
+    gammas = np.array([law.gamma for law in laws])
+    if spread > 1 and not (np.all(gammas > 0) and _aims_at_gamma(estimator)):
+        raise ValueError("spread needs models with gamma > 0, and an estimator of gamma")
+    n = checks.count("n", n, 2)
+    levels, depth = _levels(estimator, n, k), n
+    if levels is not None and not needs(estimator).positives:
+        depth = min(needs(estimator).depth(int(levels.max())) or n, n)
+    truths = gammas if levels is None else np.array([estimator.target(law) for law in laws])
+
+    def on_law(params: Any, law: Model, truth: Array, key: Array) -> Array:
+        values = law._top(key, jnp.arange(runs, dtype=jnp.uint32), n, depth, jnp.float64)
+
+        def at_power(power: Array) -> Array:
+            x = jnp.sign(values) * jnp.abs(values) ** power if spread > 1 else values
+            if levels is None:
+                return _guarded(loss, estimator(params, x.T), truth * power)[None]
+            found = estimate(estimator.bind(**params), as_sample(x, runs, n), levels[:, None])
+            return _guarded(loss, found, truth * power)
+
+        return lax.map(at_power, powers)
+
+    families: dict[Any, list[int]] = {}  # Laws of one family are stacked, to compile once.
+    for j, law in enumerate(laws):
+        families.setdefault(jax.tree.structure(law), []).append(j)
+
+    def losses(params: Any, key: Array) -> Array:
+        found = []
+        for members in families.values():
+            stacked = jax.tree.map(lambda *a: jnp.array(a), *(laws[j] for j in members))
+            keys = random.substream(key, np.array(members))
+            found.append(lax.map(lambda a: on_law(params, *a), (stacked, truths[members], keys)))
+        ordered = jnp.concatenate(found)[np.argsort(np.concatenate(list(families.values())))]
+        return ordered.reshape(-1, *ordered.shape[2:])
+
+    shares = np.repeat(weights / weights.sum() / len(powers), len(powers))
+    return Risk(losses, shares, levels, np.outer(gammas, powers).ravel())
+
+
+def _aims_at_gamma(estimator: Any) -> bool:
+    return not isinstance(estimator, Estimator) or estimates_gamma(estimator)
