@@ -16,7 +16,7 @@ from jax import Array, lax
 _LN2_HIGH, _LN2_LOW = 0.693359375, -2.1219444005469058e-4
 
 
-def _polynomial(x: Array, coefficients: Sequence[float]) -> Array:
+def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
     """Horner's rule, with the constant term first."""
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in coefficients[-2::-1]:
@@ -45,23 +45,19 @@ def expm1(z: Array) -> Array:
     octave = lax.round(z * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
     r = z - octave * _LN2_HIGH - octave * _LN2_LOW
     terms = 13 if _is_double(z) else 7
-    series = r * _polynomial(r, [1 / math.factorial(j + 1) for j in range(terms)])
+    series = r * polynomial(r, [1 / math.factorial(j + 1) for j in range(terms)])
     biased = _bits(octave + (2.0**info.nmant + info.maxexp - 1))
     scale = lax.bitcast_convert_type(biased << info.nmant, z.dtype)
     return scale * series + (scale - 1)
 
 
-expm1.defjvps(lambda dz, _, z: dz * _saturating_exp(z))
-
-
-def _saturating_exp(z: Array) -> Array:
-    return jnp.exp(jnp.minimum(z, largest_exponent(z.dtype)))
+expm1.defjvps(lambda dz, value, z: dz * (1 + value))
 
 
 @jax.custom_jvp
 def box_cox(p: Array, v: Array) -> Array:
     """(e^{pv} − 1)/p, the Box–Cox transform of e^v. It is smooth through p = 0."""
-    tiny = jnp.finfo(p.dtype).tiny ** 0.4
+    tiny = float(jnp.finfo(p.dtype).tiny) ** 0.4
     p = jnp.where(jnp.abs(p) < tiny, tiny, p)
     return expm1(p * v) * (1 / p)
 
@@ -71,18 +67,18 @@ def _box_cox_in_p(dp: Array, value: Array, p: Array, v: Array) -> Array:
     near = jnp.abs(z) < 0.25
     terms = 12 if _is_double(z) else 6
     coefficients = [(j + 1) / math.factorial(j + 2) for j in range(terms)]
-    series = v * v * _polynomial(jnp.where(near, z, 0), coefficients)
-    exact = (v * _saturating_exp(z) - value) / jnp.where(near, 1, p)
+    series = v * v * polynomial(jnp.where(near, z, 0), coefficients)
+    exact = (v + (z - 1) * value) / jnp.where(near, 1, p)
     return dp * jnp.where(near, series, exact)
 
 
-box_cox.defjvps(_box_cox_in_p, lambda dv, _, p, v: dv * _saturating_exp(p * v))
+box_cox.defjvps(_box_cox_in_p, lambda dv, value, p, v: dv * (1 + p * value))
 
 
 def _log_of(octave: Array, s: Array) -> Array:
     """ln(2^octave (1 + s)/(1 − s)), for |s| ≤ 0.21."""
     terms = 11 if _is_double(s) else 5
-    series = s * _polynomial(s * s, [2 / (2 * j + 1) for j in range(terms)])
+    series = s * polynomial(s * s, [2 / (2 * j + 1) for j in range(terms)])
     octave = octave.astype(s.dtype)
     return octave * _LN2_HIGH + (series + octave * _LN2_LOW)
 

@@ -86,7 +86,7 @@ def compute_on_grid(function: Callable[..., Any], *args: Any, **options: Any) ->
     size = math.prod(shape)
     if size == 0:
         raise ValueError(f"the grid is empty: its shape is {shape}")
-    width = _block() if size > 1 else 1
+    width = 1 if size == 1 else _block() * (1 if size < 32 * _block() else 8)
 
     def each_leaf(change: Callable[[Any], Any], tree: Any) -> Any:
         return jax.tree.map(lambda a: a if is_per_sample(a) else change(a), tree, is_leaf=is_per_sample)

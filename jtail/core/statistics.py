@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.core.elementary import box_cox, expm1, largest_exponent
+from jtail.core.elementary import box_cox, expm1, largest_exponent, polynomial
 from jtail.core.running import add
 
 Arrays = tuple[Array, ...]
@@ -165,7 +165,10 @@ class MeanOfOrder(Running):
 
     def terms(self, point: Point) -> Arrays:
         p, v = self.parameter, point.log_excess
-        return box_cox(p, v), jnp.exp(p * v)
+        # `box_cox`, but from the one exponential, which the delta method differentiates thrice.
+        power, near = jnp.exp(p * v), jnp.abs(p * v) < 0.1
+        series = polynomial(jnp.where(near, p * v, 0), [1 / math.factorial(j) for j in range(1, 10)])
+        return jnp.where(near, v * series, power - 1) / jnp.where(near, 1, p), power
 
     def finish(self, means: Arrays) -> Arrays:
         return (means[0] / means[1],)

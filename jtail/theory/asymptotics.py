@@ -248,7 +248,7 @@ def _covariance(estimators: Any, levels: Any, gamma: Any, rho: Any, period: Any,
     k = jnp.stack(levels)
     law = delta.limit_law(gamma, rho, 1, period, heavy)
     alone = jnp.stack([delta.expand(estimator, law).variance for estimator in estimators])
-    matrix = delta.covariance_matrix(estimators, jnp.log(k.max() / k), law) / k.max()
+    matrix = delta.jointly(estimators, jnp.log(k.max() / k), law).variance / k.max()
     finite = jnp.isfinite(alone)
     failed = jnp.where(jnp.eye(len(k), dtype=bool), alone, jnp.nan)
     return jnp.where(finite[:, None] & finite[None], matrix, failed)

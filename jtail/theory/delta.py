@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jtail.core.elementary import box_cox
-from jtail.core.estimator import Estimator
+from jtail.core.estimator import Estimator, estimates_gamma
 from jtail.core.survey import Survey
 from jtail.core.tail import as_formula
 from jtail.theory import quadrature
@@ -30,47 +30,59 @@ def limit_law(gamma: Array, rho: Any, beta: Any = 1, period: Any = 1, heavy: boo
     return LimitLaw(gamma, rho, beta, period, a, heavy)
 
 
-def covariance_matrix(estimators: Sequence[Estimator], positions: Array, law: LimitLaw) -> Array:
-    """k times the covariance of estimators at levels k e^{−position}."""
+def jointly(estimators: Sequence[Estimator], positions: Array, law: LimitLaw) -> Expansion:
+    """The limits, covariance and biases of estimators at levels k e^{−position}, unchecked."""
     dtype = positions.dtype
     formulas = list(zip(map(as_formula, estimators), positions, strict=True))
     ends = jnp.stack([t + lag for formula, t in formulas for lag in Survey(formula, dtype).lags])
     ends = jnp.sort(ends) if len(ends) > 1 else ends
-
-    def influences(t: Array) -> Array:
-        found = [LimitSource(law, position).influence(formula, t) for formula, position in formulas]
-        return jnp.stack(found) * jnp.exp(-t / 2)
-
     near, weights = quadrature.pieces(ends)
     nodes = jnp.concatenate([near, ends[-1] + quadrature.half_line(dtype)])
-    values = jax.vmap(influences, out_axes=1)(nodes)
-    products = values[:, None] * values[None]
+
+    def derivative(added: Array, da: Array) -> tuple[Array, Array]:
+        def values(a: Array, mass: Array) -> Array:
+            biased = dataclasses.replace(law, a=a)
+            return jnp.stack([LimitSource(biased, t, added, mass).evaluate(f) for f, t in formulas])
+
+        return jax.jvp(values, (law.a, law.a), (da, 1 - da))
+
+    # One pass: a derivative in the mass at each node, and a last one in A.
+    directions = jnp.append(nodes, 0), jnp.append(jnp.zeros_like(nodes), 1)
+    limits, derivatives = jax.vmap(derivative, out_axes=1)(*directions)
+    influences = derivatives[:, :-1] * jnp.exp(-nodes / 2)
+    products = influences[:, None] * influences[None]
     far = jnp.vectorize(quadrature.integral, signature="(t)->()")(products[..., len(near) :])
-    return (products[..., : len(near)] * weights).sum(-1) + far
+    covariance = (products[..., : len(near)] * weights).sum(-1) + far
+    return Expansion(limits[:, -1], covariance, derivatives[:, -1])
+
+
+def _target(estimator: Estimator, law: LimitLaw) -> tuple[Array, Array]:
+    """The true value and its derivative in A; NaN if the estimator has no target."""
+
+    def target(a: Array) -> Array:
+        try:
+            return estimator.target(dataclasses.replace(law, a=a)) + 0 * a
+        except ValueError:
+            return jnp.nan * a
+
+    return jax.jvp(target, (law.a,), (jnp.ones_like(law.a),))
 
 
 def expand(estimator: Estimator, law: LimitLaw) -> Expansion:
     """The exact expansion. The variance is inf with no normal limit, and NaN with a wrong one."""
     zero = jnp.zeros_like(law.gamma)
-
-    def value_and_error(a: Array) -> tuple[Array, Array]:
-        biased = dataclasses.replace(law, a=a)
-        value = LimitSource(biased, zero).evaluate(as_formula(estimator))
-        try:
-            return value, value - estimator.target(biased)
-        except ValueError:  # It has no target, and so no bias.
-            return value, jnp.nan * a
-
-    (limit, error), (_, bias) = jax.jvp(value_and_error, (zero,), (jnp.ones_like(zero),))
-    variance = covariance_matrix([estimator], zero[None], law)[0, 0]
+    limit, variance, bias = (a.reshape(()) for a in jointly([estimator], zero[None], law))
+    target, target_bias = _target(estimator, law)
+    error, bias = limit - target, bias - target_bias
     variance = jnp.where(jnp.isfinite(limit) & jnp.isfinite(variance), variance, jnp.inf)
     tolerance = float(jnp.finfo(zero.dtype).eps) ** 0.35 * (1 + jnp.abs(limit))
     wrong = (jnp.abs(error) > tolerance) | jnp.isnan(law.gamma + law.rho)
-    bias = jnp.where(jnp.abs(bias) > unbounded(zero.dtype) ** 0.5, bias * jnp.inf, bias)
+    wrong |= (law.gamma <= 0) & (not estimates_gamma(estimator))
+    bias = jnp.where(jnp.abs(bias) > unbounded(zero.dtype) ** 0.5, jnp.sign(bias) * jnp.inf, bias)
     return Expansion(
         limit,
         jnp.where(wrong, jnp.nan, variance),
-        jnp.where(wrong | (law.gamma <= 0), jnp.nan, bias),
+        jnp.where(wrong | (law.gamma <= 0) | jnp.isnan(limit), jnp.nan, bias),
     )
 
 
@@ -89,7 +101,7 @@ def expand_function(function: Callable[[Array], Array], gamma: Array, rho: Array
     gradient g in them, at E = 1, gives σ² = k |g|².
     """
 
-    def at_level(k: int) -> Expansion:
+    def at_level(k: int) -> tuple[Expansion, Array]:
         ranks, ones = jnp.arange(1, k + 1, dtype=gamma.dtype), jnp.ones(k, gamma.dtype)
 
         def estimate(spacings: Array) -> Array:
@@ -100,10 +112,12 @@ def expand_function(function: Callable[[Array], Array], gamma: Array, rho: Array
 
         limit, g = jax.value_and_grad(estimate)(ones)
         bias = (g * (ranks / k) ** -rho).sum() / gamma
-        return Expansion(limit, k * (g * g).sum(), jnp.where(gamma > 0, bias, jnp.nan))
+        found = Expansion(limit, k * (g * g).sum(), jnp.where(gamma > 0, bias, jnp.nan))
+        return found, g[0] ** 2 / (g * g).sum()
 
-    # A variance that gains as much from each tenfold k as from the one before has no limit.
-    small, middle, found = (at_level(level) for level in (k // 100, k // 10, k))
+    # There is no normal limit if the variance gains as much from each tenfold k as from the one
+    # before, or if it hangs on the largest value.
+    (small, _), (middle, _), (found, top_share) = map(at_level, (k // 100, k // 10, k))
     gain, last_gain = middle.variance - small.variance, found.variance - middle.variance
     grows = (last_gain > 0.02 * found.variance) & (last_gain > 0.95 * gain)
-    return found._replace(variance=jnp.where(grows, jnp.inf, found.variance))
+    return found._replace(variance=jnp.where(grows | (top_share > 0.2), jnp.inf, found.variance))

@@ -7,7 +7,7 @@ autodiff carries that through the formula. The bias is the derivative in A = A(n
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -26,6 +26,17 @@ from jtail.theory import quadrature
 def slope(function: Callable[[Array], Any], at: Array) -> Any:
     """The derivative of a function of one number."""
     return jax.jvp(function, (at,), (jnp.ones_like(at),))[1]
+
+
+@jax.custom_jvp
+def _infinitesimal(change: Array) -> Array:
+    """A multiple of A or ε, both 0. Saying so lets all directions share one value."""
+    return change
+
+
+@_infinitesimal.defjvp
+def _infinitesimal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return jnp.zeros(primals[0].shape, primals[0].dtype), tangents[0]
 
 
 def unbounded(dtype: Any) -> float:
@@ -49,23 +60,33 @@ class LimitLaw:
 
     def log_excess(self, start: Array, r: Array) -> Array:
         """ln X at position start + r, less ln X at `start`."""
-        heavy = self.gamma * r + self.a * jnp.exp(self.rho * start) * box_cox(self.rho, r)
         if self.heavy:
-            return heavy
+            return self.gamma * r
         # For γ ≤ 0 the excesses are generalized Pareto, and vanish beside the threshold.
         gamma, small = jnp.minimum(self.gamma, 0), float(jnp.finfo(r.dtype).eps) ** 0.8
-        return jnp.where(self.gamma > 0, heavy, small * jnp.exp(gamma * start) * box_cox(gamma, r))
+        light = small * jnp.exp(gamma * start) * box_cox(gamma, r)
+        return jnp.where(self.gamma > 0, self.gamma * r, light)
+
+    @property
+    def relative_a(self) -> Array:
+        """A/γ, which is c(k)."""
+        return self.a / jnp.where(self.gamma > 0, self.gamma, 1)
+
+    def stretch(self, t: Array) -> Array:
+        """Second order moves the value at t as far as `relative_a` times this much more t would."""
+        return box_cox(self.rho, t)
 
     def quantile(self, t: Array) -> Array:
-        """X at position t."""
+        """X at position t, to first order."""
         return self.period**self.gamma * jnp.exp(self.log_excess(jnp.zeros_like(t), t))
 
     def isf(self, s: Array) -> Array:
-        return self.quantile(-jnp.log(s * self.period))
+        t = -jnp.log(s * self.period)
+        return self.quantile(t + self.relative_a * self.stretch(t))
 
     def sf(self, x: Array) -> Array:
         t = jnp.log(x) / self.gamma - jnp.log(self.period)
-        return jnp.exp(self.a / self.gamma * box_cox(self.rho, t) - t) / self.period
+        return jnp.exp(self.relative_a * self.stretch(t) - t) / self.period
 
     @property
     def scale(self) -> Array:
@@ -108,6 +129,10 @@ class LimitSource:
         t = self.position + r
         return 0 * t if self.added is None else jnp.where(self.added > t, self.mass * jnp.exp(t), 0)
 
+    def _displacement(self, r: Any) -> Array:
+        """How far second order and the added observation together move that value."""
+        return self.law.relative_a * self.law.stretch(self.position + r) + self._push(r)
+
     def level(self) -> Array:
         return LIMIT_LEVEL * jnp.exp(-self.position)
 
@@ -117,7 +142,7 @@ class LimitSource:
     positives = size
 
     def threshold(self) -> Array:
-        return self.law.quantile(self.position + self._push(0))
+        return self.law.quantile(self.position + self._displacement(0))
 
     def _point(self, value: Array, rank: Array, threshold: Array) -> Point:
         """A point whose value, rank and threshold each have a position of their own."""
@@ -128,33 +153,60 @@ class LimitSource:
 
     def excess(self, i: Array) -> Array:
         r = lax.stop_gradient(jnp.log(self.level() / i))
-        return self._point(r + self._push(r), r, self._push(0)).excess
+        return self._point(r + self._displacement(r), r, self._displacement(0)).excess
 
     def statistic(self, statistic: Statistic) -> Arrays:
+        means = self._ranked_means(statistic) if statistic.ranked else self._means(statistic)
+        return statistic.finish(tuple(means))
+
+    def _terms(self, statistic: Statistic, value: Array, rank: Array, threshold: Any = 0.0) -> Arrays:
+        terms = statistic.terms(self._point(value, rank, jnp.asarray(threshold, value.dtype)))
+        return tuple(jnp.broadcast_to(term, value.shape).astype(value.dtype) for term in terms)
+
+    @property
+    def _reach(self) -> Array:
+        """Each value between the threshold and the added one, this far up, moves up a place."""
+        return 0 * self.position if self.added is None else jnp.maximum(self.added - self.position, 0)
+
+    def _ranked_means(self, statistic: Statistic) -> Iterator[Array]:
+        """Each mean, and how it follows the values as they move while their ranks stay."""
+        nodes, zero = quadrature.half_line(self.position.dtype), jnp.zeros_like(self.position)
+        r, weights = quadrature.pieces(jnp.stack([zero, self._reach]))
+        stretch = self.law.stretch(self.position + nodes)
+        for term, rate, shift, inner_rate in zip(
+            self._terms(statistic, nodes, nodes),
+            slope(lambda value: self._terms(statistic, value, nodes), nodes),
+            slope(lambda threshold: self._terms(statistic, nodes, nodes, threshold), zero),
+            slope(lambda value: self._terms(statistic, value, r), r),
+            strict=True,
+        ):
+            yield quadrature.mean(term) + _infinitesimal(
+                self.law.relative_a * quadrature.weighted_sum(rate * stretch)
+                + self._displacement(0) * quadrature.weighted_sum(shift)
+                + self._push(0) * (weights * inner_rate).sum()
+            )
+
+    def _means(self, statistic: Statistic) -> Iterator[Array]:
+        """The same with no ranks in the terms, when each integral of a rate goes by parts."""
         nodes, zero = quadrature.half_line(self.position.dtype), jnp.zeros_like(self.position)
 
-        def terms(value: Array, rank: Array, threshold: Array = zero) -> Arrays:
-            found = statistic.terms(self._point(value, rank, threshold))
-            return tuple(jnp.broadcast_to(term, value.shape).astype(zero.dtype) for term in found)
+        def at_level(r: Array) -> Arrays:
+            return self._moved(r)._terms(statistic, nodes, nodes)
 
-        def means(threshold: Array) -> Arrays:
-            return tuple(map(quadrature.mean, terms(nodes, nodes, threshold)))
-
-        if self.added is None:
-            return statistic.finish(means(zero))
-
-        # Every value between the threshold and the added one moves up a place, and so does the
-        # threshold. Without ranks in the terms, those moves telescope.
-        reach = jnp.maximum(self.added - self.position, 0)
-        if statistic.ranked:
-            r, weights = quadrature.pieces(jnp.stack([zero, reach]))
-            gains = [(weights * rate).sum() for rate in slope(lambda v: terms(v, r), r)]
-        else:
-            gains = list(map(jnp.subtract, terms(reach, reach), terms(zero, zero)))
-        values, shifts = jax.jvp(means, (zero,), (jnp.ones_like(zero),))
-        push = self._push(0)
-        changed = zip(values, gains, shifts, strict=True)
-        return statistic.finish(tuple(v + push * (gain + shift) for v, gain, shift in changed))
+        t = self.position + nodes
+        stretch = self.law.stretch(t) - jnp.exp(self.law.rho * t)
+        for term, trend, lowest, added in zip(
+            *jax.jvp(at_level, (zero,), (jnp.ones_like(zero),)),
+            self._terms(statistic, zero, zero),
+            self._terms(statistic, self._reach, self._reach),
+            strict=True,
+        ):
+            mean = quadrature.mean(term)
+            yield mean + _infinitesimal(
+                self.law.relative_a * quadrature.weighted_sum((term - lowest) * stretch)
+                + self._displacement(0) * (quadrature.weighted_sum(trend) - (mean - lowest))
+                + self._push(0) * (added - lowest)
+            )
 
     def at(self, formula: Partial, scale: float, offset: int) -> Array:
         return self._moved(-jnp.log(jnp.asarray(scale, self.position.dtype))).evaluate(formula)
@@ -192,4 +244,4 @@ class LimitSource:
         right = jnp.where(beta == law.beta, 1, beta / jnp.where(beta == law.beta, 1, law.beta))
         wrong = jnp.where(rho < law.rho, 0, jnp.sign(beta * law.beta) * unbounded(law.a.dtype))
         share = jnp.where(jnp.isclose(rho, law.rho, rtol=1e-6, atol=0), right, wrong)
-        return share * law.a * jnp.exp(law.rho * self.position) / jnp.where(law.gamma > 0, law.gamma, 1)
+        return share * law.relative_a * jnp.exp(law.rho * self.position)

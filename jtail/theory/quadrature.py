@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 _STEP = 0.25
 _LEGENDRE = np.polynomial.legendre.leggauss(40)
@@ -15,7 +15,7 @@ def _half_line(dtype: Any) -> tuple[np.ndarray, np.ndarray, int]:
 
     Those end at t ≈ 100, or 37 in float32, before any integrand that converges can overflow.
     """
-    x = np.arange(-3.4, 21, _STEP)
+    x = np.arange(-3.15, 8.7, _STEP)
     t = np.exp(x - np.exp(-x))
     evaluated = int(np.sum(t < (101 if dtype == jnp.float64 else 40)))
     return t, _STEP * t * (1 + np.exp(-x)), evaluated
@@ -27,16 +27,26 @@ def half_line(dtype: Any) -> Array:
     return jnp.asarray(t[:evaluated], dtype)
 
 
-def mean(values: Array) -> Array:
-    """The integral of values·e^{−t}; NaN unless it has died out by the last node.
-
-    An integrand that lasts longer has no finite variance, so nothing of use is lost.
-    """
-    t, weights, evaluated = _half_line(values.dtype)
+def _weights(dtype: Any) -> Array:
+    t, weights, evaluated = _half_line(dtype)
     weights = (weights * np.exp(-t))[:evaluated]
-    terms = values * jnp.asarray(weights / weights.sum(), values.dtype)
-    negligible = float(jnp.finfo(values.dtype).eps) ** 0.55 * jnp.abs(terms).sum()
-    return jnp.where(jnp.abs(terms[-1]) <= negligible, terms.sum(), jnp.nan)
+    return jnp.asarray(weights / weights.sum(), dtype)
+
+
+def weighted_sum(values: Array) -> Array:
+    """The integral of values·e^{−t}."""
+    return (values * _weights(values.dtype)).sum()
+
+
+def mean(values: Array) -> Array:
+    """The same, but NaN unless the integrand has died out by the last node.
+
+    One that lasts longer has no finite variance, so nothing of use is lost.
+    """
+    total, weights, middle = weighted_sum(values), _weights(values.dtype), len(values) // 2
+    size = jnp.abs(total) + jnp.abs(values[middle]) * weights[middle]  # The total may be 0.
+    died_out = jnp.abs(values[-1]) * weights[-1] <= float(jnp.finfo(values.dtype).eps) ** 0.55 * size
+    return total + jnp.where(died_out & jnp.isfinite(total), 0, jnp.nan)
 
 
 def integral(values: Array) -> Array:
@@ -47,13 +57,21 @@ def integral(values: Array) -> Array:
     t, weights, evaluated = _half_line(values.dtype)
     before, last = values[-2], values[-1]
     lasts = (jnp.abs(last) > float(jnp.finfo(values.dtype).tiny) ** 0.4) & (before * last > 0)
-    ratio = jnp.where(lasts, before, 2) / jnp.where(lasts, last, 1)
+    unit = lax.stop_gradient(jnp.where(lasts, last, 1))  # or higher derivatives would overflow
+    ratio = jnp.where(lasts, before / unit, 2) / jnp.where(lasts, last / unit, 1)
     rate = jnp.log(ratio) / float(t[evaluated - 1] - t[evaluated - 2])
-    converges = rate > float(jnp.finfo(values.dtype).eps) ** 0.5 * 0.1
+    converges = rate > (1e-6 if values.dtype == jnp.float64 else 1e-4)
     beyond = jnp.asarray(t[evaluated:] - t[evaluated - 1], values.dtype)
     weight = jnp.asarray(weights, values.dtype)
-    rest = (weight[evaluated:] * jnp.exp(-jnp.where(converges, rate, 1) * beyond)).sum()
-    total = (values * weight[:evaluated]).sum() + jnp.where(lasts, last * rest, 0)
+    # Dot products, since XLA would fuse sums with all that precedes them into one slow loop.
+    rate = jnp.where(converges, rate, 1)
+    decay = jnp.exp(-rate * beyond)
+    rest = jnp.dot(decay, weight[evaluated:], precision="highest")
+    # Past the rule's own end, the Euler–Maclaurin formula sums the rest.
+    end = float(t[-1] * np.exp(_STEP / 2))
+    correction = _STEP**2 / 24 * end * (1 - rate * end)
+    rest += jnp.exp(-rate * (end - float(t[evaluated - 1]))) * (1 / rate + correction)
+    total = jnp.dot(values, weight[:evaluated], precision="highest") + jnp.where(lasts, last * rest, 0)
     return jnp.where(converges, total, jnp.inf)
 
 

@@ -102,11 +102,12 @@ def optimize_amse(
     checks.finite("beta", beta)
     tail = [checks.real(*given) * 1.0 for given in (("gamma", gamma), ("rho", rho), ("beta", beta))]
     level = None if n is None and k is None else sizes(n, k)
-    return compute_on_grid(_optimize, estimator, *tail, level, names=tuple(start))
+    traced = checks.is_traced(estimator, tail, level)
+    return compute_on_grid(_optimize, estimator, *tail, level, names=tuple(start), traced=traced)
 
 
 def _optimize(
-    estimator: Estimator, gamma: Array, rho: Array, beta: Array, level: Any, names: tuple[str, ...]
+    estimator: Estimator, gamma: Array, rho: Array, beta: Array, level: Any, names: Any, traced: bool
 ) -> Optimum:
     law = delta.limit_law(gamma, rho, beta)
 
@@ -122,7 +123,8 @@ def _optimize(
         return (bias**2 + floor) * jnp.exp(-2 * rho * jnp.log(variance / base.variance))
 
     base = delta.expand(hill, law)
-    best, converged = minimize(objective, jnp.stack([estimator.params[name] for name in names]))
+    start = jnp.stack([estimator.params[name] for name in names])
+    best, converged = minimize(objective, start, traced)
     _, variance, bias = expand(best)
     if level is None:
         efficiency = areff(variance, bias, base.variance, base.bias, rho)

@@ -30,49 +30,81 @@ def scale_by_curvature() -> optax.GradientTransformationExtraArgs:
     return optax.GradientTransformationExtraArgs(lambda params: optax.EmptyState(), update)
 
 
-class _Search(NamedTuple):
-    best: Array
+class _Point(NamedTuple):
+    x: Array
     value: Array
+    gradient: Array
+
+
+class _Search(NamedTuple):
+    best: _Point
     update: Array
     steps: Array
     converged: Array
 
 
-def minimize(objective: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
+def _curvature(here: _Point, other: _Point) -> Array:
+    """The second derivative of the cubic through two points and their slopes.
+
+    For one parameter this converges as fast as the Hessian does, at half the cost. With no
+    other point yet, it is what makes the first step aim at a gain of 5%.
+    """
+    step, rise = other.x - here.x, other.value - here.value
+    secant = (other.gradient - here.gradient) / step
+    cubic = (6 * rise / step - 4 * here.gradient - 2 * other.gradient) / step
+    resolved = jnp.abs(rise) > float(jnp.finfo(rise.dtype).eps) ** 0.5 * here.value
+    first = jnp.maximum(here.gradient**2 / (0.05 * here.value), jnp.abs(here.gradient) / 10)
+    return jnp.where(jnp.isfinite(rise), jnp.where(resolved, cubic, secant), first)[None]
+
+
+def minimize(objective: Callable[[Array], Array], start: Array, traced: bool) -> tuple[Array, Array]:
     """The minimum of a positive function, and whether the search converged.
 
     The function is not finite outside its valid region. A step that leaves the region, or
-    climbs, is halved. The result is differentiable by the implicit function theorem.
+    climbs, is halved. If `traced`, the result has derivatives, by the implicit function theorem.
     """
     optimizer = optax.chain(scale_by_curvature(), optax.scale(-1.0))
-    tolerance = float(jnp.finfo(start.dtype).eps) ** 0.6
+    eps = float(jnp.finfo(start.dtype).eps)
 
-    def gradient_and_value(x: Array) -> tuple[Array, Any]:
+    def evaluate(x: Array) -> tuple[Array, _Point]:
         gradient, value = jax.jacfwd(lambda x: (objective(x),) * 2, has_aux=True)(x)
-        return gradient, (gradient, value)
+        return gradient, _Point(x, value, jnp.where(gradient == 0, eps * value, gradient))
 
     def step(search: _Search) -> _Search:
-        trial: Any = optax.apply_updates(search.best, search.update)
-        hessian, (gradient, value) = jax.jacfwd(gradient_and_value, has_aux=True)(trial)
-        update: Any = optimizer.update(gradient, optimizer.init(trial), trial, hessian=hessian)[0]
-        better = (value <= search.value * (1 + tolerance)) & jnp.isfinite(value + update.sum())
-        level = jnp.abs((gradient * update).sum()) <= tolerance * value
-        taken = _Search(trial, value, update, search.steps, level & (_eigen(hessian)[0].min() > 0))
+        x: Any = optax.apply_updates(search.best.x, search.update)
+        if len(x) == 1:
+            trial = evaluate(x)[1]
+            hessian = _curvature(trial, search.best)
+        else:
+            hessian, trial = jax.jacfwd(evaluate, has_aux=True)(x)
+        update: Any = optimizer.update(trial.gradient, optimizer.init(x), x, hessian=hessian)[0]
+        better = trial.value <= search.best.value * (1 + eps**0.75)
+        better &= jnp.isfinite(trial.value + update.sum())
+        # The relative gain that is left, and the same measure of the step that led here.
+        left = jnp.abs((trial.gradient * update).sum()) / trial.value
+        behind = (hessian * jnp.outer(search.update, search.update)).sum() / trial.value
+        level = (left <= eps**0.5) & (left * behind <= eps**0.85) & (search.steps > 0)
+        taken = _Search(trial, update, search.steps, level & (_eigen(hessian)[0].min() > 0))
         halved = search._replace(update=search.update / 2)
         search = jax.tree.map(lambda a, b: jnp.where(better, a, b), taken, halved)
         return search._replace(steps=search.steps + 1)
 
     def unfinished(search: _Search) -> Array:
-        stuck = (search.steps > 0) & jnp.isinf(search.value)  # The start itself is invalid.
+        stuck = (search.steps > 0) & jnp.isinf(search.best.value)  # The start itself is invalid.
         return ~search.converged & ~stuck & (search.steps < _MAX_STEPS)
 
     def solve(_: Any, x: Array) -> tuple[Array, Array]:
-        first = _Search(x, jnp.array(jnp.inf, x.dtype), 0 * x, jnp.int32(0), jnp.array(False))
+        nowhere = _Point(x, jnp.array(jnp.inf, x.dtype), 0 * x)
+        first = _Search(nowhere, 0 * x, jnp.int32(0), jnp.array(False))
         found = lax.while_loop(unfinished, step, first)
-        best = jnp.where(found.converged, found.best + found.update, found.best)
+        best = found.best.x + jnp.where(found.converged, found.update, 0)
         return best, found.converged.astype(x.dtype)
 
-    best, converged = lax.custom_root(
-        jax.jacfwd(objective), start, solve, lambda f, y: _solve(jax.jacfwd(f)(y), y), has_aux=True
-    )
+    def solve_linear(linear: Any, y: Array) -> Array:
+        return _solve(jax.jacfwd(linear)(y), y)
+
+    if traced:
+        best, converged = lax.custom_root(jax.jacfwd(objective), start, solve, solve_linear, has_aux=True)
+    else:
+        best, converged = solve(None, start)
     return best, converged > 0

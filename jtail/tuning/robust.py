@@ -44,10 +44,10 @@ def robust_beta(gamma: Any, efficiency: Any = 0.9, rho: Any = None) -> Any:
         checks.negative("rho", rho)
         rho = checks.real("rho", rho) * 1.0
     given = checks.real("gamma", gamma) * 1.0, checks.real("efficiency", efficiency)
-    return compute_on_grid(_robust_beta, *given, rho)
+    return compute_on_grid(_robust_beta, *given, rho, traced=checks.is_traced(given, rho))
 
 
-def _robust_beta(gamma: Array, efficiency: Array, rho: Array | None) -> Array:
+def _robust_beta(gamma: Array, efficiency: Array, rho: Array | None, traced: bool) -> Array:
     law = delta.limit_law(gamma, -1 if rho is None else rho)
     base = delta.expand(hill, law)
 
@@ -62,7 +62,7 @@ def _robust_beta(gamma: Array, efficiency: Array, rho: Array | None) -> Array:
             loss = areff(variance, bias, base.variance, base.bias, rho) ** -2
         return jnp.log((loss - 1) / (1 / efficiency - 1)) ** 2 + 1e-3
 
-    best, converged = minimize(miss, jnp.zeros(1, gamma.dtype))
+    best, converged = minimize(miss, jnp.zeros(1, gamma.dtype), traced)
     return jnp.where(converged, beta(best), jnp.nan)
 
 
