@@ -1,4 +1,5 @@
 from . import models as models
+from . import plot as plot
 from .core.estimator import Estimator as Estimator
 from .core.estimator import estimator as estimator
 from .core.records import SecondOrder as SecondOrder
@@ -33,6 +34,9 @@ from .estimators.weighted_moments import generalized_pareto_pwm_scale as general
 from .estimators.weighted_moments import pareto_pwm as pareto_pwm
 from .estimators.weighted_moments import pareto_pwm_fit as pareto_pwm_fit
 from .estimators.weighted_moments import pareto_pwm_scale as pareto_pwm_scale
+from .inference.fitting import fit as fit
+from .inference.result import Fit as Fit
+from .inference.selection import select_k as select_k
 from .simulation.engine import simulate as simulate
 from .simulation.sensitivity import sensitivity as sensitivity
 from .simulation.study import Study as Study

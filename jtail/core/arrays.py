@@ -34,7 +34,11 @@ def read(x: Any) -> Input:
             library = x.__array_namespace__()
         if hasattr(library, "from_dlpack"):
             return _read_foreign(x, library)
-    return Input(_as_numpy(x), np.dtype(np.float64), lambda result: np.asarray(result)[()])
+    return Input(_as_numpy(x), np.dtype(np.float64), _to_host)
+
+
+def _to_host(result: Any) -> Any:
+    return result if is_traced(result) else np.asarray(result)[()]
 
 
 def _require_real(dtype: Any) -> None:
@@ -88,6 +92,10 @@ def _read_foreign(x: Any, library: Any) -> Input:
     dtype = np.float32 if single else np.float64 if in_host_memory else jnp.result_type(float)
 
     def restore(result: Any) -> Any:
+        if is_traced(result):
+            return result
+        if result.dtype.kind == "f":
+            result = result.astype(dtype, copy=False)
         return library.from_dlpack(np.require(result, None, "CW") if in_host_memory else result)
 
     return Input(array, np.dtype(dtype), restore)

@@ -1,8 +1,8 @@
 """A caller's samples: checked, sorted, and passed to a kernel a block at a time."""
 
-import functools
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ from jtail.core import arrays, checks, compiled, memory
 from jtail.core.compiled import kernel
 from jtail.core.records import is_per_sample
 from jtail.core.sample import Sample, sort_on_device
-from jtail.core.selection import Top, sift, sort_rows
+from jtail.core.selection import Top, pieces, sift, sort_rows
 
 _BLOCK_VALUES = 2**17  # a block of this many stays in a core's cache
 _LONG_ROW = 2**16
@@ -45,7 +45,9 @@ def _samples_first(result: Any) -> Any:
 class Batch:
     """Samples along one axis of an array, or one sample as a stream of chunks."""
 
-    def __init__(self, x: Any, axis: int, nan_policy: str, n: Any = None) -> None:
+    def __init__(self, x: Any, axis: int, nan_policy: str, n: Any = None, change: Any = None) -> None:
+        """`change` is applied to the values first, a block at a time."""
+        self._change = change
         checks.one_of(("propagate", "raise", "omit"))("nan_policy", nan_policy)
         self._policy, self._stream = nan_policy, x if isinstance(x, Iterator) else None
         array, self.dtype, self.restore = arrays.read(np.ones(2) if self._stream else x)
@@ -63,9 +65,13 @@ class Batch:
         self._rows = array.reshape(-1, array.shape[-1])
         self._size = n if n is None or checks.is_traced(n) else checks.count("n", n, 2)
 
-    def with_rows(self, change: Callable[[Any], Any]) -> None:
-        """Replace the data by an elementwise function of them."""
-        self._rows = change(self._rows.astype(self.dtype))
+    def prefer_float64(self, *args: Any) -> None:
+        """Work in float64 if the work is on the host, whatever the precision of the data."""
+        if not self.is_traced(args):
+            self.dtype = np.dtype(np.float64)
+
+    def _changed(self, data: Any) -> Any:
+        return data if self._change is None else self._change(data.astype(self.dtype, copy=False))
 
     def _inspect(self, data: np.ndarray, offset: int, row: int = 0) -> None:
         """Raise for an infinity, or for a missing value that the policy forbids."""
@@ -137,24 +143,26 @@ class Batch:
             if not clean:
                 self._inspect(np.asarray(rows), 0)
         dtype = jax.dtypes.canonicalize_dtype(self.dtype)
+        rows = rows.astype(dtype) if self._change is None else self._change(rows.astype(dtype))
         options = {"function": function, "omit": self._policy == "omit", "depth": depth}
-        return _on_unsorted(rows.astype(dtype), self._size, arrays.cast(args, dtype), **options)
+        return _on_unsorted(rows, self._size, arrays.cast(args, dtype), **options)
 
     def _select(self, start: int, out: np.ndarray, depth: int) -> Top:
         """Fill `out` with the top of the rows from `start` on."""
         if self._stream:
-            return sift((arrays.read(c).array.ravel() for c in self._stream), out, self._inspect)
+            chunks = (np.ravel(arrays.read(chunk).array) for chunk in self._stream)
+            return sift(map(self._changed, pieces(chunks)), out, self._inspect)
         block = self._rows[start : start + len(out)]
         if block.shape[1] < max(_LONG_ROW, 16 * depth):
-            return sort_rows(block, out, functools.partial(self._inspect, row=start))
+            return sort_rows(self._changed(block), out, partial(self._inspect, row=start))
         tops = [
-            sift([row], out[j], functools.partial(self._inspect, row=start + j))[1:]
+            sift(map(self._changed, pieces([row])), out[j], partial(self._inspect, row=start + j))[1:]
             for j, row in enumerate(block)
         ]
         return Top(out, *np.concatenate(tops, axis=1))
 
     def _counts(self, top: Top, width: int) -> tuple[np.ndarray, ...]:
-        """The count, size and positives of a `Sample`."""
+        """The fields of a `Sample` after its values."""
         size, positives = top.count, top.positives
         if self._size is not None:
             if self._size < size.max():
@@ -165,7 +173,7 @@ class Batch:
         count = np.where(spoiled, 0, np.minimum(top.count, top.negated.shape[1]))
         if self._stream:
             self.length = int(top.count[0] + top.missing[0])
-        return tuple(np.resize(a, width) for a in (count, size, positives))
+        return tuple(np.resize(a, width) for a in (count, size, positives, top.missing))
 
     def _map_on_host(self, function: Any, args: Any, depth: int, weight: int, trim: Any) -> Any:
         total = len(self._rows)
@@ -185,7 +193,7 @@ class Batch:
         def run(start: int) -> Any:
             out = np.empty((width, length), self.dtype)
             out[:, min(depth, length) :] = out[max(total - start, 0) :] = np.nan
-            counts = (np.zeros(width, int),) * 3
+            counts = (np.zeros(width, int),) * 4
             if total:
                 counts = self._counts(self._select(start, out, depth), width)
             result = _on_sorted.run(out, counts, block_args(start), function=function)

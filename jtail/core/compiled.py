@@ -59,8 +59,13 @@ class Kernel:
     """
 
     def __init__(self, function: Callable[..., Any], static: tuple[str, ...] = ()) -> None:
-        self.function, self._static = function, static
-        self._nested = jax.jit(function, static_argnames=static)
+        @functools.wraps(function)
+        def broadcasting(*args: Any, **options: Any) -> Any:
+            with jax.numpy_rank_promotion("allow"):  # formulas rely on it, whatever a caller sets
+                return function(*args, **options)
+
+        self.function, self._static = broadcasting, static
+        self._nested = jax.jit(self.function, static_argnames=static)
         self._lock = threading.Lock()
         self._seen: set[int] = set()
 

@@ -65,8 +65,7 @@ def require_shared_second_order(tree: Any) -> None:
 
 @kernel("function", "options")
 def _on_grid(tree: Any, *, function: Any, options: tuple[Any, ...]) -> Any:
-    with jax.numpy_rank_promotion("allow"):
-        return map_grid(lambda point: function(*point, **dict(options)), tree, _block())
+    return map_grid(lambda point: function(*point, **dict(options)), tree, _block())
 
 
 def _block() -> int:

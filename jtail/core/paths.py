@@ -51,16 +51,15 @@ class SampleSource:
     def evaluate(self, formula: Partial) -> Array:
         """Run a formula, so that an undefined value spoils no gradient but its own."""
         recorder: Any = Recorder(self)
-        with jax.numpy_rank_promotion("allow"):
-            defined = self.exists & jnp.isfinite(formula(Tail(recorder, self.sample.dtype)))
-            # Backwards, 0 × NaN would leak into the sums that all levels share. Replaying the
-            # formula behind a `where` drops it; forwards, XLA merges the two passes.
-            formula, answers = jax.tree.map(
-                lambda a: jnp.where(defined, a, lax.stop_gradient(a)),
-                (formula, [entry.answer for entry in recorder.tape]),
-            )
-            replay: Any = Replay(answers)
-            value = formula(Tail(replay, self.sample.dtype))
+        defined = self.exists & jnp.isfinite(formula(Tail(recorder, self.sample.dtype)))
+        # Backwards, 0 × NaN would leak into the sums that all levels share. Replaying the
+        # formula behind a `where` drops it; forwards, XLA merges the two passes.
+        formula, answers = jax.tree.map(
+            lambda a: jnp.where(defined, a, lax.stop_gradient(a)),
+            (formula, [entry.answer for entry in recorder.tape]),
+        )
+        replay: Any = Replay(answers)
+        value = formula(Tail(replay, self.sample.dtype))
         return jnp.where(defined, value, jnp.nan).astype(self.sample.dtype)
 
     def _at_level(self, path: Array) -> Array:

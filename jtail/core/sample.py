@@ -26,6 +26,8 @@ class Sample:
     """(width,): n, the size of the whole sample."""
     positives: Any
     """(width,): how many values of the whole sample are positive."""
+    missing: Any = None
+    """(width,): how many missing values were left out, if the data are a caller's."""
     lift: Any = None
     """Added to ln X_1, to stand for a largest value beyond the range of floats."""
 
@@ -122,8 +124,10 @@ def sort_on_device(x: Array, omit: bool, size: Any, depth: int) -> Sample:
     """Sort the rows of x. An infinity spoils its row, and so does a NaN unless omitted."""
     missing = jnp.isnan(x)
     spoiled = (jnp.isinf(x) if omit else ~jnp.isfinite(x)).any(-1)
-    count = x.shape[-1] - missing.sum(-1, dtype=jnp.int32)
+    absent = missing.sum(-1, dtype=jnp.int32)
+    count = x.shape[-1] - absent
     size = count if size is None else size
     values = sort_descending(jnp.where(missing, -jnp.inf, x)).T
     whole = Sample.of(values, jnp.where(spoiled | (size < count), 0, count), size)
-    return Sample(values[:depth], jnp.minimum(whole.count, depth), whole.size, whole.positives)
+    count = jnp.minimum(whole.count, depth)
+    return Sample(values[:depth], count, whole.size, whole.positives, absent)

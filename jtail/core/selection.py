@@ -39,18 +39,19 @@ def sort_rows(block: np.ndarray, out: np.ndarray, inspect: Inspect) -> Top:
     return Top(out, n - missing, positives, missing)
 
 
-def _chunks(pieces: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-    for piece in pieces:
+def pieces(arrays: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """The same values, in pieces of a size that suits `sift`."""
+    for piece in arrays:
         for start in range(0, len(piece), _CHUNK):
             yield piece[start : start + _CHUNK]
 
 
-def sift(pieces: Iterable[np.ndarray], out: np.ndarray, inspect: Inspect) -> Top:
+def sift(chunks: Iterable[np.ndarray], out: np.ndarray, inspect: Inspect) -> Top:
     """Keep the largest values of one long sample in the row `out`, in a single pass."""
     depth = out.shape[-1]
     kept, held, floor = [np.empty(0)], 0, -np.inf
     seen = positives = missing = 0
-    for chunk in _chunks(pieces):
+    for chunk in chunks:
         lowest = chunk.min()
         candidates = chunk[chunk > floor]
         if not (np.isfinite(lowest) and np.isfinite(candidates).all()):
@@ -63,6 +64,6 @@ def sift(pieces: Iterable[np.ndarray], out: np.ndarray, inspect: Inspect) -> Top
         if held >= 2 * depth:
             top = np.partition(np.concatenate(kept), held - depth)[-depth:]
             kept, held, floor = [top], depth, top[0]
-    top = np.sort(-np.concatenate(kept))[:depth]
+    top = np.sort(-np.concatenate(kept).astype(out.dtype))[:depth]
     out[..., : len(top)] = top
     return Top(out, np.array([seen - missing]), np.array([positives]), np.array([missing]))

@@ -183,6 +183,11 @@ def _with_task(state: State, tallies: Tallies, tasks: int) -> State:
     return State(header, (*finished, pool(current, tallies)), state.done + 1)
 
 
+def _next_save(start: float) -> float:
+    """When to save again, so that saving takes at most a twentieth of the time."""
+    return start + max(_SECONDS_BETWEEN_CHECKPOINTS, 20 * (time.monotonic() - start))
+
+
 def carry_on(
     plan: Plan,
     replicates: int,
@@ -213,7 +218,7 @@ def carry_on(
         if checkpoint is not None and state.done != saved:
             saved, start = state.done, time.monotonic()
             storage.write(state, checkpoint)
-            due = start + max(_SECONDS_BETWEEN_CHECKPOINTS, 20 * (time.monotonic() - start))
+            due = _next_save(start)
 
     save(state)  # A path that cannot be written fails now, before any work.
     tasks = range(state.done, replicates * plan.tasks)

@@ -71,7 +71,7 @@ def _with_value(sample: Sample, value: Array, lift: Any) -> Sample:
     below = jnp.pad(values, ((0, 1), (0, 0)), constant_values=-jnp.inf)
     values = jnp.maximum(below, jnp.minimum(above, value[None]))
     count = jnp.where(sample.count > 0, sample.count + 1, 0)
-    return Sample(values, count, sample.size + 1, sample.positives + (value > 0), lift)
+    return Sample(values, count, sample.size + 1, sample.positives + (value > 0), lift=lift)
 
 
 def _changes(sample: Sample, estimator: Estimator, outliers: Array, k: Array) -> Array:

@@ -70,5 +70,4 @@ def block_sums(values: Array, wanted: Any, contestants: Any, levels: Any, *, n: 
             return _stream(*contestant, sample)
         return _from_paths(*contestant, sample, levels)
 
-    with jax.numpy_rank_promotion("allow"):
-        return [map_grid(sums, contestant) for contestant in contestants]
+    return [map_grid(sums, contestant) for contestant in contestants]

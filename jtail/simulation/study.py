@@ -117,7 +117,7 @@ class Study(Mapping[str, Outcome]):
 
     def plot(self, *names: str, log_k: bool = False) -> "Figure":
         """The mean and the RMSE against k, for the estimators named or for all."""
-        from jtail.plot.simulations import study_figure
+        from jtail.plot.charts import study_figure
 
         return study_figure(self, names, log_k)
 

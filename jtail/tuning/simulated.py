@@ -154,6 +154,8 @@ def tune(
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.05, steps))
     key = np.asarray(random.seed_words(seed))
     start = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), params)
+    if bounds is not None:
+        bounds = jax.tree.broadcast(tuple(bounds), (start, start))
     with host_job():
         valid = _region(estimator, risk.gammas)
         search = Kernel(lambda p: _descend(risk, p, valid, bounds, optimizer, steps, key))

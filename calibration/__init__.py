@@ -1,0 +1,1 @@
+"""Fitting the constants of the default `jtail.fit`. Run `python -m calibration`."""

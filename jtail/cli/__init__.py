@@ -1,0 +1,1 @@
+"""The `jtail` command. Nothing heavy is imported until a command runs."""

@@ -1,0 +1,95 @@
+"""The command line's grammar, and its handling of errors."""
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import NoReturn
+
+import jtail
+from jtail.cli.text import LIMIT_MB, plain, tell
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {plain(message)} (see {self.prog} --help)\n")
+
+
+def _add_fit(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument
+    add("file", help=f"CSV, TSV, plain columns, xlsx, Parquet or .npy, up to {LIMIT_MB} MB; - is stdin")
+    add("--column", help="the column's name, or its number from 1; needed if several hold numbers")
+    add("--by", metavar="COLUMN", help="make one fit for each value of this column")
+    add("--tail", choices=("upper", "lower", "absolute"), default="upper", help="default: upper")
+    add("--estimator", metavar="NAME", help="such as hill, moment or mean_of_order_p:p=0.5")
+    add("--k", help="a level, or amse, double_bootstrap, gomes_bootstrap, samsee, stability or ks")
+    add(
+        "--exceedance",
+        type=float,
+        action="append",
+        default=[],
+        metavar="PROBABILITY",
+        help="give the quantile and expected shortfall at this probability; may be repeated",
+    )
+    add("--seed", type=int, default=0, help="for a bootstrap rule; default: 0")
+    add("--plot", metavar="IMAGE", help="save the diagnostic plots, as PNG, PDF or SVG")
+    add("--json", action="store_true", help="print JSON")
+    add = fit.add_argument_group("when the file is ambiguous").add_argument
+    add("--decimal", choices=("point", "comma"), help="the decimal mark")
+    add("--delimiter", help="one character, or tab, space or none")
+    add("--encoding", help="such as cp1250")
+    add("--header", type=int, metavar="LINE", help="the line of the column names; 0 for none")
+    add("--sheet", help="the sheet of a workbook")
+    add("--skip-invalid", action="store_true", help="drop, and count, cells that are not numbers")
+
+
+def _add_study(study: argparse.ArgumentParser) -> None:
+    add = study.add_argument
+    add("name", nargs="?", help="the study; leave it out for a list")
+    add("--full", action="store_true", help="the paper's own size")
+    add("--out", default="results", metavar="FOLDER", help="for CSV files and figures; default: results")
+    add("--seed", type=int, default=0, help="default: 0")
+    add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
+
+
+def parser() -> argparse.ArgumentParser:
+    """The whole grammar."""
+    top = _Parser(prog="jtail", description="Estimate how heavy a tail is.", allow_abbrev=False)
+    top.add_argument("--version", action="version", version=f"jtail {jtail.__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+    for name, summary, add in (
+        ("fit", "Estimate the tail of a column of numbers.", _add_fit),
+        ("study", "Rerun the experiments of a paper.", _add_study),
+    ):
+        add(commands.add_parser(name, help=summary, description=summary, allow_abbrev=False))
+    return top
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. Any failure is one line on standard error."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    options = parser().parse_args(arguments)
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: tell(str(message))
+            importlib.import_module(f"jtail.cli.{options.command}").run(options)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        tell("interrupted")
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except OSError as error:
+        tell(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
+        return 1
+    except Exception as error:
+        expected = isinstance(error, ValueError | TypeError | MemoryError | ImportError)
+        tell(f"error: {error}" if expected else f"error: {type(error).__name__}: {error}")
+        return 1
+    return 0

@@ -1,0 +1,43 @@
+"""`jtail study`."""
+
+import argparse
+import contextlib
+from pathlib import Path
+from typing import Any
+
+from jtail.studies import STUDIES
+
+
+def _client(address: str | None) -> Any:
+    if address is None:
+        return contextlib.nullcontext()
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ImportError("--scheduler needs Dask; install jtail with its extra [dask]") from None
+    return Client(address, timeout=10, set_as_default=False)
+
+
+def run(options: argparse.Namespace) -> None:
+    if options.name is None:
+        print("\n".join(f"{name:27}{summary}" for name, summary in STUDIES.items()))
+        return
+    if options.name not in STUDIES:
+        raise ValueError(f"there is no study {options.name!r}; choose from {', '.join(STUDIES)}")
+    folder = Path(options.out, options.name, "full" if options.full else "quick")
+    folder.mkdir(parents=True, exist_ok=True)
+
+    import matplotlib.pyplot as plt
+
+    from jtail.plot.charts import draw
+    from jtail.studies import lab
+
+    with _client(options.scheduler) as client:
+        report = lab.run(options.name, lab.Lab(options.full, options.seed, client))
+    for table in report.tables:
+        table.data.to_csv(folder / f"{table.name}.csv", index=False)
+    for chart in report.charts:
+        figure = draw(chart)
+        figure.savefig(folder / f"{chart.name}.png", dpi=120)
+        plt.close(figure)
+    print(f"{report}\nTables and figures are in {folder}")

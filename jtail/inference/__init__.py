@@ -1,0 +1,1 @@
+"""Choosing k, and fitting a tail to data."""

@@ -1,0 +1,155 @@
+"""The default estimate: an average over the ways in which a tail may approach its limit.
+
+Under each scenario, ln(local index) at rank fraction s is ln γ + a·φ(s) + W(s). The smooth
+bias φ and the random walk W both vanish as s → 0, and the amplitude a is normal. A Kalman
+filter from the body to the top gives ln γ and the scenario's marginal likelihood.
+docs/fit.md explains the method, and calibration/ fits its constants.
+"""
+
+import functools
+import json
+from importlib import resources
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jtail.core.elementary import log, log1p
+from jtail.inference.blocks import Blocks
+
+_VAGUE = 30.0
+_SHARPNESS = 12.0  # of an onset, which is rounded so that it can be tuned by gradients
+
+
+class Scenarios(NamedTuple):
+    """One number for each scenario, in every field."""
+
+    log_decay: Any
+    """φ(s) = −ln(1 − κ s^r)/κ; this is ln r, and r plays the part of −ρ."""
+    bend: Any
+    """ln(1 − κ)."""
+    amplitude: Any
+    log_amplitude_spread: Any
+    log_roughness: Any
+    log_walk_decay: Any
+    """Up to s, W gains the variance roughness · s^walk_decay."""
+    onset: Any
+    """Below this ln s the tail is exactly Pareto: φ and W start from 0 there."""
+    log_jump: Any
+    """The variance of a jump of W at the onset."""
+    weight: Any
+    weight_trend: Any
+    """The logarithm of the prior weight is weight + weight_trend · ln(n/2000)."""
+    doubt: Any
+    doubt_trend: Any
+    """The same, for the weights that give the standard error."""
+    log_inflation: Any
+    """The factor on a scenario's own variance in the standard error."""
+
+
+@functools.cache
+def scenarios() -> Scenarios:
+    """The calibrated constants."""
+    stored = json.loads(resources.files(__package__).joinpath("scenarios.json").read_text())
+    return Scenarios(**{name: np.array(values) for name, values in stored.items()})
+
+
+class Average(NamedTuple):
+    """The outcome for each sample."""
+
+    log_gamma: Array
+    log_stderr: Array
+    """The standard error of ln γ, with the doubt about the bias in it."""
+    amplitudes: Array
+    """For each scenario, along the first axis: its fitted amplitude times its weight."""
+
+
+def _against(samples: Array, c: Scenarios) -> Scenarios:
+    """The scenarios on an axis of their own, before those of the samples."""
+    return jax.tree.map(lambda field: field.reshape(-1, *[1] * samples.ndim), c)
+
+
+def _past_onset(position: Array, c: Scenarios) -> Array:
+    """max(position, onset), rounded."""
+    past = _SHARPNESS * (position - c.onset)
+    return c.onset + (jnp.maximum(past, 0) + log1p(jnp.exp(-jnp.abs(past)))) / _SHARPNESS
+
+
+def smooth_bias(position: Array, c: Scenarios) -> Array:
+    """φ at ln s = position."""
+    kappa = -jnp.expm1(jnp.where(jnp.abs(c.bend) < 1e-3, 1e-3, c.bend))
+
+    def curve(position: Array) -> Array:
+        return -log1p(-kappa * jnp.exp(jnp.exp(c.log_decay) * jnp.minimum(position, 0))) / kappa
+
+    return curve(_past_onset(position, c)) - curve(c.onset)
+
+
+def _walk_variance(position: Array, c: Scenarios) -> Array:
+    decay = jnp.exp(c.log_walk_decay)
+    gained = jnp.exp(decay * _past_onset(position, c)) - jnp.exp(decay * c.onset)
+    jumped = jax.nn.sigmoid(_SHARPNESS * (position - c.onset))
+    return jnp.exp(c.log_roughness) * gained + jnp.exp(c.log_jump) * jumped
+
+
+def _filter(y: Array, blocks: Blocks, c: Scenarios) -> tuple[Array, Array, Array, Array]:
+    """ln γ, its variance, the amplitude and the log likelihood, under each scenario.
+
+    The filter is linear, so it runs on y and on φ alike, and the amplitude is fitted after.
+    """
+    position = blocks.position[:, None]
+    bias, walk = smooth_bias(position, c), _walk_variance(position, c)
+    steps = jnp.diff(walk, axis=0, prepend=0).clip(0)
+
+    def observe(state: Any, block: Any) -> tuple[Any, None]:
+        level, bias_level, variance, (yy, yb, bb, volume) = state
+        y, bias, noise, step = block
+        total, miss, bias_miss = variance + noise, y - level, bias - bias_level
+        gain, precision = variance / total, 1 / total
+        sums = (
+            yy + miss * miss * precision,
+            yb + miss * (bias_miss * precision),
+            bb + bias_miss * bias_miss * precision,
+            volume + log(total / noise),
+        )
+        return (level + gain * miss, bias_level + gain * bias_miss, gain * noise + step, sums), None
+
+    each, shared = jnp.zeros_like(y[0] * bias[0]), jnp.zeros_like(bias[0])
+    start = each, shared, shared + _VAGUE, (each, each, shared, shared)
+    observed = y, bias, blocks.variance, steps
+    (level, bias_level, variance, (yy, yb, bb, volume)), _ = lax.scan(
+        observe, start, observed, reverse=True
+    )
+    prior = jnp.exp(-2 * c.log_amplitude_spread)
+    precision, pull = prior + bb, yb - c.amplitude * bb
+    misfit = yy - c.amplitude * (yb + pull) - pull**2 / precision
+    amplitude = c.amplitude + pull / precision
+    likelihood = -(misfit + volume + jnp.log(precision / prior)) / 2
+    return level - amplitude * bias_level, variance + bias_level**2 / precision, amplitude, likelihood
+
+
+def average(blocks: Blocks, c: Scenarios) -> Average:
+    """Average the scenarios by their prior weights and marginal likelihoods."""
+    c = _against(blocks.size, c)
+    # Centring makes the result exactly equivariant: x^c gives c·γ.
+    centre = (blocks.log_index / blocks.variance).sum(0) / (1 / blocks.variance).sum(0)
+    y = jnp.where(blocks.filled, blocks.log_index - centre, 0)
+    estimates, variances, amplitudes, likelihood = _filter(y, blocks, c)
+    log_size = jnp.log(blocks.size.clip(50, 1e5) / 2000)
+    weights = jax.nn.softmax(likelihood + c.weight + c.weight_trend * log_size, axis=0)
+    doubts = jax.nn.softmax(likelihood + c.doubt + c.doubt_trend * log_size, axis=0)
+    estimate = (weights * estimates).sum(0)
+    errors = jnp.exp(c.log_inflation) * variances + (estimates - estimate) ** 2
+    return Average(centre + estimate, jnp.sqrt((doubts * errors).sum(0)), weights * amplitudes)
+
+
+def drift(found: Average, position: Array, c: Scenarios) -> tuple[Array, Array]:
+    """The relative bias of the local index at a position, and the ρ at which it fades above."""
+    c = _against(position, c)
+    here, above = (
+        jnp.expm1((found.amplitudes * smooth_bias(position - step, c)).sum(0)) for step in (0, 2)
+    )
+    ratio = above / jnp.where(here == 0, 1, here)
+    return here.clip(-0.7, 3), jnp.log(ratio.clip(np.exp(-6), np.exp(-0.3))) / 2

@@ -1,0 +1,47 @@
+"""An estimator's asymptotics at each sample's own estimates, and the level that they imply."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jtail.core.estimator import Estimator
+from jtail.core.paths import SampleSource
+from jtail.core.records import SecondOrder, is_per_sample
+from jtail.core.sample import Sample
+from jtail.core.survey import needs
+from jtail.core.tail import Tail
+from jtail.estimators.second_order import hill_pilot, optimal_level, second_order
+from jtail.theory import delta
+from jtail.theory.asymptotics import is_unbiased
+
+
+def expansion(estimator: Estimator, gamma: Array, rho: Array, heavy: bool) -> delta.Expansion:
+    """The expansion for each sample, taking any second-order values given to be right."""
+    estimator = jax.tree.map(
+        lambda node: None if is_per_sample(node) else node, estimator, is_leaf=is_per_sample
+    )
+    found = jax.vmap(lambda *tail: delta.expand(estimator, delta.limit_law(*tail, heavy=heavy)))(
+        gamma, rho
+    )
+    if needs(estimator).median:
+        return found._replace(variance=jnp.full_like(gamma, jnp.nan))
+    return found
+
+
+def pilot_expansion(sample: Sample, estimator: Estimator) -> tuple[SecondOrder, Array, Any]:
+    """The estimated second order, a pilot γ, and the expansion there."""
+    given = second_order.on_sample(sample)
+    gamma = hill_pilot(Tail(SampleSource(sample), sample.dtype), given)
+    return given, gamma, expansion(estimator, gamma, given.rho, heavy=True)
+
+
+def amse_level(sample: Sample, estimator: Estimator, *_: Any) -> Array:
+    """Hall's plug-in. With b = 0 no level is optimal at this order, and Hill's is taken."""
+    (rho, beta), gamma, (_, variance, bias) = pilot_expansion(sample, estimator)
+    unbiased = is_unbiased(bias)
+    ratio = jnp.where(unbiased, 1, variance / gamma**2)
+    bias = jnp.where(unbiased, 1 / (1 - rho), bias)
+    level = optimal_level(ratio, bias * beta, rho, sample.positives.astype(sample.dtype))
+    return jnp.where(jnp.isfinite(variance), level, jnp.nan)
