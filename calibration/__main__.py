@@ -36,7 +36,7 @@ def draw_pool(count: int, rng: np.random.Generator) -> tuple[blocks.Blocks, dict
         gaps.append(-np.diff(np.interp(special.logit(s), laws.LOGITS, law)).T)
         errors.append(laws.best_hill_error(law, int(n)))
         settles.append(laws.settles(law))
-    pool = blocks.from_gaps(jnp.stack(gaps, 1), jnp.asarray(ranks)[..., None], sizes[:, None])
+    pool = blocks.from_gaps(jnp.asarray(np.stack(gaps, 1)), jnp.asarray(ranks)[..., None], sizes[:, None])
     pool = blocks.Blocks(*(field.swapaxes(0, 1) for field in pool[:3]), pool.size)
     return cast(pool, np.float32), {"hill": np.array(errors)[:, None], "settles": np.array(settles)[:, None]}
 
@@ -80,15 +80,15 @@ def loss(found: tuple[Any, Any], truth: dict[str, Any]) -> Any:
     accuracy = ratio + 4 * jax.nn.relu(ratio - 1.35) ** 2
     score = jnp.abs(jax.lax.stop_gradient(error)) / (1.96 * stderr)
     coverage = jax.nn.sigmoid(8 * (1 - score)).mean(-1, keepdims=True)
-    shortfall = truth["settles"] * jax.nn.relu(0.9 - coverage) ** 2
-    honesty = jnp.log(stderr).mean(-1, keepdims=True) + 3 * (1 - coverage) + 80 * shortfall
+    shortfall = truth["settles"] * jax.nn.relu(0.91 - coverage) ** 2
+    honesty = jnp.log(stderr).mean(-1, keepdims=True) + 3 * (1 - coverage) + 150 * shortfall
     return accuracy + 0.2 * honesty
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--laws", type=int, default=30_000)
-    parser.add_argument("--steps", type=int, default=6000)
+    parser.add_argument("--steps", type=int, default=10_000)
     parser.add_argument("--out", default=Path(averaging.__file__).with_name("scenarios.json"))
     options = parser.parse_args()
     rng = np.random.default_rng(2026)

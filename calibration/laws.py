@@ -116,10 +116,15 @@ FAMILIES: dict[Callable[[Generator], Any], float] = {
 
 
 def best_hill_error(law: np.ndarray, n: int) -> float:
-    """The mean square error of Hill's estimator at its best level, to first order."""
+    """The mean square error of Hill's estimator at its best level, to first order.
+
+    Where the bias changes sign, Hill's is exact at some level by luck, which no method can
+    aim for. So the bias at a level is taken as the largest up to it.
+    """
     k = np.arange(1, n)
     index = np.interp(special.logit((k + 0.5) / (n + 1)), LOGITS, np.gradient(law, T))
-    return float(np.min((np.cumsum(index) / k - 1) ** 2 + np.cumsum(index**2) / k**2))
+    bias = np.maximum.accumulate(np.abs(np.cumsum(index) / k - 1))
+    return float(np.min(bias**2 + np.cumsum(index**2) / k**2))
 
 
 def settles(law: np.ndarray) -> bool:

@@ -15,7 +15,7 @@ from jtail.core.records import is_per_sample
 from jtail.core.sample import Sample, sort_on_device
 from jtail.core.selection import Top, pieces, sift, sort_rows
 
-_BLOCK_VALUES = 2**17  # a block of this many stays in a core's cache
+_BLOCK_VALUES = 2**17  # a block of this many stays in the cache
 _LONG_ROW = 2**16
 
 
@@ -29,17 +29,38 @@ def padded(length: int, rows: int = 1) -> int:
 
 
 @kernel("function")
-def _on_sorted(negated: jax.Array, counts: Any, args: Any, *, function: Any) -> Any:
-    return _samples_first(function(Sample(-negated.T, *counts), *args))
+def _on_sorted(sample: Sample, args: Any, *, function: Any) -> Any:
+    return function(sample, *args)
 
 
 @kernel("function", "omit", "depth")
 def _on_unsorted(x: jax.Array, size: Any, args: Any, *, function: Any, **options: Any) -> Any:
-    return _samples_first(function(sort_on_device(x, size=size, **options), *args))
-
-
-def _samples_first(result: Any) -> Any:
+    result = function(sort_on_device(x, size=size, **options), *args)
     return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), result)
+
+
+def _block_width(rows: int, length: int, weight: int) -> int:
+    """How many rows to work on at once."""
+    values = _BLOCK_VALUES if compiled.on_cpu() else 2**24
+    fitting = max(values // (length * math.isqrt(weight)), 1)
+    if length * weight <= 2**16:
+        fitting = max(fitting, 16)  # enough to fill the vector lanes
+    width = 2 ** (fitting.bit_length() - 1)
+    if rows <= width:
+        return 2 ** max(rows - 1, 0).bit_length()
+    return width + 8 * (width >= 32)  # With a power of two, a transpose thrashes the cache.
+
+
+def _copy_transposed(source: np.ndarray, target: np.ndarray) -> None:
+    """Move the samples from last to first, a plane at a time so that it stays in the cache.
+
+    XLA would fuse this into its loops, which then no longer vectorise.
+    """
+    if source.ndim > 2 and source[0].size >= 2**13:
+        for j, plane in enumerate(source):
+            _copy_transposed(plane, target[:, j])
+    else:
+        target[...] = np.moveaxis(source, -1, 0)
 
 
 class Batch:
@@ -112,13 +133,14 @@ class Batch:
         *args: Any,
         depth: int | None = None,
         weight: int = 1,
+        passes: int = 1,
         trim: int | None = None,
     ) -> Any:
         """Apply `function(sample, *args)`, whose results have the samples on their last axis.
 
         They come back with the batch's axes first, as NumPy or JAX arrays; `restore` gives
         them the caller's type. `depth` is how many order statistics are needed, `weight` how
-        many numbers are worked on for each, and `trim` the unpadded length of the last axis.
+        many numbers are worked on for each at once, `passes` how many times over, and `trim` the unpadded length of the axis before.
         """
         if self._stream and (depth is None or self.is_traced(args)):
             raise ValueError(
@@ -132,7 +154,7 @@ class Batch:
             result = self._map_on_device(function, args, depth)
         else:
             args = arrays.cast(jax.tree.map(np.asarray, args), self.dtype)
-            result = self._map_on_host(function, args, depth, weight, trim)
+            result = self._map_on_host(function, args, depth, weight, passes, trim)
         return jax.tree.map(lambda a: a.reshape(self.shape + a.shape[1:]), result)
 
     def _map_on_device(self, function: Any, args: Any, depth: int) -> Any:
@@ -175,12 +197,10 @@ class Batch:
             self.length = int(top.count[0] + top.missing[0])
         return tuple(np.resize(a, width) for a in (count, size, positives, top.missing))
 
-    def _map_on_host(self, function: Any, args: Any, depth: int, weight: int, trim: Any) -> Any:
+    def _map_on_host(self, function: Any, args: Any, depth: int, weight: int, passes: int, trim: Any) -> Any:
         total = len(self._rows)
-        length = padded(depth, total)
-        cached = _BLOCK_VALUES if compiled.on_cpu() else 2**24
-        fitting = max(cached // (length * math.isqrt(weight)), 1)
-        width = min(2 ** (fitting.bit_length() - 1), 2 ** max(total - 1, 0).bit_length())
+        length = padded(depth, total * passes)
+        width = _block_width(total, length, weight)
         memory.require(
             48 * length * width * weight,
             f"working on {depth:,} order statistics",
@@ -196,20 +216,20 @@ class Batch:
             counts = (np.zeros(width, int),) * 4
             if total:
                 counts = self._counts(self._select(start, out, depth), width)
-            result = _on_sorted.run(out, counts, block_args(start), function=function)
-            return jax.tree.map(lambda a: np.asarray(a)[: total - start][..., :trim], result)
+            sample = Sample(np.negative(out.T, order="C"), *counts)
+            result = _on_sorted.run(sample, block_args(start), function=function)
+            kept = (slice(trim),) * (trim is not None) + (slice(total - start),)
+            return jax.tree.map(lambda a: np.asarray(a)[..., *kept], result)
 
         x64 = self.dtype == np.float64
         with compiled.host_job(x64):
             first = run(0)
-        if total <= width:
-            return jax.tree.map(np.array, first)
-        results = jax.tree.map(lambda a: np.empty((total, *a.shape[1:]), a.dtype), first)
+        results = jax.tree.map(lambda a: np.empty((total, *a.shape[:-1]), a.dtype), first)
 
         def store(start: int) -> None:
             block = run(start) if start else first
             for whole, part in zip(*map(jax.tree.leaves, (results, block)), strict=True):
-                whole[start : start + width] = part
+                _copy_transposed(part, whole[start : start + width])
 
         compiled.side_by_side(store, range(0, total, width), x64)
         return results

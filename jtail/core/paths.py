@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jtail.core.records import SecondOrder
-from jtail.core.running import accumulate, add
+from jtail.core.running import accumulate, add, cumsum
 from jtail.core.sample import Sample, rows
 from jtail.core.statistics import Arrays, Point, Running, Statistic, Step
 from jtail.core.tail import Tail, as_formula
@@ -124,13 +124,19 @@ class SampleSource:
         return statistic.finish(tuple(jnp.where(usable, total / k, 1) for total in sums))
 
     def at(self, formula: Partial, scale: float, offset: int) -> Array:
+        if scale == 1 and self._every_level and 0 <= offset < len(self.k):
+            path = self.evaluate(formula)[offset:]
+            return jnp.pad(path, ((0, offset), (0, 0)), constant_values=jnp.nan)
         k = self.k if scale == 1 else jnp.floor(scale * (1 + _nudge(self.sample.dtype)) * self.level())
         return SampleSource(self.sample, k + offset).evaluate(formula)
 
-    def average(self, formula: Partial, u: Array, statistic: str) -> Array:
+    def average(self, formula: Partial, u: Array | None, statistic: str) -> Array:
+        path = SampleSource(self.sample).evaluate(formula)
+        if u is None and statistic == "mean":
+            return self._at_level(cumsum(path)) / self.level()
+        u = jnp.zeros((), path.dtype) if u is None else u
         low = jnp.ceil(u * (1 - _nudge(u.dtype)) * self.level()).astype(jnp.int32)
-        value = window(SampleSource(self.sample).evaluate(formula), low, self.k, statistic)
-        return jnp.where(u >= 0, value, jnp.nan)
+        return jnp.where(u >= 0, window(path, low, self.k, statistic), jnp.nan)
 
     def shifted(self, formula: Partial, q: Array) -> Array:
         sample = self.sample

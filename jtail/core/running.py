@@ -5,26 +5,25 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jtail.core import compiled
 
 Combine = Callable[[Any, Any], Any]
 
 _RADIX = 32
-_WIDE_FOR_CPU, _WIDE_FOR_GPU = 16, 2**15
+_WIDE_FOR_GPU = 2**15
 _LONGEST_FLOAT32_RUN = 4096  # rounding errors grow with the length of a sequential sum
 
 
 def is_sequential(length: int, width: int, dtype: Any) -> bool:
-    """Whether one step at a time is best: there are enough samples to fill the device."""
-    wide = width >= (_WIDE_FOR_CPU if compiled.on_cpu() else _WIDE_FOR_GPU)
+    """Whether one step at a time is best: on a CPU, or with enough samples to fill a GPU."""
+    wide = compiled.on_cpu() or width >= _WIDE_FOR_GPU
     accurate = dtype == jnp.float64 or length <= _LONGEST_FLOAT32_RUN
     return length <= _RADIX or (wide and accurate)
 
 
 def _scan(advance: Combine, empty: Any, steps: Any) -> Any:
-    return lax.scan(lambda total, step: (advance(total, step),) * 2, empty, steps)[1]
+    return compiled.scan(lambda total, step: (advance(total, step),) * 2, empty, steps)[1]
 
 
 def empty_total(leaf: Callable[[Any], Any], steps: Any) -> Any:

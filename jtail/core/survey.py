@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jtail.core.records import SecondOrder
-from jtail.core.statistics import Arrays, Point, Statistic
+from jtail.core.statistics import Arrays, Point, Running, Statistic
 from jtail.core.tail import Tail, as_formula
 
 LIMIT_LEVEL = 2.0**60
@@ -28,6 +28,8 @@ class Needs(NamedTuple):
     """Whether it must know how many values are positive."""
     second_order: bool = False
     median: bool = False
+    paths: bool = False
+    """Whether it holds an array over all levels, for each point of its grid."""
 
     def depth(self, k: int) -> int | None:
         """How many order statistics serve the levels up to k; None for all."""
@@ -51,7 +53,7 @@ class Survey:
 
     def _visit(self, formula: Partial, lags: list[Any], scale: float = 1, offset: int = 0) -> Array:
         inner = Survey(formula, self._one.dtype)
-        self._note(**inner.needs._asdict())
+        self._note(**inner.needs._replace(paths=True)._asdict())
         reach = inner.needs.scale
         for lag in (outer + inner_lag for outer in lags for inner_lag in inner.lags):
             if not (isinstance(lag, float) and lag == 0):
@@ -78,14 +80,15 @@ class Survey:
         return self._one
 
     def statistic(self, statistic: Statistic) -> Arrays:
+        self._note(paths=not isinstance(statistic, Running))
         return statistic.finish(statistic.terms(Point(*[self._one] * 5)))
 
     def at(self, formula: Partial, scale: float, offset: int) -> Array:
         return self._visit(formula, [-math.log(scale)], scale, offset)
 
-    def average(self, formula: Partial, u: Array, statistic: str) -> Array:
+    def average(self, formula: Partial, u: Array | None, statistic: str) -> Array:
         self._note(median=statistic == "median")
-        return self._visit(formula, [0.0, -jnp.log(jnp.where(u > 0, u, 1))])
+        return self._visit(formula, [0.0] if u is None else [0.0, -jnp.log(jnp.where(u > 0, u, 1))])
 
     def shifted(self, formula: Partial, q: Array) -> Array:
         self._note(whole=True)

@@ -75,23 +75,28 @@ def _two_levels(
     return k1, k2, first
 
 
-def _moment_gap(tail: Tail) -> Array:
+def moment_gap(tail: Tail) -> Array:
+    """M_2 − 2M_1², which tends to 0 whatever γ is."""
     m1, m2 = tail.log_moments(2)
     return m2 - 2 * m1**2
 
 
-def danielsson_level(sample: Sample, _: Estimator, key: Array, resamples: int) -> Array:
-    """Danielsson et al. (2001), for Hill's estimator.
+def danielsson_factor(rho: Any) -> Any:
+    """Hill's optimal level over that of M_2 − 2M_1².
 
-    M_2 − 2M_1² has variance 4γ⁴/k and bias 2γρA/(1 − ρ)², so Hill's optimal level is its own
-    times (ρ/(ρ − 1))^{2/(1−2ρ)}. With ρ = l/(2l − 2N), where l = ln k₁ and N = ln n₁, that
-    factor is (l/(2N − l))^{2(N−l)/N}.
+    The latter has variance 4γ⁴/k and bias 2γρA/(1 − ρ)², and an optimal level goes as
+    (variance/bias²)^{1/(1−2ρ)}.
     """
+    return (rho / (rho - 1)) ** (2 / (1 - 2 * rho))
+
+
+def danielsson_level(sample: Sample, _: Estimator, key: Array, resamples: int) -> Array:
+    """Danielsson et al. (2001), for Hill's estimator."""
     k1, k2, n1 = _two_levels(
-        lambda _: lambda drawn: estimate(_moment_gap, drawn), sample, None, key, resamples
+        lambda _: lambda drawn: estimate(moment_gap, drawn), sample, None, key, resamples
     )
-    log_k, log_n = jnp.log(k1), jnp.log(n1)
-    return k1**2 / k2 * (log_k / (2 * log_n - log_k)) ** (2 * (log_n - log_k) / log_n)
+    rho = jnp.log(k1) / (2 * jnp.log(k1 / n1))  # since k₁ grows as n₁^{−2ρ/(1−2ρ)}
+    return k1**2 / k2 * danielsson_factor(rho)
 
 
 def gomes_level(sample: Sample, estimator: Estimator, key: Array, resamples: int) -> Array:

@@ -46,6 +46,11 @@ class Rule:
     method: str = static()
     resamples: int = static()
 
+    @property
+    def passes(self) -> int:
+        """How many times it goes over a sample."""
+        return self.resamples if "bootstrap" in self.method else 1
+
     def level(self, sample: Sample) -> Array:
         """The level for each sample, or 0 where the rule fails."""
         raw = RULES[self.method](sample, self.estimator, self.key, self.resamples)
@@ -123,7 +128,7 @@ def select_k(
     rule = make_rule(method, single_estimator(estimator, "select_k"), seed, resamples)
     batch = Batch(x, axis, nan_policy)
     batch.prefer_float64(rule)
-    k = batch.map(_levels, rule)
+    k = batch.map(_levels, rule, passes=rule.passes)
     if not checks.is_traced(k) and (failures := int(np.sum(np.asarray(k) == 0))):
         if not batch.shape:
             raise ValueError(f"the rule {method!r} found no level. {FAILURE_CAUSES}")

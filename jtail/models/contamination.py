@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jtail.core import checks, random
+from jtail.core.compiled import scan
 from jtail.models.base import Model, parameter, require_model
 from jtail.models.custom import bisect
 
@@ -71,7 +72,7 @@ class _Mixed(Model):
             return moved, largest
 
         first = [(noise[j] / jnp.maximum(count, 1), count) for j, count in enumerate(counts)]
-        return lax.scan(take_largest, first, noise[len(parts) :])[1]
+        return scan(take_largest, first, noise[len(parts) :])[1]
 
     def _independent(self, key: Array, runs: Array, n: int, dtype: Any) -> Array:
         c = random.exponentials(key, runs, n, dtype)

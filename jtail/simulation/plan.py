@@ -10,7 +10,7 @@ import cloudpickle
 import jax
 import numpy as np
 
-from jtail.core import checks, compiled, memory, random
+from jtail.core import checks, compiled, memory, random, running
 from jtail.core.arrays import cast
 from jtail.core.estimator import Estimator, require_estimator
 from jtail.core.grid import POINTS_AT_ONCE, require_shared_second_order
@@ -28,7 +28,8 @@ _ESTIMATES_PER_TASK = 2**29
 def block_width(depth: int, grid: int, runs: int, dtype: np.dtype[Any]) -> int:
     """Runs in a block: as many as suit a CPU's cache, or fit in an accelerator's memory."""
     if compiled.on_cpu():
-        fitting = min(2**22 // depth, 2**24 // (depth * grid), 512)
+        # Beyond some 32 MB of working arrays, each block would take fresh pages from the system.
+        fitting = min(max(2**18 // depth, 64), 2**22 // depth, 2**24 // (depth * grid), 512)
     else:
         limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
         fitting = min(limit // (16 * dtype.itemsize * depth * (grid + 2)), 2**16)
@@ -66,13 +67,22 @@ class Plan:
         depths = [self.n if w.positives else w.depth(int(self.k.max())) or self.n for w in wants]
         return min(max(depths), self.n)
 
+    @property
+    def dense(self) -> bool:
+        """Whether the levels are so many that it is quicker to compute all."""
+        return self.k is None or 2 * self.k.size > self.depth
+
     @functools.cached_property
     def grid_sizes(self) -> list[int]:
         return [math.prod(estimator.shape) for estimator in self.declared.values()] or [1]
 
     @functools.cached_property
     def width(self) -> int:
-        grid = min(max(self.grid_sizes), POINTS_AT_ONCE)
+        # A walk down the levels holds one level of a grid at a time; any other route holds all.
+        walks = compiled.on_cpu() and self.dense and running.is_sequential(self.depth, 512, self.dtype)
+        sizes = zip(self.declared.values(), self.grid_sizes, strict=False)
+        held = [size for estimator, size in sizes if needs(estimator).paths or not walks]
+        grid = min(max(held, default=1), POINTS_AT_ONCE)
         return block_width(self.depth, grid, self.runs, self.dtype)
 
     @functools.cached_property
@@ -117,12 +127,10 @@ class Plan:
         where = self.seed, np.uint32(replicate), np.uint32(first)
         values = draw_on_host(self.model, *where, self.width, self.n, self.depth, self.dtype)
         wanted = min(self.width, self.runs - first)
-        # Dense levels are quicker to take from a walk down all of them.
-        dense = self.k is None or 2 * self.k.size > self.depth
-        levels = None if dense else self.levels.ravel()
+        levels = None if self.dense else self.levels.ravel()
         sums = block_sums.run(values, np.int32(wanted), self._contestants, levels, n=self.n)
         tallies = dict(zip(self.declared, map(Tally.from_sums, sums), strict=True))
-        if dense and self.k is not None:
+        if self.dense and self.k is not None:
             index = self.k.ravel() - 1
             tallies = jax.tree.map(lambda a: a[..., index], tallies)
         for name in self.estimators.keys() - self.declared.keys():

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jtail.core import running
-from jtail.core.compiled import kernel
+from jtail.core.compiled import kernel, scan
 from jtail.core.grid import map_grid
 from jtail.core.paths import SampleSource, has_recurrence, steps
 from jtail.core.sample import Sample
@@ -44,7 +44,7 @@ def _stream(estimator: Any, target: Array, sample: Sample) -> Sums:
         return totals, Sums.of(estimates, level + 1 < sample.count, target)
 
     empty = {j: running.empty_total(statistic.leaf, moves) for j, statistic in live.items()}
-    return lax.scan(step, empty, jnp.arange(len(moves.k), dtype=jnp.int32))[1]
+    return scan(step, empty, jnp.arange(len(moves.k), dtype=jnp.int32))[1]
 
 
 def _from_paths(estimator: Any, target: Array, sample: Sample, levels: Any) -> Sums:

@@ -211,7 +211,8 @@ class LimitSource:
     def at(self, formula: Partial, scale: float, offset: int) -> Array:
         return self._moved(-jnp.log(jnp.asarray(scale, self.position.dtype))).evaluate(formula)
 
-    def average(self, formula: Partial, u: Array, statistic: str) -> Array:
+    def average(self, formula: Partial, u: Array | None, statistic: str) -> Array:
+        u = jnp.zeros_like(self.position) if u is None else u
         plain = dataclasses.replace(self, added=None)
         length = jnp.where(u > 0, -jnp.log(jnp.where(u > 0, u, 1)), jnp.inf)
         reach = jnp.minimum(length, -jnp.log(jnp.finfo(u.dtype).eps))

@@ -6,17 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_STEP = 0.25
+_STEP = 0.275
+_SCALE = 0.16  # small enough to resolve e^{−40t}, which H_p brings at pγ = −20
 _LEGENDRE = np.polynomial.legendre.leggauss(40)
 
 
 def _half_line(dtype: Any) -> tuple[np.ndarray, np.ndarray, int]:
     """Ooura and Mori's double-exponential rule, and how many of its nodes are evaluated.
 
-    Those end at t ≈ 100, or 37 in float32, before any integrand that converges can overflow.
+    Those end at t ≈ 100, or 33 in float32, before any integrand that converges can overflow.
     """
-    x = np.arange(-3.15, 8.7, _STEP)
-    t = np.exp(x - np.exp(-x))
+    x = np.log(100 / _SCALE) + _STEP * np.arange(-34, 16)
+    t = _SCALE * np.exp(x - np.exp(-x))
     evaluated = int(np.sum(t < (101 if dtype == jnp.float64 else 40)))
     return t, _STEP * t * (1 + np.exp(-x)), evaluated
 

@@ -1,0 +1,51 @@
+"""Run the benchmarks on whatever device JAX finds, and record them in results/."""
+
+import argparse
+import functools
+import json
+import platform
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from bench import accuracy, arrays, inference, simulation
+from jtail.core.compiled import cores
+
+PARTS = {
+    "simulation": simulation.run,
+    "sampling": simulation.sampling,
+    "arrays": arrays.run,
+    "optimiser": inference.optimiser,
+    "inference": inference.run,
+    "accuracy": accuracy.run,
+    "accuracy-default": functools.partial(accuracy.run, rules=False),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"from {', '.join(PARTS)}; default: those of speed")
+    parts = parser.parse_args().parts or [part for part in PARTS if "accuracy" not in part]
+    for part in set(parts) - PARTS.keys():
+        parser.error(f"there is no part {part!r}")
+    machine = {
+        "devices": [device.device_kind for device in jax.local_devices()],
+        "cores": cores(),
+        "processor": platform.machine(),
+        "versions": {"python": platform.python_version(), "jax": jax.__version__, "numpy": np.__version__},
+    }
+    print(machine)
+    Path("results").mkdir(exist_ok=True)
+    for part in parts:
+        print(part)
+        figures = []
+        for figure in PARTS[part]():
+            print(figure, flush=True)
+            figures.append(figure._asdict())
+        record = json.dumps(machine | {"figures": figures}, indent=2)
+        Path(f"results/bench-{part}-{jax.default_backend()}.json").write_text(record)
+
+
+if __name__ == "__main__":
+    main()

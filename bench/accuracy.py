@@ -1,0 +1,72 @@
+"""The default fit and every rule for k, scored against Hill at its best level in hindsight."""
+
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jtail
+from bench.laws import FAR_QUANTILES, laws
+from bench.timing import Figure
+from jtail.inference.selection import RULES
+
+SEED = 777
+# For each n: the runs of the default, of the quick rules, and of the bootstraps.
+RUNS = {200: (2048, 512, 128), 1000: (2048, 256, 64), 5000: (1024, 64, 16), 20_000: (1024, 32, 8)}
+
+
+def _score(fit: Any, gamma: float, s: float, quantile: float) -> dict[str, float]:
+    low, high = fit.confidence_interval()
+    quantile_low, quantile_high = fit.isf_interval(s)
+    return {
+        "rmse": np.sqrt(np.nanmean((fit.gamma - gamma) ** 2)),
+        "coverage": np.mean((low <= gamma) & (gamma <= high)),
+        "quantile_log_rmse": np.sqrt(np.nanmean(np.log(fit.isf(s) / quantile) ** 2)),
+        "quantile_coverage": np.mean((quantile_low <= quantile) & (quantile <= quantile_high)),
+        "failures": np.isnan(fit.gamma).mean(),
+    }
+
+
+def scores(rules: bool) -> pd.DataFrame:
+    rows = []
+    for n, (runs, quick, slow) in RUNS.items():
+        for name, (model, rho) in laws().items():
+            x, s = np.ascontiguousarray(model.order_statistics(n, runs, seed=SEED)), 0.1 / n
+            best = np.nanmin(np.sqrt(((jtail.hill(x) - model.gamma) ** 2).mean(0)))
+            fits = {"default": jtail.fit(x)}
+            for rule in RULES if rules else ():
+                with warnings.catch_warnings(action="ignore"):
+                    fits[rule] = jtail.fit(x[: slow if "bootstrap" in rule else quick], rule)
+            quantile = FAR_QUANTILES.get(name, model.isf)(s)
+            for method, fit in fits.items():
+                found = _score(fit, model.gamma, s, quantile)
+                rows.append({"law": name, "rho": rho, "n": n, "method": method, "ratio": found["rmse"] / best} | found)
+    return pd.DataFrame(rows)
+
+
+def _geometric_mean(values: pd.Series) -> float:
+    return float(np.exp(np.log(values).mean()))
+
+
+def run(rules: bool = True) -> Iterator[Figure]:
+    table = scores(rules)
+    Path("results").mkdir(exist_ok=True)
+    table.to_csv("results/accuracy.csv", index=False)
+    default = table[table.method == "default"]
+    print(default.pivot(index="law", columns="n", values=["ratio", "coverage"]).round(2))
+    for method, rows in table.groupby("method", sort=False):
+        targets = ["≤ 1.10", "≤ 1.9", "0.92 to 0.97", "≥ 0.85"] if method == "default" else [""] * 4
+        settled = rows[rows.rho <= -0.5]
+        yield Figure(f"{method}: RMSE ratio, geometric mean", _geometric_mean(rows.ratio), "", targets[0])
+        yield Figure(f"{method}: RMSE ratio, worst", rows.ratio.max(), "", targets[1])
+        yield Figure(f"{method}: coverage, mean", rows.coverage.mean(), "", targets[2])
+        yield Figure(f"{method}: coverage, least where ρ ≤ −0.5", settled.coverage.min(), "", targets[3])
+        yield Figure(f"{method}: quantile log-RMSE, geometric mean", _geometric_mean(rows.quantile_log_rmse), "")
+        yield Figure(f"{method}: quantile coverage, mean", rows.quantile_coverage.mean(), "")
+        yield Figure(f"{method}: quantile coverage, least where ρ ≤ −0.5", settled.quantile_coverage.min(), "")
+    unseen = default[default.law.str.endswith("*")].ratio
+    yield Figure("default, families outside the calibration: geometric mean", _geometric_mean(unseen), "")
+    yield Figure("default, families outside the calibration: worst", unseen.max(), "")

@@ -1,0 +1,69 @@
+"""Estimators on users' own arrays."""
+
+import tracemalloc
+from collections.abc import Iterator
+from functools import partial
+
+import jax
+import numpy as np
+
+import jtail
+from bench import baselines
+from bench.simulation import GRID
+from bench.timing import Figure, race, speed_up
+
+
+def _data(*shape: int) -> np.ndarray:
+    return np.random.default_rng(0).pareto(4, shape) + 1
+
+
+def _compilations() -> int:
+    seen = []
+
+    def listen(event: str, *_: object, **__: object) -> None:
+        seen.append(event.endswith("backend_compile_duration"))
+
+    jax.clear_caches()
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    for n in np.geomspace(100, 100_000, 200).astype(int):
+        jtail.hill(_data(n))
+    jax.monitoring.unregister_event_duration_listener(listen)
+    return sum(seen)
+
+
+def run() -> Iterator[Figure]:
+    x = _data(5000, 1000)
+
+    def hill() -> np.ndarray:
+        return baselines.hill(baselines.descending(x))
+
+    def grid() -> list[np.ndarray]:
+        return list(baselines.mean_of_order_p(baselines.descending(x), GRID))
+
+    np.testing.assert_allclose(jtail.hill(x), hill(), atol=1e-12)
+    yield Figure("Hill path, 5000 × 1000", speed_up(partial(jtail.hill, x), hill, 9), "× NumPy", "≥ 1.3")
+    ours = partial(jtail.mean_of_order_p, x, p=GRID)
+    yield Figure("the same at 16 values of p", speed_up(ours, grid), "× NumPy", "≥ 3")
+    with jax.enable_x64():
+        ours = partial(jax.jit(jtail.hill), jax.numpy.asarray(x))
+        yield Figure("Hill path inside a caller's jit", speed_up(ours, hill, 9), "× NumPy", "≥ 0.5")
+
+    long, k = _data(10**7), np.arange(1, 1001)
+
+    def partition() -> np.ndarray:
+        return baselines.hill(baselines.descending(np.partition(long, -1001)[-1001:]))
+
+    ratio = speed_up(partial(jtail.hill, long, k), partition)
+    yield Figure("k ≤ 1000 from one sample of 10⁷", ratio, "× np.partition", "≥ 0.83")
+    yield Figure("200 lengths from 100 to 100,000", _compilations(), "compilations", "≤ 10")
+
+    sizes = {"base": _data(1000, 1000), "n": _data(1000, 10_000), "batch": _data(10_000, 1000)}
+    best = race({name: partial(jtail.hill, data) for name, data in sizes.items()}, 9)
+    for grown in ("n", "batch"):
+        yield Figure(f"Hill path with ten times the {grown}", best[grown] / best["base"], "× the time", "≤ 13")
+    best = race({"base": partial(jtail.hill, long[: 10**6]), "n": partial(jtail.hill, long)})
+    yield Figure("one sample of 10⁷ against one of 10⁶", best["n"] / best["base"], "× the time", "≤ 13")
+    tracemalloc.start()
+    size = jtail.hill(sizes["batch"]).nbytes
+    yield Figure("NumPy's peak memory for 10,000 × 1000", tracemalloc.get_traced_memory()[1] / size, "× the result")
+    tracemalloc.stop()

@@ -1,0 +1,74 @@
+"""The laws on which automatic fits are scored. The calibration uses none of this file."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+from jtail import models
+
+
+def _spliced(body: Any, share: float, gamma: float) -> Any:
+    join = body.isf(share)
+    return models.from_quantile(
+        isf=lambda s: np.where(s < share, join * (s / share) ** -gamma, body.isf(s)), gamma=gamma
+    )
+
+
+def _sampled(sampler: Any, gamma: float) -> Any:
+    return models.from_sampler(sampler, gamma=gamma, library="numpy")
+
+
+def _stable(rng: np.random.Generator, n: int, alpha: float = 1.5) -> np.ndarray:
+    """Symmetric stable values, by the formula of Chambers, Mallows and Stuck."""
+    u, e = rng.uniform(-np.pi / 2, np.pi / 2, n), rng.exponential(size=n)
+    factor = (np.cos((1 - alpha) * u) / e) ** (1 / alpha - 1)
+    return np.sin(alpha * u) / np.cos(u) ** (1 / alpha) * factor
+
+
+def laws() -> dict[str, tuple[Any, float]]:
+    """Each law with its ρ. A name that ends in * is of a family that the calibration lacks."""
+    exact = -np.inf
+    return {
+        "Pareto(0.5)": (models.Pareto(0.5), exact),
+        "Fréchet(1)": (models.Frechet(1.0), -1),
+        "Burr(1, -0.5)": (models.Burr(1.0, -0.5), -0.5),
+        "Burr(0.5, -2.5)": (models.Burr(0.5, -2.5), -2.5),
+        "log-logistic(0.5)": (models.LogLogistic(0.5), -1),
+        "generalized Pareto(0.25)": (models.GeneralizedPareto(0.25), -0.25),
+        "Student(4)": (models.StudentT(4), -0.5),
+        "Student(2)": (models.StudentT(2), -1),
+        "half-Cauchy": (models.HalfCauchy(), -2),
+        "Pareto(0.5) + 1": (models.from_quantile(isf=lambda s: 1 + s**-0.5, gamma=0.5), -0.5),
+        "log-gamma(0.5, 2)": (models.LogGamma(0.5, 2), 0),
+        "lognormal, then Pareto": (_spliced(stats.lognorm(1), 0.1, 0.7), exact),
+        "Weibull, then Pareto": (_spliced(stats.weibull_min(2), 0.25, 0.5), exact),
+        "F(4, 4)": (models.from_scipy(stats.f(4, 4), gamma=0.5), -0.5),
+        "two Paretos": (models.Mixture([models.Pareto(1), models.Pareto(0.5)], [1, 1]), -1),
+        "Lévy*": (models.from_scipy(stats.levy(), gamma=2.0), -2),
+        "inverse gamma(3)*": (models.from_scipy(stats.invgamma(3), gamma=1 / 3), -1 / 3),
+        "stable(1.5)*": (_sampled(_stable, 1 / 1.5), -1),
+        "Pareto × lognormal*": (
+            _sampled(lambda r, n: np.exp(r.exponential(0.5, n) + r.normal(0, 0.5, n)), 0.5),
+            exact,
+        ),
+        "Pareto + exponential*": (
+            _sampled(lambda r, n: 1 + r.pareto(1.5, n) + r.exponential(1, n), 1 / 1.5),
+            -1 / 1.5,
+        ),
+        "noncentral t(3, 1)*": (
+            _sampled(lambda r, n: r.normal(1, 1, n) / np.sqrt(r.chisquare(3, n) / 3), 1 / 3),
+            -2 / 3,
+        ),
+        "t ln t*": (models.from_quantile(isf=lambda s: (1 - jnp.log(s)) / s, gamma=1.0), 0),
+    }
+
+
+FAR_QUANTILES = {
+    "stable(1.5)*": lambda s: (s * np.sqrt(8 * np.pi)) ** (-1 / 1.5),
+    "Pareto × lognormal*": lambda s: np.exp(stats.exponnorm(1, scale=0.5).isf(s)),
+    "Pareto + exponential*": lambda s: 1 + s ** (-1 / 1.5),
+    "noncentral t(3, 1)*": lambda s: stats.nct(3, 1).isf(s),
+}
+"""For the laws that have only a sampler. The first and third are the leading terms."""

@@ -1,0 +1,54 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jtail
+from jtail import models, plot
+from tests.support import P
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+def test_paths_with_bands():
+    ax = plt.subplots()[1]
+    estimators = {"$x": jtail.hill, "mop": jtail.mean_of_order_p.bind(p=[-1, 0.3])}
+    assert plot.paths(P, estimators, k=[25, 100], log_k=True, ax=ax) is ax
+    assert [line.get_label() for line in ax.lines] == ["$x", "mop, p = -1", "mop, p = 0.3"]
+    assert_allclose(ax.lines[0].get_ydata(), jtail.hill(P, [25, 100]))
+    band = ax.collections[0].get_paths()[0].vertices
+    assert_allclose(band[:, 1].max(), jtail.hill(P, 25) * (1 + 1.959964 / 5), rtol=1e-6)
+    assert ax.get_xscale() == "log"
+    ax.figure.canvas.draw()
+
+
+def test_quantile_plot_and_mean_excess():
+    x, y = plot.pareto_quantile(P).lines[0].get_data()
+    assert_allclose(y, x / 2)
+    thresholds, excesses = plot.mean_excess(P).lines[0].get_data()
+    assert_allclose(excesses, [(P[t < P] - t).mean() for t in thresholds])
+
+
+@pytest.mark.parametrize(("x", "tail"), [(np.r_[P, -P], "upper"), (-P, "lower")])
+def test_the_fitted_tail_meets_the_data_at_the_threshold(x, tail):
+    fit = jtail.fit(x, 50, tail=tail)
+    assert_allclose(plot.fitted_tail(fit).lines[1].get_xydata()[0], [P[50], 50 / len(x)])
+    assert len(fit.plot().axes) == 4
+
+
+def test_the_two_panels_of_a_study():
+    study = jtail.simulate(models.Burr(1, -1), [jtail.hill, jtail.t_hill], n=40, runs=100)
+    means, errors = study.plot("t_hill").axes
+    assert_allclose(means.lines[0].get_ydata(), study["t_hill"].mean)
+    assert_allclose(errors.lines[0].get_ydata(), study["t_hill"].rmse)
+
+
+def test_a_batch_is_refused():
+    with pytest.raises(ValueError, match=r"fit\[i\]"):
+        jtail.fit(np.stack([P, P])).plot()
+    with pytest.raises(ValueError, match="one sample"):
+        plot.paths(np.stack([P, P]))
