@@ -25,7 +25,9 @@ PARTS = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"from {', '.join(PARTS)}; default: those of speed")
+    parser.add_argument(
+        "parts", nargs="*", help=f"from {', '.join(PARTS)}; default: those of speed"
+    )
     parts = parser.parse_args().parts or [part for part in PARTS if "accuracy" not in part]
     for part in set(parts) - PARTS.keys():
         parser.error(f"there is no part {part!r}")
@@ -33,7 +35,11 @@ def main() -> None:
         "devices": [device.device_kind for device in jax.local_devices()],
         "cores": cores(),
         "processor": platform.machine(),
-        "versions": {"python": platform.python_version(), "jax": jax.__version__, "numpy": np.__version__},
+        "versions": {
+            "python": platform.python_version(),
+            "jax": jax.__version__,
+            "numpy": np.__version__,
+        },
     }
     print(machine)
     Path("results").mkdir(exist_ok=True)

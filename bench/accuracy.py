@@ -43,7 +43,16 @@ def scores(rules: bool) -> pd.DataFrame:
             quantile = FAR_QUANTILES.get(name, model.isf)(s)
             for method, fit in fits.items():
                 found = _score(fit, model.gamma, s, quantile)
-                rows.append({"law": name, "rho": rho, "n": n, "method": method, "ratio": found["rmse"] / best} | found)
+                rows.append(
+                    {
+                        "law": name,
+                        "rho": rho,
+                        "n": n,
+                        "method": method,
+                        "ratio": found["rmse"] / best,
+                    }
+                    | found
+                )
     return pd.DataFrame(rows)
 
 
@@ -60,13 +69,27 @@ def run(rules: bool = True) -> Iterator[Figure]:
     for method, rows in table.groupby("method", sort=False):
         targets = ["≤ 1.10", "≤ 1.9", "0.92 to 0.97", "≥ 0.85"] if method == "default" else [""] * 4
         settled = rows[rows.rho <= -0.5]
-        yield Figure(f"{method}: RMSE ratio, geometric mean", _geometric_mean(rows.ratio), "", targets[0])
+        yield Figure(
+            f"{method}: RMSE ratio, geometric mean", _geometric_mean(rows.ratio), "", targets[0]
+        )
         yield Figure(f"{method}: RMSE ratio, worst", rows.ratio.max(), "", targets[1])
         yield Figure(f"{method}: coverage, mean", rows.coverage.mean(), "", targets[2])
-        yield Figure(f"{method}: coverage, least where ρ ≤ −0.5", settled.coverage.min(), "", targets[3])
-        yield Figure(f"{method}: quantile log-RMSE, geometric mean", _geometric_mean(rows.quantile_log_rmse), "")
+        yield Figure(
+            f"{method}: coverage, least where ρ ≤ −0.5", settled.coverage.min(), "", targets[3]
+        )
+        yield Figure(
+            f"{method}: quantile log-RMSE, geometric mean",
+            _geometric_mean(rows.quantile_log_rmse),
+            "",
+        )
         yield Figure(f"{method}: quantile coverage, mean", rows.quantile_coverage.mean(), "")
-        yield Figure(f"{method}: quantile coverage, least where ρ ≤ −0.5", settled.quantile_coverage.min(), "")
+        yield Figure(
+            f"{method}: quantile coverage, least where ρ ≤ −0.5",
+            settled.quantile_coverage.min(),
+            "",
+        )
     unseen = default[default.law.str.endswith("*")].ratio
-    yield Figure("default, families outside the calibration: geometric mean", _geometric_mean(unseen), "")
+    yield Figure(
+        "default, families outside the calibration: geometric mean", _geometric_mean(unseen), ""
+    )
     yield Figure("default, families outside the calibration: worst", unseen.max(), "")

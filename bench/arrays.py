@@ -41,7 +41,9 @@ def run() -> Iterator[Figure]:
         return list(baselines.mean_of_order_p(baselines.descending(x), GRID))
 
     np.testing.assert_allclose(jtail.hill(x), hill(), atol=1e-12)
-    yield Figure("Hill path, 5000 × 1000", speed_up(partial(jtail.hill, x), hill, 9), "× NumPy", "≥ 1.3")
+    yield Figure(
+        "Hill path, 5000 × 1000", speed_up(partial(jtail.hill, x), hill, 9), "× NumPy", "≥ 1.3"
+    )
     ours = partial(jtail.mean_of_order_p, x, p=GRID)
     yield Figure("the same at 16 values of p", speed_up(ours, grid), "× NumPy", "≥ 3")
     with jax.enable_x64():
@@ -60,10 +62,21 @@ def run() -> Iterator[Figure]:
     sizes = {"base": _data(1000, 1000), "n": _data(1000, 10_000), "batch": _data(10_000, 1000)}
     best = race({name: partial(jtail.hill, data) for name, data in sizes.items()}, 9)
     for grown in ("n", "batch"):
-        yield Figure(f"Hill path with ten times the {grown}", best[grown] / best["base"], "× the time", "≤ 13")
+        yield Figure(
+            f"Hill path with ten times the {grown}",
+            best[grown] / best["base"],
+            "× the time",
+            "≤ 13",
+        )
     best = race({"base": partial(jtail.hill, long[: 10**6]), "n": partial(jtail.hill, long)})
-    yield Figure("one sample of 10⁷ against one of 10⁶", best["n"] / best["base"], "× the time", "≤ 13")
+    yield Figure(
+        "one sample of 10⁷ against one of 10⁶", best["n"] / best["base"], "× the time", "≤ 13"
+    )
     tracemalloc.start()
     size = jtail.hill(sizes["batch"]).nbytes
-    yield Figure("NumPy's peak memory for 10,000 × 1000", tracemalloc.get_traced_memory()[1] / size, "× the result")
+    yield Figure(
+        "NumPy's peak memory for 10,000 × 1000",
+        tracemalloc.get_traced_memory()[1] / size,
+        "× the result",
+    )
     tracemalloc.stop()

@@ -46,7 +46,9 @@ def ten_estimators(top: np.ndarray) -> Iterator[np.ndarray]:
     yield 1 - (2 * a1 - threshold) / (e1 - 2 * a1 + threshold)
 
 
-def study(estimators: Callable[[np.ndarray], Iterable[np.ndarray]], n: int, runs: int) -> np.ndarray:
+def study(
+    estimators: Callable[[np.ndarray], Iterable[np.ndarray]], n: int, runs: int
+) -> np.ndarray:
     """The bias and RMSE of each estimator at every level, for generalized Pareto(0.25)."""
     rng, sums = np.random.default_rng(0), 0.0
     with np.errstate(all="ignore"):

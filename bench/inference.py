@@ -20,7 +20,9 @@ def _closed_form_optimum(gamma: float, rho: float) -> float:
         variance, bias = gamma**2 * (1 - a) ** 2 / (1 - 2 * a), (1 - a) / (1 - rho - a)
         return (variance ** (-2 * rho) * bias**2) ** (1 / (1 - 2 * rho))
 
-    return minimize_scalar(least_amse, bounds=(-1 / gamma, 0.499 / gamma), options={"xatol": 1e-6}).x
+    return minimize_scalar(
+        least_amse, bounds=(-1 / gamma, 0.499 / gamma), options={"xatol": 1e-6}
+    ).x
 
 
 def optimiser() -> Iterator[Figure]:
@@ -49,4 +51,6 @@ def run() -> Iterator[Figure]:
             HillEstimator(bootstrap=True, r_bootstrap=500, base_seed=1).fit(x[:10_000])
 
     ours = partial(jtail.select_k, x[:10_000], "double_bootstrap", resamples=500)
-    yield Figure("double bootstrap, n = 10⁴, 500 resamples", speed_up(ours, peer), "× tailestim", "≥ 4")
+    yield Figure(
+        "double bootstrap, n = 10⁴, 500 resamples", speed_up(ours, peer), "× tailestim", "≥ 4"
+    )

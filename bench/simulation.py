@@ -22,7 +22,9 @@ TEN = "hill moment moment_ratio peng w_estimator pickands adapted_hill qq pareto
 
 def simulate(estimators: Any, runs: int = RUNS, n: int = N, **options: Any) -> Any:
     model = models.GeneralizedPareto(0.25)
-    return jtail.simulate(model, estimators, n=n, runs=runs, replicates=1, progress=False, **options)
+    return jtail.simulate(
+        model, estimators, n=n, runs=runs, replicates=1, progress=False, **options
+    )
 
 
 def reference(runs: int = RUNS, **options: Any) -> Any:
@@ -37,7 +39,8 @@ def _require_agreement(ours: Any, theirs: np.ndarray) -> None:
 
 def _peak_memory(runs: int) -> float:
     """In MB, of a new process. Its own figure would count the memory of its parent."""
-    code = f"import bench.simulation as b; b.reference({runs}); print(open('/proc/self/status').read())"
+    report = "print(open('/proc/self/status').read())"
+    code = f"import bench.simulation as b; b.reference({runs}); {report}"
     status = subprocess.check_output([sys.executable, "-c", code], text=True)
     return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
 
@@ -47,22 +50,40 @@ def run() -> Iterator[Figure]:
     in_numpy = partial(baselines.study, partial(baselines.mean_of_order_p, grid=GRID), N, RUNS)
     _require_agreement(reference()["mop"].rmse, in_numpy())
     best = race({"numpy": in_numpy, "64": reference, "32": partial(reference, dtype=np.float32)})
-    yield Figure("reference study in NumPy", best["numpy"] / (RUNS * 16 * 999) * 1e9, "ns an estimate")
+    yield Figure(
+        "reference study in NumPy", best["numpy"] / (RUNS * 16 * 999) * 1e9, "ns an estimate"
+    )
     yield Figure("reference study, float64", best["numpy"] / best["64"], "× NumPy", "≥ 4, goal 10")
     yield Figure("reference study, float32", best["numpy"] / best["32"], "× NumPy", "≥ 8")
     yield Figure("reference study, compilation", cold - best["64"], "s", "< 5")
     if sys.platform == "linux":
         yield Figure("reference study, peak memory at 10⁵ runs", _peak_memory(10**5), "MB")
-        yield Figure("reference study, peak memory at 10⁶ runs", _peak_memory(10**6), "MB", "< 1000")
+        yield Figure(
+            "reference study, peak memory at 10⁶ runs", _peak_memory(10**6), "MB", "< 1000"
+        )
 
-    ten = partial(simulate, [getattr(jtail, name) for name in TEN.split()] + [jtail.generalized_pareto_pwm])
+    ten = partial(
+        simulate, [getattr(jtail, name) for name in TEN.split()] + [jtail.generalized_pareto_pwm]
+    )
     in_numpy = partial(baselines.study, baselines.ten_estimators, N, RUNS)
     _require_agreement([outcome.rmse for outcome in ten().values()], in_numpy())
     yield Figure("ten classical and PWM estimators", speed_up(ten, in_numpy), "× NumPy", "≥ 3")
 
-    best = race({"base": reference, "runs": partial(reference, 10 * RUNS), "n": partial(reference, n=10 * N)}, 2)
+    best = race(
+        {
+            "base": reference,
+            "runs": partial(reference, 10 * RUNS),
+            "n": partial(reference, n=10 * N),
+        },
+        2,
+    )
     for grown in ("runs", "n"):
-        yield Figure(f"reference study with ten times the {grown}", best[grown] / best["base"], "× the time", "≤ 13")
+        yield Figure(
+            f"reference study with ten times the {grown}",
+            best[grown] / best["base"],
+            "× the time",
+            "≤ 13",
+        )
 
 
 def sampling() -> Iterator[Figure]:

@@ -36,9 +36,14 @@ def draw_pool(count: int, rng: np.random.Generator) -> tuple[blocks.Blocks, dict
         gaps.append(-np.diff(np.interp(special.logit(s), laws.LOGITS, law)).T)
         errors.append(laws.best_hill_error(law, int(n)))
         settles.append(laws.settles(law))
-    pool = blocks.from_gaps(jnp.asarray(np.stack(gaps, 1)), jnp.asarray(ranks)[..., None], sizes[:, None])
+    pool = blocks.from_gaps(
+        jnp.asarray(np.stack(gaps, 1)), jnp.asarray(ranks)[..., None], sizes[:, None]
+    )
     pool = blocks.Blocks(*(field.swapaxes(0, 1) for field in pool[:3]), pool.size)
-    return cast(pool, np.float32), {"hill": np.array(errors)[:, None], "settles": np.array(settles)[:, None]}
+    return cast(pool, np.float32), {
+        "hill": np.array(errors)[:, None],
+        "settles": np.array(settles)[:, None],
+    }
 
 
 def first_guess(rng: np.random.Generator) -> Scenarios:
@@ -109,8 +114,12 @@ def main() -> None:
         steps=options.steps,
         test_steps=40,
     )
-    print(f"loss {tuned.initial_risk:.4f} at the start, {tuned.risk:.4f} ± {tuned.stderr:.4f} tuned")
-    lines = [f'"{name}": {json.dumps(v.round(4).tolist())}' for name, v in tuned.params._asdict().items()]
+    print(
+        f"loss {tuned.initial_risk:.4f} at the start, {tuned.risk:.4f} ± {tuned.stderr:.4f} tuned"
+    )
+    lines = [
+        f'"{name}": {json.dumps(v.round(4).tolist())}' for name, v in tuned.params._asdict().items()
+    ]
     Path(options.out).write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 

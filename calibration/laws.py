@@ -74,7 +74,9 @@ def log_gamma(rng: Generator) -> np.ndarray:
 def pareto_mixture(rng: Generator) -> np.ndarray:
     share, ratio = rng.uniform(0.1, 0.8), rng.uniform(1.4, 4)
     log_x = np.geomspace(1e-8, 30, 2000)
-    return np.interp(T, -np.log(share * np.exp(-log_x) + (1 - share) * np.exp(-ratio * log_x)), log_x)
+    return np.interp(
+        T, -np.log(share * np.exp(-log_x) + (1 - share) * np.exp(-ratio * log_x)), log_x
+    )
 
 
 def spliced(rng: Generator) -> np.ndarray:

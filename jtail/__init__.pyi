@@ -28,9 +28,13 @@ from .estimators.second_order import second_order as second_order
 from .estimators.second_order import second_order_beta as second_order_beta
 from .estimators.second_order import second_order_rho as second_order_rho
 from .estimators.weighted_moments import generalized_pareto_pwm as generalized_pareto_pwm
-from .estimators.weighted_moments import generalized_pareto_pwm_excess_scale as generalized_pareto_pwm_excess_scale
+from .estimators.weighted_moments import (
+    generalized_pareto_pwm_excess_scale as generalized_pareto_pwm_excess_scale,
+)
 from .estimators.weighted_moments import generalized_pareto_pwm_fit as generalized_pareto_pwm_fit
-from .estimators.weighted_moments import generalized_pareto_pwm_scale as generalized_pareto_pwm_scale
+from .estimators.weighted_moments import (
+    generalized_pareto_pwm_scale as generalized_pareto_pwm_scale,
+)
 from .estimators.weighted_moments import pareto_pwm as pareto_pwm
 from .estimators.weighted_moments import pareto_pwm_fit as pareto_pwm_fit
 from .estimators.weighted_moments import pareto_pwm_scale as pareto_pwm_scale
@@ -41,6 +45,7 @@ from .simulation.engine import simulate as simulate
 from .simulation.sensitivity import sensitivity as sensitivity
 from .simulation.study import Study as Study
 from .simulation.study import load as load
+from .studies.lab import reproduce as reproduce
 from .theory.asymptotics import Asymptotics as Asymptotics
 from .theory.asymptotics import asymptotics as asymptotics
 from .theory.asymptotics import covariance as covariance

@@ -44,7 +44,9 @@ def python(code, *arguments, env=None, **options):
     """Run code in a new interpreter, and return what it prints."""
     command = [sys.executable, "-c", code, *map(str, arguments)]
     environment = os.environ | {"PYTHONPATH": str(ROOT)} | (env or {})
-    done = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=300, **options)
+    done = subprocess.run(
+        command, capture_output=True, text=True, env=environment, timeout=300, **options
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout
 

@@ -69,7 +69,11 @@ def _summaries(values: np.ndarray, last_rows: list[Row]) -> list[int]:
     found = []
     for place, (_, row) in enumerate(last_rows, start=offset):
         named = any(_SUMMARY.fullmatch(label(cell)) for cell in row)
-        adds_up = place > 20 and values[place] and np.isclose(values[place], np.nansum(values[:place]), 1e-6, 0)
+        adds_up = (
+            place > 20
+            and values[place]
+            and np.isclose(values[place], np.nansum(values[:place]), 1e-6, 0)
+        )
         if not np.isnan(values[place]) and (named or adds_up):
             found.append(place)
     return found
@@ -111,7 +115,9 @@ def read_groups(options: argparse.Namespace) -> tuple[str, dict[Any, np.ndarray]
     if np.isnan(values).all():
         raise ValueError(f"{quoted(name)} holds no numbers; check --column and --decimal")
     if np.isinf(values).any():
-        raise ValueError(f"line {lines[np.isinf(values).argmax()]} holds an infinite value; remove it")
+        raise ValueError(
+            f"line {lines[np.isinf(values).argmax()]} holds an infinite value; remove it"
+        )
     if unit == "%":
         remarks.append("read the percentages as fractions: 5% is 0.05")
     end = np.flatnonzero(~np.isnan(values))[-1]

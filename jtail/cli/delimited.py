@@ -59,7 +59,9 @@ def decode(data: bytes, options: argparse.Namespace, remarks: list[str]) -> str:
         raise ValueError(f"cannot read the input as text ({error}); give --encoding") from None
     text = text.rstrip("\x1a\0").replace("\ufeff", "")
     if "\0" in text:
-        raise ValueError("the input is not text, xlsx, Parquet or .npy; if it is text, give --encoding")
+        raise ValueError(
+            "the input is not text, xlsx, Parquet or .npy; if it is text, give --encoding"
+        )
     return text
 
 

@@ -80,7 +80,11 @@ def _workbook(data: bytes, options: argparse.Namespace) -> Sheet:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             _require_within_limit(sum(i.file_size for i in archive.infolist()), "unpacked, it")
     book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-    wanted = [n for n in book.sheet_names if options.sheet in (None, n) or options.sheet.lower() == n.lower()]
+    wanted = [
+        n
+        for n in book.sheet_names
+        if options.sheet in (None, n) or options.sheet.lower() == n.lower()
+    ]
     sheets = {n: s for n in wanted if (s := book.get_sheet_by_name(n)).height}
     if len(sheets) != 1:
         listed = ", ".join(map(quoted, sheets or book.sheet_names))

@@ -22,8 +22,10 @@ def _estimator(text: str | None) -> Any:
     from jtail.core.estimator import estimates_gamma, require_estimator
 
     name, _, settings = text.partition(":")
-    exported = {name: getattr(jtail, name) for name in jtail.__all__ if name != "plot"}
-    known = {n: e for n, e in exported.items() if isinstance(e, jtail.Estimator) and estimates_gamma(e)}
+    exported = {name: getattr(jtail, name) for name in dir(jtail) if name != "plot"}
+    known = {
+        n: e for n, e in exported.items() if isinstance(e, jtail.Estimator) and estimates_gamma(e)
+    }
     name = name.strip().lower().replace("-", "_")
     if name not in known:
         raise ValueError(f"there is no estimator {quoted(name)}; choose from {', '.join(known)}")
@@ -108,13 +110,19 @@ def _save_plots(fits: dict[str, Any], path: Path, numbered: bool) -> None:
 def run(options: argparse.Namespace) -> None:
     for s in options.exceedance:
         if not 0 < s < 1:
-            raise ValueError(f"--exceedance is a probability between 0 and 1, such as 0.001; got {s:g}")
+            raise ValueError(
+                f"--exceedance is a probability between 0 and 1, such as 0.001; got {s:g}"
+            )
     if options.plot:
         _check_plot(options)
     column, groups, remarks = read_groups(options)
     if options.plot and len(groups) > _MOST_PLOTS:
         raise ValueError(f"--plot draws at most {_MOST_PLOTS} groups, and there are {len(groups)}")
-    choices = {"estimator": _estimator(options.estimator), "tail": options.tail, "seed": options.seed}
+    choices = {
+        "estimator": _estimator(options.estimator),
+        "tail": options.tail,
+        "seed": options.seed,
+    }
     fits, entries, texts, errors = {}, [], [], []
     for label, values in groups.items():
         title = column if label is None else f"{column}, {options.by} = {label}"

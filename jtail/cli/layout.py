@@ -27,7 +27,13 @@ def label(cell: Any) -> str:
     """A cell as a name. A workbook stores 2020 as 2020.0."""
     if isinstance(cell, float) and cell.is_integer():
         cell = int(cell)
-    text = "" if cell is None else cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
+    text = (
+        ""
+        if cell is None
+        else cell.decode(errors="replace")
+        if isinstance(cell, bytes)
+        else str(cell)
+    )
     return " ".join(unicodedata.normalize("NFC", text).split())
 
 
@@ -91,7 +97,9 @@ def find_layout(rows: list[Row], names: list[str] | None, options: argparse.Name
         place = _header(rows, numeric, [name for name in (options.column, options.by) if name])
     elif options.header == 0:
         place = None
-    elif (place := next((j for j, row in enumerate(rows) if row[0] == options.header), None)) is None:
+    elif (
+        place := next((j for j, row in enumerate(rows) if row[0] == options.header), None)
+    ) is None:
         raise ValueError(f"--header names line {options.header}, which is empty or too far down")
     if place is None:
         start = next((j for j, (_, row) in enumerate(rows) if any(map(looks_numeric, row))), 0)
@@ -99,9 +107,9 @@ def find_layout(rows: list[Row], names: list[str] | None, options: argparse.Name
         return Layout([""] * widths[len(widths) // 2], numeric, start)
     found, below = list(map(label, rows[place][1])), rows[place + 1 :]
     # R writes no name above its row labels.
-    if below and all(len(row) == len(found) + 1 and label(row[-1]) for _, row in below):
-        if len({row[0] for _, row in below}) == len(below) and _counts_or_names(below):
-            found.insert(0, "")
+    longer = below and all(len(row) == len(found) + 1 and label(row[-1]) for _, row in below)
+    if longer and _counts_or_names(below):
+        found.insert(0, "")
     return Layout(found, _numeric_columns(below) if below else [], place + 1)
 
 
@@ -134,7 +142,9 @@ def find_column(layout: Layout, wanted: str, option: str) -> int:
 
 
 def _listed(layout: Layout, columns: Sequence[int]) -> str:
-    shown = [quoted(name) if (name := cell_at(layout.names, j)) else str(j + 1) for j in columns[:15]]
+    shown = [
+        quoted(name) if (name := cell_at(layout.names, j)) else str(j + 1) for j in columns[:15]
+    ]
     return ", ".join(shown) + (", ..." if len(columns) > 15 else "")
 
 
@@ -145,7 +155,11 @@ def only_numeric_column(layout: Layout, rows: list[Row], by: int | None) -> int:
     if len(columns) > 1 and columns[0] == 0 and unnamed_index:
         columns = columns[1:]
     if not columns:
-        raise ValueError("no column holds numbers; if the columns were split wrongly, give --delimiter")
+        raise ValueError(
+            "no column holds numbers; if the columns were split wrongly, give --delimiter"
+        )
     if len(columns) > 1:
-        raise ValueError(f"several columns hold numbers; give --column one of {_listed(layout, columns)}")
+        raise ValueError(
+            f"several columns hold numbers; give --column one of {_listed(layout, columns)}"
+        )
     return columns[0]

@@ -19,7 +19,10 @@ class _Parser(argparse.ArgumentParser):
 
 def _add_fit(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument
-    add("file", help=f"CSV, TSV, plain columns, xlsx, Parquet or .npy, up to {LIMIT_MB} MB; - is stdin")
+    add(
+        "file",
+        help=f"CSV, TSV, plain columns, xlsx, Parquet or .npy, up to {LIMIT_MB} MB; - is stdin",
+    )
     add("--column", help="the column's name, or its number from 1; needed if several hold numbers")
     add("--by", metavar="COLUMN", help="make one fit for each value of this column")
     add("--tail", choices=("upper", "lower", "absolute"), default="upper", help="default: upper")
@@ -49,7 +52,12 @@ def _add_study(study: argparse.ArgumentParser) -> None:
     add = study.add_argument
     add("name", nargs="?", help="the study; leave it out for a list")
     add("--full", action="store_true", help="the paper's own size")
-    add("--out", default="results", metavar="FOLDER", help="for CSV files and figures; default: results")
+    add(
+        "--out",
+        default="results",
+        metavar="FOLDER",
+        help="for CSV files and figures; default: results",
+    )
     add("--seed", type=int, default=0, help="default: 0")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
 

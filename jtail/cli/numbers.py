@@ -11,7 +11,23 @@ import numpy as np
 
 from jtail.cli.text import quoted
 
-_MISSING = {"", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none"}
+_MISSING = {
+    "",
+    "-",
+    "--",
+    "–",
+    "—",
+    ".",
+    "?",
+    "na",
+    "n/a",
+    "n.a.",
+    "#n/a",
+    "<na>",
+    "nan",
+    "null",
+    "none",
+}
 _UNIT = r"(?:[A-Z]{0,2}[$€£¥₹]|USD|EUR|GBP|CHF|JPY|DKK|SEK|NOK|CAD|AUD|[kK]r\.?)"
 _WRAPPED = re.compile(
     rf"(?P<sign>[-+]?) ?(?P<before>{_UNIT})? ?(?P<open>\(?) ?(?P<inner>{_UNIT})? ?(?P<sign2>[-+]?)"
@@ -48,7 +64,9 @@ def _read(cell: Any, convention: str) -> tuple[float, str] | None:
         return float(cell), ""
     if len(cell) > 100 or any(unicodedata.category(c) == "No" for c in cell):  # such as ² or ½
         return None
-    text = unicodedata.normalize("NFKC", cell).translate(_LOOKALIKES).strip().lstrip("'=").strip('"')
+    text = (
+        unicodedata.normalize("NFKC", cell).translate(_LOOKALIKES).strip().lstrip("'=").strip('"')
+    )
     if text.lower().lstrip("+-") in ("inf", "infinity"):
         return float(text[-9:] if text[0] in "+-" else "inf"), ""
     found = _WRAPPED.fullmatch(" ".join(text.split()))

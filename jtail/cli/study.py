@@ -5,6 +5,7 @@ import contextlib
 from pathlib import Path
 from typing import Any
 
+import jtail
 from jtail.studies import STUDIES
 
 
@@ -29,15 +30,14 @@ def run(options: argparse.Namespace) -> None:
 
     import matplotlib.pyplot as plt
 
-    from jtail.plot.charts import draw
-    from jtail.studies import lab
-
     with _client(options.scheduler) as client:
-        report = lab.run(options.name, lab.Lab(options.full, options.seed, client))
-    for table in report.tables:
+        report = jtail.reproduce(
+            options.name, full=options.full, seed=options.seed, executor=client
+        )
+    for table in report.tables.values():
         table.data.to_csv(folder / f"{table.name}.csv", index=False)
-    for chart in report.charts:
-        figure = draw(chart)
-        figure.savefig(folder / f"{chart.name}.png", dpi=120)
+    for name in report.figures:
+        figure = report.figure(name)
+        figure.savefig(folder / f"{name}.png", dpi=120)
         plt.close(figure)
     print(f"{report}\nTables and figures are in {folder}")

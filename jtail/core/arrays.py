@@ -51,7 +51,7 @@ def _as_numpy(x: Any) -> np.ndarray:
         x = x.astype(object).where(x.notna(), np.nan)
     if isinstance(x, np.ma.MaskedArray):
         _require_real(x.dtype)
-        return x.astype(np.float64).filled(np.nan)
+        return np.ma.filled(x.astype(np.float64), np.nan)
     try:
         array = np.asarray(x)
         if array.dtype == object:
@@ -96,7 +96,9 @@ def _read_foreign(x: Any, library: Any) -> Input:
             return result
         if result.dtype.kind == "f":
             result = result.astype(dtype, copy=False)
-        return library.from_dlpack(np.require(result, None, "CW") if in_host_memory else result)
+        return library.from_dlpack(
+            np.require(result, None, ["C", "W"]) if in_host_memory else result
+        )
 
     return Input(array, np.dtype(dtype), restore)
 

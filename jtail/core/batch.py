@@ -66,7 +66,9 @@ def _copy_transposed(source: np.ndarray, target: np.ndarray) -> None:
 class Batch:
     """Samples along one axis of an array, or one sample as a stream of chunks."""
 
-    def __init__(self, x: Any, axis: int, nan_policy: str, n: Any = None, change: Any = None) -> None:
+    def __init__(
+        self, x: Any, axis: int, nan_policy: str, n: Any = None, change: Any = None
+    ) -> None:
         """`change` is applied to the values first, a block at a time."""
         self._change = change
         checks.one_of(("propagate", "raise", "omit"))("nan_policy", nan_policy)
@@ -140,7 +142,8 @@ class Batch:
 
         They come back with the batch's axes first, as NumPy or JAX arrays; `restore` gives
         them the caller's type. `depth` is how many order statistics are needed, `weight` how
-        many numbers are worked on for each at once, `passes` how many times over, and `trim` the unpadded length of the axis before.
+        many numbers are worked on for each at once, and `passes` how many times over. `trim` is
+        the unpadded length of the axis before the samples'.
         """
         if self._stream and (depth is None or self.is_traced(args)):
             raise ValueError(
@@ -178,26 +181,30 @@ class Batch:
         if block.shape[1] < max(_LONG_ROW, 16 * depth):
             return sort_rows(self._changed(block), out, partial(self._inspect, row=start))
         tops = [
-            sift(map(self._changed, pieces([row])), out[j], partial(self._inspect, row=start + j))[1:]
+            sift(map(self._changed, pieces([row])), out[j], partial(self._inspect, row=start + j))[
+                1:
+            ]
             for j, row in enumerate(block)
         ]
         return Top(out, *np.concatenate(tops, axis=1))
 
     def _counts(self, top: Top, width: int) -> tuple[np.ndarray, ...]:
         """The fields of a `Sample` after its values."""
-        size, positives = top.count, top.positives
+        size, positives = top.observed, top.positives
         if self._size is not None:
             if self._size < size.max():
                 raise ValueError(f"n = {self._size} is less than the {size.max()} values given")
             size = np.full_like(size, self._size)
-            positives = np.where(positives == top.count, size, positives)
+            positives = np.where(positives == top.observed, size, positives)
         spoiled = (top.missing > 0) & (self._policy == "propagate")
-        count = np.where(spoiled, 0, np.minimum(top.count, top.negated.shape[1]))
+        count = np.where(spoiled, 0, np.minimum(top.observed, top.negated.shape[1]))
         if self._stream:
-            self.length = int(top.count[0] + top.missing[0])
+            self.length = int(top.observed[0] + top.missing[0])
         return tuple(np.resize(a, width) for a in (count, size, positives, top.missing))
 
-    def _map_on_host(self, function: Any, args: Any, depth: int, weight: int, passes: int, trim: Any) -> Any:
+    def _map_on_host(
+        self, function: Any, args: Any, depth: int, weight: int, passes: int, trim: Any
+    ) -> Any:
         total = len(self._rows)
         length = padded(depth, total * passes)
         width = _block_width(total, length, weight)
@@ -213,7 +220,7 @@ class Batch:
         def run(start: int) -> Any:
             out = np.empty((width, length), self.dtype)
             out[:, min(depth, length) :] = out[max(total - start, 0) :] = np.nan
-            counts = (np.zeros(width, int),) * 4
+            counts: Any = (np.zeros(width, int),) * 4
             if total:
                 counts = self._counts(self._select(start, out, depth), width)
             sample = Sample(np.negative(out.T, order="C"), *counts)

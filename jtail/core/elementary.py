@@ -59,10 +59,12 @@ def box_cox(p: Array, v: Array) -> Array:
     """(e^{pv} − 1)/p, the Box–Cox transform of e^v. It is smooth through p = 0."""
     tiny = float(jnp.finfo(p.dtype).tiny) ** 0.4
     p = jnp.where(jnp.abs(p) < tiny, tiny, p)
-    return expm1(p * v) * (1 / p)
+    with jax.numpy_rank_promotion("allow"):  # A derivative is traced outside any `Kernel`.
+        return expm1(p * v) * (1 / p)
 
 
 def _box_cox_in_p(dp: Array, value: Array, p: Array, v: Array) -> Array:
+    dp, p, v = jnp.broadcast_arrays(dp, p, v)
     z = p * v
     near = jnp.abs(z) < 0.25
     terms = 12 if _is_double(z) else 6
@@ -72,7 +74,12 @@ def _box_cox_in_p(dp: Array, value: Array, p: Array, v: Array) -> Array:
     return dp * jnp.where(near, series, exact)
 
 
-box_cox.defjvps(_box_cox_in_p, lambda dv, value, p, v: dv * (1 + p * value))
+def _box_cox_in_v(dv: Array, value: Array, p: Array, v: Array) -> Array:
+    dv, p = jnp.broadcast_arrays(dv, p)
+    return dv * (1 + p * value)
+
+
+box_cox.defjvps(_box_cox_in_p, _box_cox_in_v)
 
 
 def _log_of(octave: Array, s: Array) -> Array:

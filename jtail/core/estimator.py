@@ -114,7 +114,8 @@ class Estimator:
         """
         bound = require_estimator(self.bind(**params))
         batch, grid = Batch(x, axis, nan_policy, n), bound.shape
-        depth, levels, shape = None, None, ((batch.length or 2) - 1,)
+        depth, levels = None, None
+        shape: tuple[int, ...] = ((batch.length or 2) - 1,)
         if k is not None:
             k = checks.levels(k, batch.length)
             levels, shape = k.ravel(), k.shape
@@ -206,7 +207,8 @@ class Estimator:
         return self._params["estimator"].target(law)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
-        options, leaves = {}, {}
+        options: dict[str, Any] = {}
+        leaves: dict[str, Any] = {}
         for name, value in sorted(self._params.items()):
             default = self._declaration.parameters[name].default
             is_option = isinstance(default, str | bool) or name in self._declaration.static
@@ -260,7 +262,7 @@ def require_estimator(value: Any, name: str = "estimator", complete: bool = True
     for layer in _layers(value) if complete else ():
         for parameter in layer._declaration.parameters.keys() - layer._params.keys():
             raise TypeError(
-                f"{layer.name} needs {parameter}: pass {parameter}=..., or use .bind({parameter}=...)"
+                f"{layer.name} needs {parameter}: pass {parameter}=..., or bind it with .bind"
             )
     return value
 

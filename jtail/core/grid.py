@@ -43,7 +43,9 @@ def map_grid(function: Callable[[Any], Any], tree: Any, at_once: int = POINTS_AT
 
     @jax.vmap
     def at_points(point: dict[int, Any]) -> Any:
-        return function(structure.unflatten([point.get(j, node) for j, node in enumerate(nodes)]))
+        return function(
+            jax.tree.unflatten(structure, [point.get(j, node) for j, node in enumerate(nodes)])
+        )
 
     size = math.prod(shape)
     if size <= at_once:
@@ -88,7 +90,9 @@ def compute_on_grid(function: Callable[..., Any], *args: Any, **options: Any) ->
     width = 1 if size == 1 else _block() * (1 if size < 32 * _block() else 8)
 
     def each_leaf(change: Callable[[Any], Any], tree: Any) -> Any:
-        return jax.tree.map(lambda a: a if is_per_sample(a) else change(a), tree, is_leaf=is_per_sample)
+        return jax.tree.map(
+            lambda a: a if is_per_sample(a) else change(a), tree, is_leaf=is_per_sample
+        )
 
     points = each_leaf(lambda a: np.broadcast_to(a, shape).ravel(), cast(args, np.float64))
 

@@ -1,5 +1,6 @@
 """Answering a formula from samples, at many levels at once."""
 
+import copy
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +20,7 @@ from jtail.core.windows import window
 _TERMS_AT_ONCE = 512
 
 
-def estimate(estimator: Any, sample: Sample, k: Array | None = None) -> Array:
+def estimate(estimator: Any, sample: Sample, k: Any = None) -> Array:
     """An estimator's values, (levels, width), at levels k of shape (levels, width or 1)."""
     return SampleSource(sample, k).evaluate(as_formula(estimator))
 
@@ -87,8 +88,12 @@ class SampleSource:
         return jnp.where((index >= 0) & (index <= self.k), value, jnp.nan)
 
     def statistic(self, statistic: Statistic) -> Arrays:
-        values = self._run(statistic) if has_recurrence(statistic) else self._sum(statistic)
         usable, unit = self._usable(statistic), self.sample.unit
+        if isinstance(statistic, Running) and jnp.ndim(statistic.parameter):
+            # A parameter estimated from the data may be undefined; keep that out of the sums.
+            known, statistic = jnp.isfinite(statistic.parameter), copy.copy(statistic)
+            usable, statistic.parameter = usable & known, jnp.where(known, statistic.parameter, 0)
+        values = self._run(statistic) if has_recurrence(statistic) else self._sum(statistic)
         return tuple(jnp.where(usable, v, jnp.nan) for v in statistic.in_units(values, unit))
 
     def _run(self, statistic: Any) -> Arrays:
@@ -127,7 +132,11 @@ class SampleSource:
         if scale == 1 and self._every_level and 0 <= offset < len(self.k):
             path = self.evaluate(formula)[offset:]
             return jnp.pad(path, ((0, offset), (0, 0)), constant_values=jnp.nan)
-        k = self.k if scale == 1 else jnp.floor(scale * (1 + _nudge(self.sample.dtype)) * self.level())
+        k = (
+            self.k
+            if scale == 1
+            else jnp.floor(scale * (1 + _nudge(self.sample.dtype)) * self.level())
+        )
         return SampleSource(self.sample, k + offset).evaluate(formula)
 
     def average(self, formula: Partial, u: Array | None, statistic: str) -> Array:
@@ -142,8 +151,8 @@ class SampleSource:
         sample = self.sample
         below = jnp.floor(q * (1 + _nudge(q.dtype)) * self.size()).astype(sample.size.dtype)
         above = sample.size - below - 1
-        origin = rows(sample.values, above[None])
-        count = jnp.where((q >= 0) & (above < sample.count), above, 0)
+        origin = rows(sample.values, above[None].astype(jnp.int32))
+        count = jnp.where((q >= 0) & (above < sample.count), above, 0).astype(jnp.int32)
         excesses = replace(Sample.of(sample.values - origin, count, above), lift=sample.lift)
         return SampleSource(excesses, None if self._every_level else self.k).evaluate(formula)
 

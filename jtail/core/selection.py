@@ -13,7 +13,7 @@ class Top(NamedTuple):
 
     negated: np.ndarray
     """(rows, depth): −X_1 ≤ −X_2 ≤ …, then NaN. NumPy sorts upwards, with NaN last."""
-    count: np.ndarray
+    observed: np.ndarray
     """How many values of each row are not missing."""
     positives: np.ndarray
     missing: np.ndarray

@@ -167,7 +167,9 @@ class MeanOfOrder(Running):
         p, v = self.parameter, point.log_excess
         # `box_cox`, but from the one exponential, which the delta method differentiates thrice.
         power, near = jnp.exp(p * v), jnp.abs(p * v) < 0.1
-        series = polynomial(jnp.where(near, p * v, 0), [1 / math.factorial(j) for j in range(1, 10)])
+        series = polynomial(
+            jnp.where(near, p * v, 0), [1 / math.factorial(j) for j in range(1, 10)]
+        )
         return jnp.where(near, v * series, power - 1) / jnp.where(near, 1, p), power
 
     def finish(self, means: Arrays) -> Arrays:

@@ -58,7 +58,9 @@ class Survey:
         for lag in (outer + inner_lag for outer in lags for inner_lag in inner.lags):
             if not (isinstance(lag, float) and lag == 0):
                 self.lags.append(lag)
-        return self._note(scale=scale * reach, offset=math.ceil(offset * reach) + inner.needs.offset)
+        return self._note(
+            scale=scale * reach, offset=math.ceil(offset * reach) + inner.needs.offset
+        )
 
     def level(self) -> Array:
         return LIMIT_LEVEL * self._one

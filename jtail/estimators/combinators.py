@@ -19,7 +19,9 @@ def of_gamma(inner: Any, name: str) -> Estimator:
 
 
 @estimator(
-    target=None, fixed=("u",), checks={"u": _FRACTION, "statistic": checks.one_of(("mean", "median"))}
+    target=None,
+    fixed=("u",),
+    checks={"u": _FRACTION, "statistic": checks.one_of(("mean", "median"))},
 )
 def _averaged(tail: Tail, *, estimator: Estimator, u: Any, statistic: str = "mean") -> Array:
     return tail.average(estimator, u, statistic)

@@ -127,7 +127,12 @@ def _filter(y: Array, blocks: Blocks, c: Scenarios) -> tuple[Array, Array, Array
     misfit = yy - c.amplitude * (yb + pull) - pull**2 / precision
     amplitude = c.amplitude + pull / precision
     likelihood = -(misfit + volume + jnp.log(precision / prior)) / 2
-    return level - amplitude * bias_level, variance + bias_level**2 / precision, amplitude, likelihood
+    return (
+        level - amplitude * bias_level,
+        variance + bias_level**2 / precision,
+        amplitude,
+        likelihood,
+    )
 
 
 def average(blocks: Blocks, c: Scenarios) -> Average:

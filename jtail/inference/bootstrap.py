@@ -105,7 +105,7 @@ def gomes_level(sample: Sample, estimator: Estimator, key: Array, resamples: int
     own = estimator.params.get("second_order")
     if own is not None and not is_per_sample(own):
         given = own.on_sample(sample)
-    values = own if is_per_sample(own) else given
+    values: Any = own if is_per_sample(own) else given
     fixed = SecondOrder(*(jnp.broadcast_to(field, sample.count.shape) for field in values))
 
     def halving(second_order: SecondOrder) -> Statistic:

@@ -72,7 +72,9 @@ class Curve(NamedTuple):
         t = jnp.where(jnp.isinf(wanted), wanted, t)
         beyond = self._widened(jnp.log(self.k / self.n) - t, self.k**-0.5)
         beyond = jnp.where(jnp.isinf(t[0]), 0, beyond.clip(max=1))
-        return jnp.where(x >= self.threshold, jnp.where(self._heavy, beyond, jnp.nan), self._share(x))
+        return jnp.where(
+            x >= self.threshold, jnp.where(self._heavy, beyond, jnp.nan), self._share(x)
+        )
 
     def _share(self, x: Array) -> Array:
         """The inverse of `_empirical`, with Wilson's interval."""

@@ -96,7 +96,9 @@ def fit(
             level = PerSample(checks.levels(k, batch.length))
             if isinstance(x, Iterator | np.memmap) and not checks.is_traced(k):
                 depth = needs(estimator).depth(int(level.value.max()))
-        fields = batch.map(_by_estimator, estimator, level, depth=depth, passes=getattr(level, "passes", 1))
+        fields = batch.map(
+            _by_estimator, estimator, level, depth=depth, passes=getattr(level, "passes", 1)
+        )
     if tail == "lower":
         fields["threshold"] = -fields["threshold"]
     found = Fit(**fields, method=method, tail=tail, _log_scale=default)

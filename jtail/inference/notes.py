@@ -49,7 +49,9 @@ def _outliers(positive: np.ndarray, k: int) -> str | None:
             # At pγ = −1 the robust estimate differs from Hill's with variance γ²/(3k).
             robust = mean_of_order_p(positive, level, p=-1 / plain)
             if plain - robust > _OUTLIER_SCORE * robust / np.sqrt(3 * level):
-                return f"at k = {level}, Hill's estimate is {plain:.3g} and a robust one {robust:.3g}"
+                return (
+                    f"at k = {level}, Hill's estimate is {plain:.3g} and a robust one {robust:.3g}"
+                )
     return None
 
 
@@ -57,7 +59,7 @@ def diagnose(values: np.ndarray, k: int, gamma: float, stderr: float) -> Iterato
     """The notes on one sample that has an estimate. Its values are in descending order."""
     positive, top = values[values > 0], values[: k + 1]
     if gamma < 0 or not top[-1] > 0:
-        yield "Quantiles beyond the threshold need gamma >= 0 and a positive threshold: they are NaN."
+        yield "Quantiles beyond the threshold are NaN: they need gamma >= 0 and a threshold > 0."
     if not np.isfinite(stderr):
         yield "There is no standard error: the estimator has no known normal limit at this gamma."
     if k < _SMALL_LEVEL or (len(positive) < _SMALL_SAMPLE and len(positive) > k + 2):

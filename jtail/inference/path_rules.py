@@ -74,7 +74,9 @@ def stability_level(sample: Sample, estimator: Estimator, *_: Any) -> Array:
     """The largest level that has the commonest value of the path's longest flat stretch."""
     k, path = sample.levels, estimate(estimator, sample)
     scales = 10.0 ** jnp.arange(_MOST_DECIMALS + 1, dtype=path.dtype)[:, None]
-    low, high = (jnp.round(end(path, 0, keepdims=True) * scales) for end in (jnp.nanmin, jnp.nanmax))
+    low, high = (
+        jnp.round(end(path, 0, keepdims=True) * scales) for end in (jnp.nanmin, jnp.nanmax)
+    )
     scale = scales[jnp.argmax(low < high, 0), 0][None]
     runs = _runs(jnp.round(path * scale), k)
     end, length = runs.argmax(0)[None] + 1, runs.max(0, keepdims=True)

@@ -22,7 +22,7 @@ def expansion(estimator: Estimator, gamma: Array, rho: Array, heavy: bool) -> de
     estimator = jax.tree.map(
         lambda node: None if is_per_sample(node) else node, estimator, is_leaf=is_per_sample
     )
-    found = jax.vmap(lambda *tail: delta.expand(estimator, delta.limit_law(*tail, heavy=heavy)))(
+    found = jax.vmap(lambda g, r: delta.expand(estimator, delta.limit_law(g, r, heavy=heavy)))(
         gamma, rho
     )
     if needs(estimator).median:

@@ -98,7 +98,9 @@ class Fit:
         """The mean beyond `isf(s)`. It is infinite for γ ≥ 1."""
         return self._answer("expected_shortfall", _probability(s))[0]
 
-    def expected_shortfall_interval(self, s: Any, confidence_level: float = 0.95) -> tuple[Any, Any]:
+    def expected_shortfall_interval(
+        self, s: Any, confidence_level: float = 0.95
+    ) -> tuple[Any, Any]:
         """An interval for `expected_shortfall(s)`."""
         return self._answer("expected_shortfall", _probability(s), confidence_level)[1:]
 
@@ -184,7 +186,9 @@ class Fit:
 
     def __repr__(self) -> str:
         if checks.is_traced(self) or np.ndim(self.gamma):
-            return f"Fit(shape={tuple(self.gamma.shape)}, method={self.method!r}, tail={self.tail!r})"
+            return (
+                f"Fit(shape={tuple(self.gamma.shape)}, method={self.method!r}, tail={self.tail!r})"
+            )
         fit = self._on_host()
         low, high = fit.confidence_interval()
         lines = [
@@ -236,7 +240,9 @@ def _answers(fit: Fit, at: Array, level: Array, *, question: str) -> tuple[Array
     sign, shape = -1 if fit.tail == "lower" else 1, jnp.shape(fit.gamma)
     z = ndtri((1 + level) / 2)
     fields = fit.gamma, *_gamma_interval(fit, level), z, sign * fit.threshold, fit.k, fit.n
-    flat = [jnp.broadcast_to(f, shape).astype(at.dtype).ravel() for f in (*fields, fit._drift, fit._rho)]
+    flat = [
+        jnp.broadcast_to(f, shape).astype(at.dtype).ravel() for f in (*fields, fit._drift, fit._rho)
+    ]
     curves = Curve(*flat, fit._values.reshape(-1, fit._values.shape[-1]))  # type: ignore[call-arg]
     points = sign * at.ravel() if question == "sf" else jnp.where(at < 1, at, jnp.nan).ravel()
     found = jax.vmap(jax.vmap(getattr(Curve, question), (None, 0)), (0, None))(curves, points)

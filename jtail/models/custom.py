@@ -63,7 +63,8 @@ class _NumPyLaw:
         def mirrored(probability: Any) -> Any:
             return function(np.minimum(1 - probability, 1 - 2.0**-53))
 
-        self.isf, self.ppf = (function, mirrored) if by_exceedance else (mirrored, function)
+        self.isf = function if by_exceedance else mirrored
+        self.ppf = mirrored if by_exceedance else function
 
     def sf(self, x: np.ndarray) -> np.ndarray:
         return bisect(lambda s: self.isf(s) > x, np.full(x.shape, 1e-300), np.ones(x.shape))

@@ -52,7 +52,8 @@ class Tabulated(Model):
                 "traced; make the model outside jit and grad"
             )
         self._set(**{name: parameter(name, value) for name, value in parameters.items()})
-        self._set(_table=_shared_table(type(self), tuple(vars(self).items())))
+        family: Any = type(self)
+        self._set(_table=_shared_table(family, tuple(vars(self).items())))
 
     @property
     def _traceable(self) -> bool:

@@ -96,7 +96,11 @@ def paths(
     ax = _axes(ax, xlabel="k", ylabel="estimate", xscale="log" if log_k else "linear")
     settled = []
     for name, estimator in estimators.items():
-        grid = {p: v for p, v in require_estimator(estimator).params.items() if np.ndim(v) and isinstance(v, np.ndarray)}
+        grid = {
+            p: v
+            for p, v in require_estimator(estimator).params.items()
+            if np.ndim(v) and isinstance(v, np.ndarray)
+        }
         for point in np.ndindex(estimator.shape):
             params = {p: np.broadcast_to(v, estimator.shape)[point] for p, v in grid.items()}
             single = estimator.bind(**params)
@@ -105,7 +109,9 @@ def paths(
             (line,) = ax.plot(k, path, label=label, linewidth=1.3)
             if confidence_level is not None:
                 reach = ndtri((1 + confidence_level) / 2) * _stderr(single, values, path, k)
-                ax.fill_between(k, path - reach, path + reach, color=line.get_color(), alpha=0.15, lw=0)
+                ax.fill_between(
+                    k, path - reach, path + reach, color=line.get_color(), alpha=0.15, lw=0
+                )
             settled += list(path[np.isfinite(path) & (k <= 0.6 * k.max()) & (k >= 5)])
     if len(settled) > 20 and np.ptp(settled) > 0:  # The two ends of a path are wild.
         low, high = np.quantile(settled, [0.02, 0.98])

@@ -134,7 +134,9 @@ def _versions() -> dict[str, str]:
 
 def _fingerprint(first_task: Tallies) -> dict[str, float]:
     """A number for each estimator that shows a change of code, yet not of rounding."""
-    return {name: float(np.mean(np.tanh(np.arcsinh(t.mean) / 50))) for name, t in first_task.items()}
+    return {
+        name: float(np.mean(np.tanh(np.arcsinh(t.mean) / 50))) for name, t in first_task.items()
+    }
 
 
 def _require_same(plan: Plan, header: dict[str, Any], state: State, origin: str) -> None:
@@ -170,7 +172,7 @@ def _results(plan: Plan, tasks: range, threads: Any, executor: Any) -> Iterator[
             if hasattr(executor, "nthreads"):  # a Dask client
                 workers = max(sum(executor.nthreads().values()), 8)
                 executor = executor.get_executor(pure=False)
-            job = functools.partial(run_remotely, cloudpickle.dumps(plan))  # type: ignore[assignment]
+            job = functools.partial(run_remotely, cloudpickle.dumps(plan))
         results: Any = compiled.in_order(executor, job, tasks, 4 * workers)
         yield stack.enter_context(contextlib.closing(results))
 

@@ -44,7 +44,7 @@ class Outcome:
 
     @property
     def _shape(self) -> tuple[int, ...]:
-        return self.target.shape + np.shape(self.k)
+        return self.target.shape + (() if self.k is None else self.k.shape)
 
     @property
     def replicates(self) -> tuple["Outcome", ...]:
@@ -66,7 +66,8 @@ class Outcome:
     @property
     def bias(self) -> Any:
         """The mean less the target."""
-        return self.mean - self.target.reshape(self.target.shape + (1,) * np.ndim(self.k))  # type: ignore[arg-type]
+        levels = len(self._shape) - self.target.ndim
+        return self.mean - self.target.reshape(self.target.shape + (1,) * levels)
 
     @property
     def std(self) -> Any:

@@ -79,7 +79,9 @@ class Plan:
     @functools.cached_property
     def width(self) -> int:
         # A walk down the levels holds one level of a grid at a time; any other route holds all.
-        walks = compiled.on_cpu() and self.dense and running.is_sequential(self.depth, 512, self.dtype)
+        walks = (
+            compiled.on_cpu() and self.dense and running.is_sequential(self.depth, 512, self.dtype)
+        )
         sizes = zip(self.declared.values(), self.grid_sizes, strict=False)
         held = [size for estimator, size in sizes if needs(estimator).paths or not walks]
         grid = min(max(held, default=1), POINTS_AT_ONCE)

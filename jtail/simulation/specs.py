@@ -54,4 +54,5 @@ def decode(spec: Any) -> Any:
         return Estimator(BUILT_IN[spec["estimator"]], {}).bind(**arguments)
     if "model" in spec:
         return {name: getattr(models, name) for name in models.__all__}[spec["model"]](**arguments)
-    return {"fixed": SecondOrder, "rule": SecondOrderRule}[spec["second_order"]](**arguments)
+    fixed = spec["second_order"] == "fixed"
+    return SecondOrder(**arguments) if fixed else SecondOrderRule(**arguments)

@@ -65,7 +65,7 @@ def block_sums(values: Array, wanted: Any, contestants: Any, levels: Any, *, n: 
     sample = as_sample(values, wanted, n)
     depth, width = values.shape
 
-    def sums(contestant: Any) -> Sums:
+    def sums(contestant: tuple[Any, Array]) -> Sums:
         if levels is None and running.is_sequential(depth, width, values.dtype):
             return _stream(*contestant, sample)
         return _from_paths(*contestant, sample, levels)

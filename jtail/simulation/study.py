@@ -112,7 +112,9 @@ class Study(Mapping[str, Outcome]):
 
         checks.between(0, 1, "(]")("min_defined", min_defined)
         if self._baseline(baseline).k is None:
-            raise ValueError(f"the baseline needs an optimal level, but {baseline!r} is a procedure")
+            raise ValueError(
+                f"the baseline needs an optimal level, but {baseline!r} is a procedure"
+            )
         return tables.indicators(self, self[baseline], min_defined)
 
     def plot(self, *names: str, log_k: bool = False) -> "Figure":

@@ -15,7 +15,7 @@ class Tally(NamedTuple):
     squares: np.ndarray
     """The sum of squared deviations from the mean."""
 
-    def __add__(self, other: Any) -> "Tally":  # type: ignore[override]
+    def __add__(self, other: Any) -> "Tally":
         defined = self.defined + other.defined
         share = other.defined / np.maximum(defined, 1)
         with np.errstate(over="ignore", invalid="ignore"):

@@ -44,7 +44,9 @@ def _figure_1(lab: Lab, runs: int) -> tuple[Chart, Table]:
         Panel("B", "eff(β, 1)", trade, "d. Fréchet(0.5), n = 200, β from 1.1 to 4"),
     ]
     columns = {"beta": beta[:, None], "k": k, "B": bound, "eff": simulated}
-    data = pd.DataFrame({name: np.broadcast_to(v, bound.shape).ravel() for name, v in columns.items()})
+    data = pd.DataFrame(
+        {name: np.broadcast_to(v, bound.shape).ravel() for name, v in columns.items()}
+    )
     layout = data.iloc[data.index // len(k) % 5 == 0].pivot(index="beta", columns="k").round(3)
     table = Table("figure-1d", "Worst effect B of one outlier, and efficiency", data, layout)
     return Chart("figure-1", "Efficiency of the harmonic moment estimator", panels), table
@@ -52,7 +54,9 @@ def _figure_1(lab: Lab, runs: int) -> tuple[Chart, Table]:
 
 def _figure_2(lab: Lab, runs: int) -> Chart:
     n, gamma, multiples = 1000, 0.5, np.geomspace(5, 1e100, 41)
-    expected_maximum = math.gamma(1 - gamma) * math.exp(math.lgamma(n + 1) - math.lgamma(n + 1 - gamma))
+    expected_maximum = math.gamma(1 - gamma) * math.exp(
+        math.lgamma(n + 1) - math.lgamma(n + 1 - gamma)
+    )
     clean = models.Pareto(gamma).sample((runs, n - 1), lab.seed)
     change = sensitivity(clean, [20, 100], outlier=multiples * expected_maximum, estimator=HARMONIC)
     mean, robust = change.mean(0), BETAS > 1
@@ -61,7 +65,11 @@ def _figure_2(lab: Lab, runs: int) -> Chart:
         curves = family("β", BETAS[shown], np.log10(multiples), mean[shown, :, level])
         return Panel("log₁₀(outlier / expected maximum)", "mean ΔH", curves, title, log_y=True)
 
-    panels = [panel("a. k = 20", ..., 0), panel("b. k = 100", ..., 1), panel("c. k = 100", robust, 1)]
+    panels = [
+        panel("a. k = 20", ..., 0),
+        panel("b. k = 100", ..., 1),
+        panel("c. k = 100", robust, 1),
+    ]
     return Chart("figure-2", "Sensitivity to one outlier: Pareto(0.5), n = 1000", panels, 3)
 
 
@@ -70,7 +78,9 @@ def _figure_3() -> Chart:
     for letter, wanted in zip("ab", (0.9, 0.8), strict=True):
         curves = family("ρ", RHOS, GAMMAS, robust_beta(GAMMAS, wanted, RHOS[:, None]))
         panels.append(Panel("γ", "β", curves, f"{letter}. Efficiency {wanted}", (1, 5)))
-    return Chart("figure-3", "The most robust β that keeps an efficiency, at optimal levels", panels)
+    return Chart(
+        "figure-3", "The most robust β that keeps an efficiency, at optimal levels", panels
+    )
 
 
 def _histogram(x: np.ndarray, title: str) -> Panel:
@@ -102,7 +112,11 @@ def run(lab: Lab) -> Report:
 
     x = np.linspace(1, 6, 200)
     light, heavy = (x ** (-1 - 1 / gamma) / gamma for gamma in (0.5, 1.0))
-    densities = {"γ = 0.5": (x, light), "γ = 1": (x, heavy), "10% mixed": (x, 0.9 * light + 0.1 * heavy)}
+    densities = {
+        "γ = 0.5": (x, light),
+        "γ = 1": (x, heavy),
+        "10% mixed": (x, 0.9 * light + 0.1 * heavy),
+    }
     fourth, pareto_rmse = _contamination(lab, runs, pareto, models.Pareto(1.0))
     fourth.append(Panel("x", "density", densities))
 

@@ -72,11 +72,13 @@ def _figure_2() -> Chart:
         # The σ of Feuerverger and Hall is the square of the one before.
         "all at level k (Feuerverger and Hall)": (-rho, internal),
     }
-    return Chart("figure-2", "Standard deviations at γ = 1", [Panel("|ρ|", "σ", curves, ylim=(0, 10))])
+    return Chart(
+        "figure-2", "Standard deviations at γ = 1", [Panel("|ρ|", "σ", curves, ylim=(0, 10))]
+    )
 
 
 def run(lab: Lab) -> Report:
-    size = {"runs": lab.choose(1000, 5000), "replicates": lab.choose(2, 10)}
+    size = {"runs": lab.choose(2000, 5000), "replicates": lab.choose(2, 10)}
     laws = [models.Frechet(1), models.Burr(1, -1), models.StudentT(2), models.Burr(1, -0.5)]
     laws += [models.StudentT(4), models.Burr(1, -2), models.StudentT(1)]
     found, charts = [], [_figure_1(lab.seed), _figure_2()]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -11,6 +11,9 @@ from jtail.simulation.engine import simulate
 from jtail.simulation.study import Study
 from jtail.studies import STUDIES
 from jtail.studies.charts import Chart
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,14 +24,16 @@ class Lab:
     seed: int = 0
     executor: Any = None
     progress: bool | None = None
+    max_runs: int | None = None
 
     def choose(self, quick: Any, full: Any) -> Any:
         """One of two settings, by the size asked for."""
         return full if self.full else quick
 
-    def simulate(self, model: Any, estimators: Any, **options: Any) -> Study:
+    def simulate(self, model: Any, estimators: Any, runs: int, **options: Any) -> Study:
+        runs = min(runs, self.max_runs or runs)
         shared = {"seed": self.seed, "executor": self.executor, "progress": self.progress}
-        return simulate(model, estimators, **shared, **options)
+        return simulate(model, estimators, runs=runs, **shared, **options)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,19 +51,58 @@ class Table:
         return f"{self.title}\n{self.data.to_string(index=False, float_format='{:.3f}'.format)}"
 
 
-@dataclasses.dataclass(frozen=True)
 class Report:
-    """The outcome of an experiment."""
+    """The outcome of a paper's experiments. Printing it shows every table.
 
-    tables: list[Table]
-    charts: list[Chart]
-    notes: list[str]
+    Attributes
+    ----------
+    tables
+        By name. Each prints readably, and has its figures as a DataFrame in `.data`.
+    figures
+        The names that `figure` takes.
+    notes
+        How far the tables reproduce, and what to keep in mind.
+    """
 
-    def __str__(self) -> str:
-        return "\n\n".join([*map(str, self.tables), "\n".join(self.notes)])
+    def __init__(self, tables: list[Table], charts: list[Chart], notes: list[str]) -> None:
+        self.tables, self.notes = {table.name: table for table in tables}, notes
+        self._charts = {chart.name: chart for chart in charts}
+        self.figures = list(self._charts)
+
+    def figure(self, name: str) -> "Figure":
+        """Draw one of the figures."""
+        from jtail.plot.charts import draw
+
+        checks.one_of(self.figures)("the figure", name)
+        return draw(self._charts[name])
+
+    def __repr__(self) -> str:
+        return "\n\n".join([*map(str, self.tables.values()), "\n".join(self.notes)])
 
 
-def run(name: str, lab: Lab) -> Report:
-    """Run the experiment of a paper."""
+def reproduce(
+    name: str,
+    *,
+    full: bool = False,
+    seed: int = 0,
+    max_runs: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> Report:
+    """Rerun the experiments of a paper, as `jtail study` does.
+
+    Parameters
+    ----------
+    name
+        One of the names that `jtail study` lists, such as `"gomes-caeiro-2014"`.
+    full
+        Use the paper's own sizes, and not the quick ones.
+    max_runs
+        A cap on the runs of a replicate, for a trial.
+    seed, executor, progress
+        As in `simulate`.
+    """
     checks.one_of(STUDIES)("the study", name)
-    return importlib.import_module(f"jtail.studies.{name.replace('-', '_')}").run(lab)
+    cap = None if max_runs is None else checks.count("max_runs", max_runs)
+    module = importlib.import_module(f"jtail.studies.{name.replace('-', '_')}")
+    return module.run(Lab(full, seed, executor, progress, cap))

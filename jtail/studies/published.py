@@ -62,7 +62,9 @@ def tables(compared: pd.DataFrame, titles: Mapping[str, tuple[str, list[str]]]) 
 def verdict(compared: pd.DataFrame, lab: Lab) -> list[str]:
     """How many cells reproduce."""
     counts = compared.reproduces.value_counts()
-    published, recomputed, neither = (counts.get(k, 0) for k in ("published", "recomputed", "neither"))
+    published, recomputed, neither = (
+        counts.get(k, 0) for k in ("published", "recomputed", "neither")
+    )
     lines = [
         f"Of {published + recomputed + neither} cells checked, {published} are within tolerance "
         f"of the published value, {recomputed} (+) only of an independent recomputation, and "

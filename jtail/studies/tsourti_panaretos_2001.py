@@ -7,8 +7,15 @@ import numpy as np
 import pandas as pd
 
 from jtail import models
-from jtail.estimators.classical import adapted_hill, moment, moment_ratio, peng, pickands, qq
-from jtail.estimators.classical import w_estimator
+from jtail.estimators.classical import (
+    adapted_hill,
+    moment,
+    moment_ratio,
+    peng,
+    pickands,
+    qq,
+    w_estimator,
+)
 from jtail.estimators.combinators import averaged
 from jtail.estimators.power_means import hill
 from jtail.studies.charts import Chart, mean_and_error
@@ -73,7 +80,9 @@ def run(lab: Lab) -> Report:
             tails = CLASSES[int(np.sign(model.gamma))]
             found.append(rows.assign(model=repr(model), n=n, gamma=model.gamma, tails=tails))
             if n == 1000:
-                panels = mean_and_error({e.name: study[f"{e.name} plain"] for e in PLAIN}, log_k=True)
+                panels = mean_and_error(
+                    {e.name: study[f"{e.name} plain"] for e in PLAIN}, log_k=True
+                )
                 charts.append(Chart(type(model).__name__.lower(), f"{model}, n = {n}", panels))
     errors = pd.concat(found, ignore_index=True)
     overall = errors.groupby(["model", "n"]).rmse.rank(na_option="bottom")
@@ -92,6 +101,8 @@ def run(lab: Lab) -> Report:
             Table("conclusions", "The paper's conclusions", claims),
         ],
         charts,
-        ["Averages use u = 0.5. Every level is the best in hindsight, which flatters a path that"
-         " merely crosses γ."],
+        [
+            "Averages use u = 0.5. Every level is the best in hindsight, which flatters a path that"
+            " merely crosses γ."
+        ],
     )

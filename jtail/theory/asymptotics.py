@@ -68,7 +68,11 @@ class Asymptotics:
         return compute_on_grid(_optimal_k, *terms, checks.real("n", n) * 1.0)
 
     def _baseline(self, baseline: "Asymptotics | None") -> "Asymptotics":
-        return asymptotics(hill, self.gamma, self.rho, beta=self.beta) if baseline is None else baseline
+        return (
+            asymptotics(hill, self.gamma, self.rho, beta=self.beta)
+            if baseline is None
+            else baseline
+        )
 
     def areff(self, baseline: "Asymptotics | None" = None) -> Any:
         """The baseline's root AMSE over this one's, each at its optimal level.
@@ -238,13 +242,17 @@ def covariance(
     levels = checks.real("k", 1 if k is None else k) * 1.0
     checks.between(1, ends="[)")("k", levels)
     if not estimators or levels.shape not in ((), (len(estimators),)):
-        raise ValueError(f"k must be one level, or one for each of the {len(estimators)} estimators")
+        raise ValueError(
+            f"k must be one level, or one for each of the {len(estimators)} estimators"
+        )
     each = [levels[j] if levels.ndim else levels for j in range(len(estimators))]
     period = np.float64(1) if n is None else _ratio(*sizes(n, levels.max()))
     return compute_on_grid(_covariance, list(estimators), each, gamma, rho, period, heavy=heavy)
 
 
-def _covariance(estimators: Any, levels: Any, gamma: Any, rho: Any, period: Any, heavy: bool) -> Any:
+def _covariance(
+    estimators: Any, levels: Any, gamma: Any, rho: Any, period: Any, heavy: bool
+) -> Any:
     k = jnp.stack(levels)
     law = delta.limit_law(gamma, rho, 1, period, heavy)
     alone = jnp.stack([delta.expand(estimator, law).variance for estimator in estimators])

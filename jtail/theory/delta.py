@@ -24,7 +24,9 @@ class Expansion(NamedTuple):
     bias: Array
 
 
-def limit_law(gamma: Array, rho: Any, beta: Any = 1, period: Any = 1, heavy: bool = True) -> LimitLaw:
+def limit_law(
+    gamma: Array, rho: Any, beta: Any = 1, period: Any = 1, heavy: bool = True
+) -> LimitLaw:
     """The law at which to expand."""
     rho, beta, period, a = (jnp.asarray(v, gamma.dtype) for v in (rho, beta, period, 0))
     return LimitLaw(gamma, rho, beta, period, a, heavy)
@@ -94,7 +96,9 @@ def expand_safely(estimator: Estimator, law: LimitLaw) -> Expansion:
     return expand(estimator, dataclasses.replace(law, **fields))
 
 
-def expand_function(function: Callable[[Array], Array], gamma: Array, rho: Array, k: int) -> Expansion:
+def expand_function(
+    function: Callable[[Array], Array], gamma: Array, rho: Array, k: int
+) -> Expansion:
     """The expansion of a function of the k + 1 largest values, at that finite k.
 
     The scaled spacings E_i of a Pareto sample are independent standard exponentials, so the

@@ -159,14 +159,18 @@ class LimitSource:
         means = self._ranked_means(statistic) if statistic.ranked else self._means(statistic)
         return statistic.finish(tuple(means))
 
-    def _terms(self, statistic: Statistic, value: Array, rank: Array, threshold: Any = 0.0) -> Arrays:
+    def _terms(
+        self, statistic: Statistic, value: Array, rank: Array, threshold: Any = 0.0
+    ) -> Arrays:
         terms = statistic.terms(self._point(value, rank, jnp.asarray(threshold, value.dtype)))
         return tuple(jnp.broadcast_to(term, value.shape).astype(value.dtype) for term in terms)
 
     @property
     def _reach(self) -> Array:
         """Each value between the threshold and the added one, this far up, moves up a place."""
-        return 0 * self.position if self.added is None else jnp.maximum(self.added - self.position, 0)
+        return (
+            0 * self.position if self.added is None else jnp.maximum(self.added - self.position, 0)
+        )
 
     def _ranked_means(self, statistic: Statistic) -> Iterator[Array]:
         """Each mean, and how it follows the values as they move while their ranks stay."""

@@ -46,7 +46,9 @@ def mean(values: Array) -> Array:
     """
     total, weights, middle = weighted_sum(values), _weights(values.dtype), len(values) // 2
     size = jnp.abs(total) + jnp.abs(values[middle]) * weights[middle]  # The total may be 0.
-    died_out = jnp.abs(values[-1]) * weights[-1] <= float(jnp.finfo(values.dtype).eps) ** 0.55 * size
+    died_out = (
+        jnp.abs(values[-1]) * weights[-1] <= float(jnp.finfo(values.dtype).eps) ** 0.55 * size
+    )
     return total + jnp.where(died_out & jnp.isfinite(total), 0, jnp.nan)
 
 
@@ -72,7 +74,9 @@ def integral(values: Array) -> Array:
     end = float(t[-1] * np.exp(_STEP / 2))
     correction = _STEP**2 / 24 * end * (1 - rate * end)
     rest += jnp.exp(-rate * (end - float(t[evaluated - 1]))) * (1 / rate + correction)
-    total = jnp.dot(values, weight[:evaluated], precision="highest") + jnp.where(lasts, last * rest, 0)
+    total = jnp.dot(values, weight[:evaluated], precision="highest") + jnp.where(
+        lasts, last * rest, 0
+    )
     return jnp.where(converges, total, jnp.inf)
 
 

@@ -107,7 +107,13 @@ def optimize_amse(
 
 
 def _optimize(
-    estimator: Estimator, gamma: Array, rho: Array, beta: Array, level: Any, names: Any, traced: bool
+    estimator: Estimator,
+    gamma: Array,
+    rho: Array,
+    beta: Array,
+    level: Any,
+    names: Any,
+    traced: bool,
 ) -> Optimum:
     law = delta.limit_law(gamma, rho, beta)
 

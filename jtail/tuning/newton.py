@@ -57,7 +57,9 @@ def _curvature(here: _Point, other: _Point) -> Array:
     return jnp.where(jnp.isfinite(rise), jnp.where(resolved, cubic, secant), first)[None]
 
 
-def minimize(objective: Callable[[Array], Array], start: Array, traced: bool) -> tuple[Array, Array]:
+def minimize(
+    objective: Callable[[Array], Array], start: Array, traced: bool
+) -> tuple[Array, Array]:
     """The minimum of a positive function, and whether the search converged.
 
     The function is not finite outside its valid region. A step that leaves the region, or
@@ -104,7 +106,9 @@ def minimize(objective: Callable[[Array], Array], start: Array, traced: bool) ->
         return _solve(jax.jacfwd(linear)(y), y)
 
     if traced:
-        best, converged = lax.custom_root(jax.jacfwd(objective), start, solve, solve_linear, has_aux=True)
+        best, converged = lax.custom_root(
+            jax.jacfwd(objective), start, solve, solve_linear, has_aux=True
+        )
     else:
         best, converged = solve(None, start)
     return best, converged > 0

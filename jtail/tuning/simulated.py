@@ -145,7 +145,10 @@ def tune(
         risk = risks.on_cases(estimator, models, loss)
     else:
         risk = risks.on_models(estimator, models, weights, spread, n, k, runs, loss)
-    if risk.gammas is not None and np.ptp(risk.gammas) <= (1 - 1 / _NARROW_SPREAD) * np.abs(risk.gammas).max():
+    if (
+        risk.gammas is not None
+        and np.ptp(risk.gammas) <= (1 - 1 / _NARROW_SPREAD) * np.abs(risk.gammas).max()
+    ):
         warnings.warn(
             "gamma hardly varies over these models, which rewards an estimator for ignoring "
             "the data; pass spread=2, or models with different gamma",
@@ -161,7 +164,9 @@ def tune(
         search = Kernel(lambda p: _descend(risk, p, valid, bounds, optimizer, steps, key))
         best, history, starts_valid = to_numpy(search.run(start))
         if not starts_valid:
-            raise ValueError(f"{estimator} has no normal limit at some of these gamma; start elsewhere")
+            raise ValueError(
+                f"{estimator} has no normal limit at some of these gamma; start elsewhere"
+            )
         measure = Kernel(lambda p: _measure(risk, p, test_steps, key))
         (before, *_), (after, chosen, undefined) = to_numpy([measure.run(p) for p in (start, best)])
     if not np.isfinite(after.mean()):
@@ -190,7 +195,7 @@ def _region(estimator: Any, gammas: np.ndarray | None) -> Callable[[Any], Array]
     if not knowable or gammas is None or needs(estimator).median:
         return lambda params: jnp.array(True)
 
-    def variance(params: Any, gamma: Array) -> Array:
+    def variance(params: Any, gamma: Any) -> Array:
         law = delta.limit_law(gamma, -1, heavy=bool(gammas.min() > 0))
         return delta.expand(cast(estimator.bind(**params), np.float64), law).variance
 

@@ -23,7 +23,10 @@ def file(tmp_path):
     [
         ([], {}),
         (["--k", "double_bootstrap", "--seed", "3"], {"k": "double_bootstrap", "seed": 3}),
-        (["--k", "40", "--estimator", "mean_of_order_p:p=-1"], {"k": 40, "estimator": jtail.t_hill}),
+        (
+            ["--k", "40", "--estimator", "mean_of_order_p:p=-1"],
+            {"k": 40, "estimator": jtail.t_hill},
+        ),
     ],
 )
 def test_one_answer_from_python_and_the_command_line(options, arguments, file, capsys):

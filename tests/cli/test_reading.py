@@ -29,7 +29,9 @@ def read(tmp_path):
 
 
 def rows(pattern, header="", swap=",."):
-    return header + "".join(pattern.format(v).translate(str.maketrans(",.", swap)) + "\n" for v in VALUES)
+    return header + "".join(
+        pattern.format(v).translate(str.maketrans(",.", swap)) + "\n" for v in VALUES
+    )
 
 
 def saved(write):
@@ -48,7 +50,10 @@ def workbook(buffer, sheets=1):
 
 
 NAMED = {
-    **{e: CLEAN.encode(e) for e in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "cp850")},
+    **{
+        e: CLEAN.encode(e)
+        for e in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "cp850")
+    },
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -62,7 +67,8 @@ NAMED = {
     "thousands": "place,Größe\n" + rows('Zürich|"{:,}"').replace("|", ","),
     "dotted thousands": rows("Zürich;{:,} €", "place;Größe\n", ".,"),
     "spaced thousands": rows("Zürich;{:,}", "place;Größe\n", "\u202f,"),
-    "row labels of R": "place Größe\n" + "".join(f'"{j + 1}" Zürich {v}\n' for j, v in enumerate(VALUES)),
+    "row labels of R": "place Größe\n"
+    + "".join(f'"{j + 1}" Zürich {v}\n' for j, v in enumerate(VALUES)),
     "xlsx": saved(workbook),
     "parquet": saved(FRAME.to_parquet),
 }
@@ -104,7 +110,12 @@ def test_dropped_rows_are_counted(read):
     ("content", "message", "options", "expected"),
     [
         ("a,b\n1.5,2\n3,4\n", "--column one of 'a', 'b'", ["--column", "2"], [2, 4]),
-        ('x\n"1,234"\n"5,678"\n', "'1,234' on line 2.*--decimal", ["--decimal", "point"], [1234, 5678]),
+        (
+            'x\n"1,234"\n"5,678"\n',
+            "'1,234' on line 2.*--decimal",
+            ["--decimal", "point"],
+            [1234, 5678],
+        ),
         ("p;x\na;1.234\nb;5.678\n", "--decimal", ["--decimal", "comma"], [1234, 5678]),
         ("x\n1.234\n987\n", "--decimal", ["--decimal", "point"], [1.234, 987]),
         ("1,5\n2,25\n", "--delimiter none", ["--delimiter", "none"], [1.5, 2.25]),
@@ -149,18 +160,36 @@ def test_the_size_limit(tmp_path):
 
 
 def test_ways_to_write_a_number():
-    cells = ["(1,200.50)", "−3", "4-", "1'234.5", "12,34,567", " 7 ", "1.5D2", "10²", "1_000", "1,2,3", True]
+    cells = [
+        "(1,200.50)",
+        "−3",
+        "4-",
+        "1'234.5",
+        "12,34,567",
+        " 7 ",
+        "1.5D2",
+        "10²",
+        "1_000",
+        "1,2,3",
+        True,
+    ]
     values, invalid, _ = numbers.parse(cells, range(11), "point", ",")
     assert_array_equal(values[:7], [-1200.5, -3, -4, 1234.5, 1234567, 7, 150])
     assert invalid == [7, 8, 9, 10]
     assert_array_equal(numbers.parse(["5%", "0,5 %"], [1, 2], None, ";")[0], [0.05, 0.005])
 
 
-@given(st.lists(st.floats(-1e12, 1e12), min_size=1, max_size=8), st.sampled_from([",.", ".,", " ,", "'."]), st.integers(0, 4))
+@given(
+    st.lists(st.floats(-1e12, 1e12), min_size=1, max_size=8),
+    st.sampled_from([",.", ".,", " ,", "'."]),
+    st.integers(0, 4),
+)
 def test_a_column_is_read_exactly_or_refused(values, marks, decimals):
     cells = [f"{v:,.{decimals}f}".translate(str.maketrans(",.", marks)) for v in values]
     try:
         found = numbers.parse(cells, range(len(cells)), None, ";")[0]
     except ValueError:
-        found = numbers.parse(cells, range(len(cells)), "point" if marks[1] == "." else "comma", ";")[0]
+        found = numbers.parse(
+            cells, range(len(cells)), "point" if marks[1] == "." else "comma", ";"
+        )[0]
     assert_array_equal(found, [float(f"{v:.{decimals}f}") for v in values])

@@ -27,7 +27,11 @@ def test_batch_grid_and_level_axes():
     assert found.shape == (2, 3, 10, 7, 1, 3)
     top = np.sort(x[1, :, 2])[::-1]
     means = ((top[:30] / top[30]) ** p[..., None]).mean(-1)
-    assert_allclose(found[1, 2, :, :, 0, 1], np.where(p, 1 - 1 / means, 1) / np.where(p, p, 1 / numpy_hill(top)[29]), 1e-11)
+    assert_allclose(
+        found[1, 2, :, :, 0, 1],
+        np.where(p, 1 - 1 / means, 1) / np.where(p, p, 1 / numpy_hill(top)[29]),
+        1e-11,
+    )
 
 
 def test_many_blocks_with_values_for_each_sample():
@@ -116,7 +120,9 @@ def test_a_memory_map_and_a_stream_keep_only_the_top(long, tmp_path):
 
 
 def test_five_million_values(long):
-    assert_allclose(jtail.hill(long, nan_policy="omit")[999], jtail.hill(long, 1000, nan_policy="omit"))
+    assert_allclose(
+        jtail.hill(long, nan_policy="omit")[999], jtail.hill(long, 1000, nan_policy="omit")
+    )
     assert abs(jtail.fit(long).gamma - 1 / 3) < 0.02
 
 

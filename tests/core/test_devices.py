@@ -77,7 +77,9 @@ def test_the_optimisers_lower_for_cuda(gpu, monkeypatch):
 
 def test_both_routes_agree(monkeypatch):
     estimators = {"mop": MOP, "moment": jtail.moment, "qq": jtail.qq, "pwm": jtail.pareto_pwm}
-    estimators["same level"] = jtail.corrected_hill.bind(same_level=True, second_order=jtail.SecondOrder(-1, 1))
+    estimators["same level"] = jtail.corrected_hill.bind(
+        same_level=True, second_order=jtail.SecondOrder(-1, 1)
+    )
 
     def study():
         return jtail.simulate(models.StudentT(3), estimators, n=200, runs=1024, replicates=1)
@@ -108,7 +110,8 @@ used, draw = set(), plan.draw_on_host
 plan.draw_on_host = lambda *a: (lambda x: used.update(x.devices()) or x)(draw(*a))
 study = jtail.simulate(jtail.models.Burr(1, -1), jtail.t_hill, n=50, runs=3000, replicates=2)
 print(len(used), hashlib.sha256(study["t_hill"].rmse.tobytes()).hexdigest())
-print(jtail.hill(jax.device_put(np.arange(1.0, 9), jax.devices()[-1])).devices() == {jax.devices()[-1]})
+last = jax.devices()[-1]
+print(jtail.hill(jax.device_put(np.arange(1.0, 9), last)).devices() == {last})
 """
     one, three = (python(code, env={"JAX_NUM_CPU_DEVICES": count}).split() for count in "13")
     assert (one[0], three[0]) == ("1", "3")

@@ -17,7 +17,9 @@ from tests.support import P
 
 @pytest.mark.parametrize("factor", [1e-4, 1e7, 1e250])
 def test_units(factor):
-    assert_allclose(jtail.hill(np.random.default_rng(0).permutation(P) * factor), jtail.hill(P), 1e-12)
+    assert_allclose(
+        jtail.hill(np.random.default_rng(0).permutation(P) * factor), jtail.hill(P), 1e-12
+    )
 
 
 @given(st.floats(0.01, 50))
@@ -33,7 +35,12 @@ def test_hill_is_not_negative_and_h_p_stays_below_1_over_p(values, p):
 
 def test_a_shift_moves_hill_alone():
     assert jtail.hill(P + 100, 50) < jtail.hill(P, 50) / 5
-    for e in (jtail.port(jtail.hill), jtail.pickands, jtail.generalized_pareto_pwm, jtail.w_estimator):
+    for e in (
+        jtail.port(jtail.hill),
+        jtail.pickands,
+        jtail.generalized_pareto_pwm,
+        jtail.w_estimator,
+    ):
         assert_allclose(e(P + 100, 50), e(P, 50), rtol=1e-10)
         assert_allclose(e(P - 100, 50), e(P, 50), rtol=1e-10)
 
@@ -133,11 +140,19 @@ def test_a_true_overflow_is_undefined_at_that_level_alone():
         (lambda: jtail.corrected_hill(P, form="cubic"), ValueError, "one of 'linear'"),
         (lambda: jtail.corrected_hill(P, second_order=(-1, 1)), TypeError, "SecondOrder"),
         (lambda: jtail.corrected_hill(P, second_order=jtail.SecondOrder(1, 1)), ValueError, "rho"),
-        (lambda: jtail.weighted_hill(P, second_order=jtail.SecondOrder([-1, -2], 1)), ValueError, "batch"),
+        (
+            lambda: jtail.weighted_hill(P, second_order=jtail.SecondOrder([-1, -2], 1)),
+            ValueError,
+            "batch",
+        ),
         (lambda: jtail.averaged(jtail.hill, u=1), ValueError, r"\[0, 1\)"),
         (lambda: jtail.averaged(np.mean), TypeError, "must be an estimator"),
         (lambda: jtail.port(jtail.pareto_pwm_scale), ValueError, "estimator of gamma"),
-        (lambda: jtail.averaged(jtail.harmonic_moment, [0.3, 0.5])(P, beta=[1, 2, 3]), ValueError, "broadcast"),
+        (
+            lambda: jtail.averaged(jtail.harmonic_moment, [0.3, 0.5])(P, beta=[1, 2, 3]),
+            ValueError,
+            "broadcast",
+        ),
         (lambda: jtail.hill(P, nan_policy="drop"), ValueError, "'omit'"),
         (lambda: jtail.hill(3.0), ValueError, "single number"),
         (lambda: jtail.hill(P[:, None]), ValueError, "at least 2 values"),

@@ -80,7 +80,9 @@ def test_order_and_units_do_not_matter(estimator, unit, seed):
     shuffled = np.random.default_rng(seed).permuted(X, axis=1) * factor
     moved = estimator.bind(value=9.0 * factor) if "value" in estimator.params else estimator
     in_units = "scale" in estimator.name or "quantile" in estimator.name
-    assert_allclose(moved(shuffled) / (factor if in_units else 1), estimator(X), rtol=1e-6, atol=1e-9)
+    assert_allclose(
+        moved(shuffled) / (factor if in_units else 1), estimator(X), rtol=1e-6, atol=1e-9
+    )
 
 
 def test_new_values_do_not_compile(estimator, compilations):
@@ -92,11 +94,15 @@ def test_new_values_do_not_compile(estimator, compilations):
 
 def test_simulation_equals_the_array_call(estimator):
     target = None if estimates_gamma(estimator) else 0.5
-    study = jtail.simulate(MODEL, {"e": estimator}, n=N, runs=RUNS, replicates=1, seed=3, target=target)
+    study = jtail.simulate(
+        MODEL, {"e": estimator}, n=N, runs=RUNS, replicates=1, seed=3, target=target
+    )
     values = np.ma.masked_invalid(estimator(MODEL.order_statistics(N, RUNS, seed=3)))
     assert_allclose(study["e"].undefined, values.mask.sum(0))
     assert_allclose(study["e"].mean, values.mean(0).filled(np.nan), rtol=1e-7)
-    assert_allclose(study["e"].rmse, np.sqrt(((values - 0.5) ** 2).mean(0).filled(np.nan)), rtol=1e-7)
+    assert_allclose(
+        study["e"].rmse, np.sqrt(((values - 0.5) ** 2).mean(0).filled(np.nan)), rtol=1e-7
+    )
 
 
 def test_it_survives_pickle_and_json(estimator):

@@ -89,7 +89,9 @@ def test_a_wild_early_estimate_costs_later_averages_no_digits():
     x = np.r_[1e3, 1e3 * (1 - 1e-6), np.linspace(1, 20, 200)]
     path = jtail.moment(x)
     assert path[1] < -1e11
-    assert_allclose(jtail.averaged(jtail.moment)(x, 100), statistics.fmean(path[50:100]), rtol=1e-13)
+    assert_allclose(
+        jtail.averaged(jtail.moment)(x, 100), statistics.fmean(path[50:100]), rtol=1e-13
+    )
 
 
 def test_port():

@@ -24,7 +24,9 @@ def test_the_filter_equals_generalised_least_squares(x64):
     y, noise, position = rng.normal(0, 0.2, 9), rng.uniform(0.01, 0.2, 9), np.linspace(-5, -0.2, 9)
     with jax.numpy_rank_promotion("allow"):
         found = averaging._filter(y, blocks.Blocks(y, noise, position, 100), c)
-        bias, walk = (f(position[:, None], c) for f in (averaging.smooth_bias, averaging._walk_variance))
+        bias, walk = (
+            f(position[:, None], c) for f in (averaging.smooth_bias, averaging._walk_variance)
+        )
     offsets = []
     for j, (f, w) in enumerate(zip(np.array(bias).T, np.array(walk).T, strict=True)):
         # The walk starts vaguely at the body, and ln γ is where it ends.
@@ -32,12 +34,16 @@ def test_the_filter_equals_generalised_least_squares(x64):
         spread = shared + np.diag(noise) + np.exp(2 * c.log_amplitude_spread[j]) * np.outer(f, f)
         link, rest = averaging._VAGUE + w[-1] - w, y - c.amplitude[j] * f
         assert_allclose(found[0][j], link @ np.linalg.solve(spread, rest), atol=1e-8)
-        assert_allclose(found[1][j], averaging._VAGUE + w[-1] - link @ np.linalg.solve(spread, link), atol=1e-8)
+        assert_allclose(
+            found[1][j], averaging._VAGUE + w[-1] - link @ np.linalg.solve(spread, link), atol=1e-8
+        )
         offsets.append(found[3][j] - stats.multivariate_normal(cov=spread).logpdf(rest))
     assert np.ptp(offsets) < 1e-7
 
 
-@pytest.mark.parametrize("model", [models.Pareto(1), models.Burr(1, -1), models.StudentT(3)], ids=repr)
+@pytest.mark.parametrize(
+    "model", [models.Pareto(1), models.Burr(1, -1), models.StudentT(3)], ids=repr
+)
 def test_the_default_is_accurate_and_honest(model):
     study = jtail.simulate(model, [jtail.hill, jtail.fit], n=1000, runs=1024, replicates=1, seed=5)
     assert study.summary().reff["fit"] > 1 / 1.9
@@ -46,7 +52,10 @@ def test_the_default_is_accurate_and_honest(model):
 
 @given(unit=st.floats(-200, 200), power=st.floats(0.1, 10), seed=st.integers(0, 99))
 def test_units_order_and_powers(unit, power, seed):
-    plain, moved = jtail.fit(X), jtail.fit(np.random.default_rng(seed).permutation(X) ** power * 10**unit)
+    plain, moved = (
+        jtail.fit(X),
+        jtail.fit(np.random.default_rng(seed).permutation(X) ** power * 10**unit),
+    )
     assert_allclose([moved.gamma, moved.stderr], [power * plain.gamma, power * plain.stderr], 1e-9)
     assert moved.k == plain.k
 
@@ -71,7 +80,9 @@ def test_a_chosen_estimator_and_level():
     assert_allclose(fit.confidence_interval(0.9), stats.norm(fit.gamma, fit.stderr).interval(0.9))
     assert_allclose(fit.isf(1e-4), jtail.weissman_quantile(jtail.moment, 1e-4)(X, 100))
     error = np.hypot(np.log(1000) * fit.stderr, fit.gamma / 10)
-    assert_allclose(fit.isf_interval(1e-4), stats.lognorm(error, scale=fit.isf(1e-4)).interval(0.95))
+    assert_allclose(
+        fit.isf_interval(1e-4), stats.lognorm(error, scale=fit.isf(1e-4)).interval(0.95)
+    )
     assert_allclose(fit.expected_shortfall(1e-4), fit.isf(1e-4) / (1 - fit.gamma))
     assert fit.return_level(100, rate=100) == fit.isf(1e-4)
     assert jtail.fit(X, "ks").k == jtail.select_k(X, "ks")
@@ -120,7 +131,12 @@ def test_part_of_a_sample():
 def test_the_summary_names_three_exponents_and_the_method():
     fit = jtail.fit(P)
     assert_allclose([fit.gamma, fit.alpha, fit.density_exponent], [0.5, 2, 3], rtol=0.06)
-    for words in ("extreme value index gamma", "tail exponent alpha", "density exponent", "averaging"):
+    for words in (
+        "extreme value index gamma",
+        "tail exponent alpha",
+        "density exponent",
+        "averaging",
+    ):
         assert words in repr(fit)
     assert fit.notes == ()
 
@@ -138,7 +154,9 @@ def test_ties_are_noted_and_rounding_does_little_harm():
     assert abs(jtail.fit(np.round(5 * P)).gamma - 0.5) < 0.07
 
 
-@pytest.mark.parametrize("model", [models.Uniform(), models.Normal(), models.LogNormal(), models.Exponential()], ids=repr)
+@pytest.mark.parametrize(
+    "model", [models.Uniform(), models.Normal(), models.LogNormal(), models.Exponential()], ids=repr
+)
 @pytest.mark.parametrize("n", [300, 10_000])
 def test_a_light_tail_is_doubted(model, n):
     notes = jtail.fit(model.sample((16, n))).notes

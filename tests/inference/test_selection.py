@@ -25,8 +25,14 @@ def literal_samsee(x):
     def b(k, big):
         return h[k : big + 1].mean() - h[1 : big + 1].mean()
 
-    e = [0] + [np.mean([(r[k] + b(k, big) - h[k]) ** 2 for k in range(1, big + 1)]) for big in range(1, len(h))]
-    big = min(range(3, len(h) - 2), key=lambda K: sum(abs(e[K + j] - e[K]) / abs(j) for j in (-2, -1, 1, 2)))
+    e = [0] + [
+        np.mean([(r[k] + b(k, big) - h[k]) ** 2 for k in range(1, big + 1)])
+        for big in range(1, len(h))
+    ]
+    big = min(
+        range(3, len(h) - 2),
+        key=lambda K: sum(abs(e[K + j] - e[K]) / abs(j) for j in (-2, -1, 1, 2)),
+    )
     return min(range(2, big), key=lambda k: (2 * r[big] - h[big]) ** 2 / k + 4 * b(k, big) ** 2)
 
 
@@ -43,7 +49,12 @@ def literal_stability(x):
 def literal_ks(x):
     x = np.sort(x[x > 0])[::-1]
     levels = np.unique(np.geomspace(10, len(x) - 1, 128).round().astype(int))
-    return min(levels, key=lambda k: stats.kstest(x[:k] / x[k], stats.pareto(1 / np.log(x[:k] / x[k]).mean()).cdf).statistic)
+    return min(
+        levels,
+        key=lambda k: (
+            stats.kstest(x[:k] / x[k], stats.pareto(1 / np.log(x[:k] / x[k]).mean()).cdf).statistic
+        ),
+    )
 
 
 @pytest.mark.parametrize("literal", [literal_samsee, literal_stability, literal_ks])
@@ -60,9 +71,19 @@ def test_amse_uses_the_estimators_own_variance_and_bias():
 
 def test_resamples_are_uniform_and_sorted():
     values = jnp.arange(50.0)[::-1]
-    drawn = resample(values, jnp.float32(40), jnp.float32(30), 30, jnp.zeros(2, jnp.uint32), jnp.arange(999, dtype=jnp.uint32))
+    drawn = resample(
+        values,
+        jnp.float32(40),
+        jnp.float32(30),
+        30,
+        jnp.zeros(2, jnp.uint32),
+        jnp.arange(999, dtype=jnp.uint32),
+    )
     assert (np.diff(drawn.values, axis=0) <= 0).all()
-    assert stats.chisquare(np.bincount(np.int32(drawn.values).ravel(), minlength=50)[10:]).pvalue > 0.001
+    assert (
+        stats.chisquare(np.bincount(np.int32(drawn.values).ravel(), minlength=50)[10:]).pvalue
+        > 0.001
+    )
 
 
 @pytest.mark.parametrize("rho", [-0.75, -1.5])
@@ -70,7 +91,9 @@ def test_danielssons_constant_by_simulation(rho):
     """Its square root, which some libraries use, is 39% and 14% too large here."""
     estimators = {"hill": jtail.hill, "gap": jtail.estimator(moment_gap)}
     n = 10**5 if rho > -1 else 10**4
-    study = jtail.simulate(models.Burr(1, rho), estimators, n=n, k=range(1, 3000), runs=8000, target={"gap": 0})
+    study = jtail.simulate(
+        models.Burr(1, rho), estimators, n=n, k=range(1, 3000), runs=8000, target={"gap": 0}
+    )
     hill, gap = study.summary().k
     assert_allclose(hill / gap, danielsson_factor(rho), rtol=0.07)
 

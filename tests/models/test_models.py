@@ -51,7 +51,9 @@ def test_true_second_order_and_scale(model):
 
 
 def test_log_gamma_and_the_positive_half():
-    assert_allclose(np.log(models.LogGamma(0.5, 2).isf(jnp.asarray(S))), stats.gamma(2).isf(S) / 2, 1e-4)
+    assert_allclose(
+        np.log(models.LogGamma(0.5, 2).isf(jnp.asarray(S))), stats.gamma(2).isf(S) / 2, 1e-4
+    )
     assert_allclose(models.StudentT(1).positive_second_order, models.HalfCauchy().second_order)
 
 
@@ -71,8 +73,14 @@ def mixed_cdf(x):
         (models.from_scipy(stats.triang(0.3), gamma=-0.5), stats.triang(0.3).cdf),
         (models.from_scipy(stats.Normal(), gamma=0), stats.norm.cdf),
         (models.from_quantile(stats.t(3).ppf, gamma=1 / 3), stats.t(3).cdf),
-        (models.from_sampler(lambda key, n: jax.random.cauchy(key, (n,)), gamma=1), stats.cauchy.cdf),
-        (models.from_sampler(lambda r, n: r.pareto(2, n), gamma=0.5, library="numpy"), stats.lomax(2).cdf),
+        (
+            models.from_sampler(lambda key, n: jax.random.cauchy(key, (n,)), gamma=1),
+            stats.cauchy.cdf,
+        ),
+        (
+            models.from_sampler(lambda r, n: r.pareto(2, n), gamma=0.5, library="numpy"),
+            stats.lomax(2).cdf,
+        ),
     ],
 )
 def test_order_statistics_have_the_right_law(model, cdf):

@@ -174,4 +174,6 @@ def test_the_limit_of_the_sensitivity():
     clean = jtail.harmonic_moment(x, k - 1, beta=beta)
     robust = (k / ((x[k - 1] / x[: k - 1]) ** 0.5).sum() - 1) / 0.5
     assert_allclose(found, np.array([2, 1000, np.inf, robust]) - clean, rtol=1e-9)
-    assert_allclose(jtail.sensitivity(x, k, estimator=jtail.pareto_pwm), 1 - jtail.pareto_pwm(x, k - 1))
+    assert_allclose(
+        jtail.sensitivity(x, k, estimator=jtail.pareto_pwm), 1 - jtail.pareto_pwm(x, k - 1)
+    )

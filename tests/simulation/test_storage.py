@@ -50,8 +50,15 @@ def test_save_and_load(path):
 
 def test_a_file_of_format_1_opens_whole():
     study = jtail.load(DATA / "format-1.jtail")
-    assert (list(study), study.n, study.runs, study.replicates) == (["hill", "mop", "fit"], 30, 200, 2)
-    x = np.stack([models.StudentT(3).order_statistics(30, 200, seed=7, replicate=r) for r in (0, 1)])
+    assert (list(study), study.n, study.runs, study.replicates) == (
+        ["hill", "mop", "fit"],
+        30,
+        200,
+        2,
+    )
+    x = np.stack(
+        [models.StudentT(3).order_statistics(30, 200, seed=7, replicate=r) for r in (0, 1)]
+    )
     mop = np.ma.masked_invalid(jtail.mean_of_order_p(x, p=[-1, 0.5]))
     assert_allclose(study["mop"].mean, mop.mean((0, 1)).filled(np.nan), rtol=1e-9)
     assert_allclose(study["mop"].undefined, mop.mask.sum((0, 1)))
@@ -97,7 +104,9 @@ def test_own_code_must_be_given_again_and_be_the_same(path):
 def test_other_settings_are_refused_by_name(change, path):
     simulate(checkpoint=path)
     before = path.read_bytes()
-    with pytest.raises(ValueError, match=f"study.jtail comes from different settings: {[*change][0]}"):
+    with pytest.raises(
+        ValueError, match=f"study.jtail comes from different settings: {next(iter(change))}"
+    ):
         simulate(checkpoint=path, **change)
     assert path.read_bytes() == before
 
@@ -171,12 +180,17 @@ import sys, jtail
 from jtail.simulation import engine
 engine._next_save = lambda start: 0.0
 estimators = {"hill": jtail.hill, "mop": jtail.mean_of_order_p.bind(p=[-1, 0.2])}
-jtail.simulate(jtail.models.Burr(1, -1), estimators, n=40, runs=2000, replicates=400, checkpoint=sys.argv[1])
+model = jtail.models.Burr(1, -1)
+jtail.simulate(model, estimators, n=40, runs=2000, replicates=400, checkpoint=sys.argv[1])
 """
     done = 0
     for _ in range(2):
-        with subprocess.Popen([sys.executable, "-c", code, path], stderr=subprocess.DEVNULL) as child:
-            while child.poll() is None and not (path.exists() and storage.read(path).done > done + 5):
+        with subprocess.Popen(
+            [sys.executable, "-c", code, path], stderr=subprocess.DEVNULL
+        ) as child:
+            while child.poll() is None and not (
+                path.exists() and storage.read(path).done > done + 5
+            ):
                 time.sleep(0.01)
             child.kill()
         assert child.returncode == -signal.SIGKILL
@@ -192,15 +206,26 @@ def test_a_process_pool_gives_the_same_bits():
     assert_same_study(remote, simulate(estimators=estimators))
 
 
-@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
-def test_a_dask_cluster_gives_the_same_bits_though_a_worker_is_killed(tmp_path, monkeypatch, capsys):
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_a_dask_cluster_gives_the_same_bits_though_a_worker_is_killed(
+    tmp_path, monkeypatch, capsys
+):
     from distributed import Client, LocalCluster
 
-    from jtail.studies import lab
+    from jtail.studies import gomes_caeiro_2014, lab
 
-    local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
     local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
+        Client(cluster) as client,
+    ):
         victim, add_task = next(iter(client.run(os.getpid).values())), engine._with_task
         killed = threading.Event()
 
@@ -214,12 +239,17 @@ def test_a_dask_cluster_gives_the_same_bits_though_a_worker_is_killed(tmp_path, 
         remote = simulate(executor=client, replicates=30)
         assert killed.is_set()
 
-        def tiny_study(name, given):
+        def tiny_study(given):
             study = given.simulate(MODEL, ESTIMATORS, n=40, runs=2000, replicates=3)
-            return lab.Report([], [], [given.executor.scheduler.address, repr(study["hill"].rmse[9])])
+            return lab.Report(
+                [], [], [given.executor.scheduler.address, repr(study["hill"].rmse[9])]
+            )
 
-        monkeypatch.setattr(lab, "run", tiny_study)
+        monkeypatch.setattr(gomes_caeiro_2014, "run", tiny_study)
         address = cluster.scheduler_address
-        assert main(["study", "gomes-caeiro-2014", "--scheduler", address, "--out", str(tmp_path)]) == 0
+        assert (
+            main(["study", "gomes-caeiro-2014", "--scheduler", address, "--out", str(tmp_path)])
+            == 0
+        )
     assert capsys.readouterr().out.split()[:2] == [address, repr(simulate()["hill"].rmse[9])]
     assert_same_study(remote, simulate(replicates=30))

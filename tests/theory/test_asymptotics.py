@@ -27,7 +27,9 @@ def pickands(g):
 
 
 def averaged_hill(u):
-    return 2 * g**2 * (1 + u * np.log(u) / (1 - u)) / (1 - u), (1 - u ** (1 - r)) / (1 - u) / (1 - r) ** 2
+    return 2 * g**2 * (1 + u * np.log(u) / (1 - u)) / (1 - u), (1 - u ** (1 - r)) / (1 - u) / (
+        1 - r
+    ) ** 2
 
 
 CLOSED_FORMS = [
@@ -38,7 +40,11 @@ CLOSED_FORMS = [
     *((jtail.corrected_hill.bind(form=f), g**2, 0) for f in ("linear", "exponential", "pilot")),
     (jtail.corrected_hill.bind(same_level=True), g**2 * (1 - r) ** 2 / r**2, 0),
     (jtail.weighted_hill, g**2, 0),
-    (jtail.partially_reduced_bias.bind(p=a / g), H_P[0], r * (a - phi) / ((1 - a - r) * (1 - r - phi))),
+    (
+        jtail.partially_reduced_bias.bind(p=a / g),
+        H_P[0],
+        r * (a - phi) / ((1 - a - r) * (1 - r - phi)),
+    ),
     (jtail.partially_reduced_bias, g**2 * (1 - phi) ** 2 / (1 - 2 * phi), 0),
     (jtail.reduced_bias_mean_of_order_p.bind(p=a / g), H_P[0], 0),
     (jtail.pareto_pwm, g**2 * PWM, PWM_BIAS),
@@ -50,12 +56,17 @@ CLOSED_FORMS = [
     (jtail.w_estimator, np.where(g < 0.25, s(g), np.inf), None),
     (jtail.qq, 2 * g**2, 1 / (1 - r) ** 2),
     (jtail.adapted_hill, *MOMENT),
-    (jtail.averaged(jtail.hill, u=np.array([0.3, 0.5])[:, None, None]), *averaged_hill(np.array([0.3, 0.5])[:, None, None])),
+    (
+        jtail.averaged(jtail.hill, u=np.array([0.3, 0.5])[:, None, None]),
+        *averaged_hill(np.array([0.3, 0.5])[:, None, None]),
+    ),
     (jtail.port(jtail.moment, 0.1), *MOMENT),
 ]
 
 
-@pytest.mark.parametrize(("estimator", "variance", "bias"), CLOSED_FORMS, ids=lambda e: getattr(e, "name", ""))
+@pytest.mark.parametrize(
+    ("estimator", "variance", "bias"), CLOSED_FORMS, ids=lambda e: getattr(e, "name", "")
+)
 def test_closed_forms(estimator, variance, bias):
     found = jtail.asymptotics(estimator, g, r)
     assert found.exact
@@ -71,7 +82,10 @@ def test_tails_that_are_not_heavy():
         jtail.w_estimator: s(g),
         jtail.pickands: pickands(np.where(g, g, 1e-7)),
         jtail.adapted_hill: (1 - g) * (1 + g + 2 * g**2) / (1 - 2 * g),
-        jtail.generalized_pareto_pwm: (1 - g + 2 * g**2) * (1 - g) * (2 - g) ** 2 / ((1 - 2 * g) * (3 - 2 * g)),
+        jtail.generalized_pareto_pwm: (1 - g + 2 * g**2)
+        * (1 - g)
+        * (2 - g) ** 2
+        / ((1 - 2 * g) * (3 - 2 * g)),
     }
     for estimator, variance in expected.items():
         assert_allclose(jtail.asymptotics(estimator, g).variance, variance, rtol=1e-7)
@@ -125,7 +139,9 @@ def test_amse_and_efficiencies():
     hill = jtail.asymptotics(jtail.hill, 1.0, -1.0, beta=0.5)
     assert_allclose(hill.amse(1000, [10, 100]), [0.1 + 0.0025**2, 0.01 + 0.025**2])
     assert hill.optimal_k(1100) == int((8 * 1100**2) ** (1 / 3))
-    mop = jtail.asymptotics(jtail.mean_of_order_p.bind(p=[0.25, 0.177124, 0.6]), 1.0, [-0.25, -1, -1])
+    mop = jtail.asymptotics(
+        jtail.mean_of_order_p.bind(p=[0.25, 0.177124, 0.6]), 1.0, [-0.25, -1, -1]
+    )
     assert_allclose(mop.areff(), [1.023671, 1.018427, 0], atol=1e-6)
     assert_allclose(mop.efficiency()[0], (0.5 / 0.75**2) ** 0.5)
     squared = (0.01 + 0.1**0.5 / 1.25**2) / (0.01125 + 0.1**0.5 * 0.75**2)
@@ -141,11 +157,18 @@ def test_scale_and_quantile():
     reduced = jtail.weissman_quantile(jtail.corrected_hill, 1e-6, reduced_bias=True)
     assert abs(jtail.asymptotics(reduced, gamma, -1, n=n, k=k).bias) < 1e-6
     scale = jtail.asymptotics(jtail.weissman_scale(), gamma, -1, n=n, k=k)
-    assert_allclose([scale.variance, scale.bias], [gamma**2 * (1 + np.log(100) ** 2), -1 - np.log(10)])
+    assert_allclose(
+        [scale.variance, scale.bias], [gamma**2 * (1 + np.log(100) ** 2), -1 - np.log(10)]
+    )
 
 
 def test_simulated_covariances_approach_the_limit():
-    estimators = [jtail.hill, jtail.pareto_pwm, jtail.averaged(jtail.pickands), jtail.pareto_pwm_scale]
+    estimators = [
+        jtail.hill,
+        jtail.pareto_pwm,
+        jtail.averaged(jtail.pickands),
+        jtail.pareto_pwm_scale,
+    ]
     k, n = [400, 1600, 1200, 1600], 160_000
     top = models.Pareto(0.2).order_statistics(n, 6000, top=1602)
     simulated = np.cov([e(top, level, n=n) for e, level in zip(estimators, k, strict=True)])

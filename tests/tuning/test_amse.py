@@ -32,11 +32,15 @@ def test_other_starts():
 
 def test_at_a_given_level():
     def amse(p):
-        return 0.25 * (1 - p / 2) ** 2 / (1 - p) / 300 + ((1 - p / 2) / (2 - p / 2) * 0.4 * 0.3) ** 2
+        return (
+            0.25 * (1 - p / 2) ** 2 / (1 - p) / 300 + ((1 - p / 2) / (2 - p / 2) * 0.4 * 0.3) ** 2
+        )
 
     expected = minimize_scalar(amse, bounds=(-1, 0.99), options={"xatol": 1e-10})
     best = jtail.optimize_amse(jtail.mean_of_order_p, 0.5, -1, n=1000, k=300, beta=0.8)
-    assert_allclose([best.params["p"], best.efficiency], [expected.x, (amse(0) / expected.fun) ** 0.5], 1e-6)
+    assert_allclose(
+        [best.params["p"], best.efficiency], [expected.x, (amse(0) / expected.fun) ** 0.5], 1e-6
+    )
 
 
 def test_a_degenerate_optimum():
@@ -51,7 +55,10 @@ def test_two_parameters():
         return (tail.mean_of_order(p) + tail.mean_of_order(q)) / 2
 
     best = jtail.optimize_amse(blend, 1.0, -1, n=1000, k=100)
-    around = {name: value + np.array([0, 1e-3, -1e-3, 0, 0])[:: 1 if name == "p" else -1] for name, value in best.params.items()}
+    around = {
+        name: value + np.array([0, 1e-3, -1e-3, 0, 0])[:: 1 if name == "p" else -1]
+        for name, value in best.params.items()
+    }
     errors = jtail.asymptotics(blend.bind(**around), 1.0, -1).amse(1000, 100)
     assert best.converged
     assert errors.min() == errors[0]

@@ -9,10 +9,16 @@ from jtail import models
 
 
 def test_it_reaches_the_optimum_of_a_grid_search():
-    laws, weights, grid = [models.Burr(0.25, -1), models.Burr(0.5, -1)], [1, 3], np.linspace(-1, 0.99, 32)
+    laws, weights, grid = (
+        [models.Burr(0.25, -1), models.Burr(0.5, -1)],
+        [1, 3],
+        np.linspace(-1, 0.99, 32),
+    )
     risk = 0
     for law, weight in zip(laws, weights, strict=True):
-        study = jtail.simulate(law, jtail.mean_of_order_p.bind(p=grid), n=300, k=30, runs=20_000, seed=1)
+        study = jtail.simulate(
+            law, jtail.mean_of_order_p.bind(p=grid), n=300, k=30, runs=20_000, seed=1
+        )
         risk += weight / 4 * (study["mean_of_order_p"].rmse / law.gamma) ** 2
     tuned = jtail.tune(jtail.mean_of_order_p, laws, weights=weights, n=300, k=30, test_steps=400)
     assert np.interp(tuned.params["p"], grid, risk) < risk.min() + tuned.stderr
@@ -41,7 +47,15 @@ def test_any_pytree_optimiser_and_bounds():
         return params["factor"][0] * jtail.hill(x, 9) + 0 * params["factor"][1]
 
     start = {"factor": (1.5, jnp.array(7.0))}
-    tuned = jtail.tune(shrunk, models.Pareto(1), n=10, params=start, spread=2, optimizer=optax.sgd(0.02), bounds=(0, 5))
+    tuned = jtail.tune(
+        shrunk,
+        models.Pareto(1),
+        n=10,
+        params=start,
+        spread=2,
+        optimizer=optax.sgd(0.02),
+        bounds=(0, 5),
+    )
     assert_allclose(tuned.params["factor"], [0.9, 5], atol=0.01)  # k/(k + 1) is best
     assert abs(tuned.risk - 0.1) < 4 * tuned.stderr
 

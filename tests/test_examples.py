@@ -1,0 +1,95 @@
+"""Every notebook, and every example in the README and the manual, runs."""
+
+import doctest
+import re
+import shlex
+
+import matplotlib.pyplot as plt
+import nbformat
+import pytest
+
+import jtail
+from jtail.cli.main import main, parser
+from tests.support import ROOT, series
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.fixture(autouse=True)
+def _scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JTAIL_SMALL", "1")
+    monkeypatch.setattr(plt, "show", lambda: plt.gcf().canvas.draw())
+    yield
+    plt.close("all")
+
+
+def run_notebook(path):
+    notebook, names = nbformat.read(path, 4), {"__name__": "notebook"}
+    nbformat.validate(notebook)
+    for cell in notebook.cells:
+        if cell.cell_type == "code":
+            assert not cell.outputs, "outputs make diffs unreadable; clear them"
+            exec(cell.source, names)
+    assert plt.get_fignums()
+    return names
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/[!5]*.ipynb")), ids=lambda p: p.stem)
+def test_notebook(path):
+    assert run_notebook(path)["jtail"] is jtail
+
+
+def test_the_notebook_of_the_five_papers(monkeypatch):
+    reports, reproduce = {}, jtail.reproduce
+    monkeypatch.setattr(
+        jtail, "reproduce", lambda name, **o: reports.setdefault(name, reproduce(name, **o))
+    )
+    run_notebook(ROOT / "notebooks" / "5-the-five-papers.ipynb")
+    assert len(reports) == 5
+    beran, tsourti = reports["beran-schell-stehlik-2014"], reports["tsourti-panaretos-2001"]
+    assert [beran.figure(name).axes != [] for name in beran.figures] == [True] * 6
+    dirty = beran.tables["contamination"].data.tail(6).set_index("beta")["20 outliers added"]
+    assert dirty[2.0] < dirty[1.0]
+    assert len(tsourti.tables["rmse"].data) == 8 * 3 * 12 * 2
+    assert (
+        not tsourti.tables["conclusions"].data.set_index("claim").holds["w_estimator suits γ > 1"]
+    )
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "(?:python|pycon)")], ids=lambda p: p.name
+)
+def test_python_examples(page):
+    names = {"__name__": "example"}
+    for block in blocks(page, "python"):
+        exec(block, names)
+    session = doctest.DocTestParser().get_doctest(
+        "\n".join(blocks(page, "pycon")), names, page.name, None, 0
+    )
+    assert doctest.DocTestRunner().run(session).failed == 0
+
+
+def test_command_examples(capsys):
+    rows = (f"{value},{'ab'[j % 2]}\n" for j, value in enumerate(series("danish")))
+    with open("losses.csv", "w") as file:
+        file.writelines(["loss,region\n", *rows])
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    commands = [
+        shlex.split(line, comments=True)[1:] for line in lines if re.match(r"(\S*/)?jtail ", line)
+    ]
+    assert len(commands) > 3
+    for arguments in commands:
+        if parser().parse_args(arguments).command == "fit":  # The studies have their own tests.
+            assert main(arguments) == 0
+            assert "gamma" in capsys.readouterr().out
+
+
+def test_the_reference_lists_every_public_name():
+    text = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/api/*.md"))
+    public = {*jtail.__all__, *jtail.models.__all__, *jtail.plot.__all__} - {"models", "plot"}
+    assert public <= set(re.findall(r"^(?:::: \S+\.|## )(\w+)$", text, re.M))
