@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 import jtail
-from bench.laws import FAR_QUANTILES, laws
+from bench.laws import CROSSING, FAR_QUANTILES, laws
 from bench.timing import Figure
 from jtail.inference.selection import RULES
 
 SEED = 777
 # For each n: the runs of the default, of the quick rules, and of the bootstraps.
-RUNS = {200: (2048, 512, 128), 1000: (2048, 256, 64), 5000: (1024, 64, 16), 20_000: (1024, 32, 8)}
+RUNS = {200: (1024, 256, 64), 1000: (1024, 64, 32), 5000: (512, 32, 8), 20_000: (256, 16, 4)}
 
 
 def _score(fit: Any, gamma: float, s: float, quantile: float) -> dict[str, float]:
@@ -34,7 +34,7 @@ def scores(rules: bool) -> pd.DataFrame:
     rows = []
     for n, (runs, quick, slow) in RUNS.items():
         for name, (model, rho) in laws().items():
-            x, s = np.ascontiguousarray(model.order_statistics(n, runs, seed=SEED)), 0.1 / n
+            x, s = np.ascontiguousarray(model.sample((runs, n), seed=SEED)), 0.1 / n
             best = np.nanmin(np.sqrt(((jtail.hill(x) - model.gamma) ** 2).mean(0)))
             fits = {"default": jtail.fit(x)}
             for rule in RULES if rules else ():
@@ -88,8 +88,12 @@ def run(rules: bool = True) -> Iterator[Figure]:
             settled.quantile_coverage.min(),
             "",
         )
-    unseen = default[default.law.str.endswith("*")].ratio
-    yield Figure(
-        "default, families outside the calibration: geometric mean", _geometric_mean(unseen), ""
-    )
-    yield Figure("default, families outside the calibration: worst", unseen.max(), "")
+    groups = {
+        "families in the calibration": ~default.law.str.endswith("*"),
+        "other families": default.law.str.endswith("*") & ~default.law.isin(CROSSING),
+        "Hill's bias crosses 0": default.law.isin(CROSSING),
+    }
+    for name, chosen in groups.items():
+        ratio = default.ratio[chosen]
+        yield Figure(f"default, {name}: geometric mean", _geometric_mean(ratio), "")
+        yield Figure(f"default, {name}: worst", ratio.max(), "")

@@ -11,9 +11,12 @@ from jtail import models
 
 def _spliced(body: Any, share: float, gamma: float) -> Any:
     join = body.isf(share)
-    return models.from_quantile(
-        isf=lambda s: np.where(s < share, join * (s / share) ** -gamma, body.isf(s)), gamma=gamma
-    )
+
+    def sampler(rng: np.random.Generator, n: int) -> np.ndarray:
+        x = body.rvs(n, random_state=rng)
+        return np.where(x > join, join * (1 + rng.pareto(1 / gamma, n)), x)
+
+    return _sampled(sampler, gamma)
 
 
 def _sampled(sampler: Any, gamma: float) -> Any:
@@ -61,14 +64,28 @@ def laws() -> dict[str, tuple[Any, float]]:
             _sampled(lambda r, n: r.normal(1, 1, n) / np.sqrt(r.chisquare(3, n) / 3), 1 / 3),
             -2 / 3,
         ),
+        "Pareto × uniform*": (
+            _sampled(lambda r, n: (1 + r.pareto(2, n)) * r.random(n), 0.5),
+            exact,
+        ),
+        "larger of two laws*": (
+            models.from_quantile(isf=lambda s: jnp.maximum(s**-0.5, -1.5 * jnp.log(s)), gamma=0.5),
+            exact,
+        ),
         "t ln t*": (models.from_quantile(isf=lambda s: (1 - jnp.log(s)) / s, gamma=1.0), 0),
     }
 
 
+CROSSING = ("stable(1.5)*", "Pareto + exponential*")
+"""Hill's bias changes sign on these laws, so at one high level it is exact by luck."""
+
 FAR_QUANTILES = {
+    "lognormal, then Pareto": lambda s: stats.lognorm(1).isf(0.1) * (s / 0.1) ** -0.7,
+    "Weibull, then Pareto": lambda s: stats.weibull_min(2).isf(0.25) * (s / 0.25) ** -0.5,
     "stable(1.5)*": lambda s: (s * np.sqrt(8 * np.pi)) ** (-1 / 1.5),
     "Pareto × lognormal*": lambda s: np.exp(stats.exponnorm(1, scale=0.5).isf(s)),
     "Pareto + exponential*": lambda s: 1 + s ** (-1 / 1.5),
+    "Pareto × uniform*": lambda s: (3 * s) ** -0.5,
     "noncentral t(3, 1)*": lambda s: stats.nct(3, 1).isf(s),
 }
-"""For the laws that have only a sampler. The first and third are the leading terms."""
+"""For the laws that have only a sampler. For the stable law and the sum, the leading terms."""

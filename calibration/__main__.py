@@ -50,25 +50,34 @@ def first_guess(rng: np.random.Generator) -> Scenarios:
     """Smooth biases of many speeds and both signs, and Pareto tails that start at many depths."""
     place = np.arange(SCENARIOS)
     smooth, zero = place < SCENARIOS // 2, np.zeros(SCENARIOS)
-    falling = smooth & (place % 4 == 3)
+    falling = smooth & (place % 8 >= 5)
     splice = np.linspace(-4, -0.05, SCENARIOS // 2)
     return Scenarios(
-        log_decay=rng.uniform(np.log(0.25), np.log(np.where(smooth, 3, 0.7))),
+        log_decay=rng.uniform(
+            np.log(np.where(falling, 0.5, 0.25)),
+            np.log(np.where(falling, 1.5, np.where(smooth, 3, 0.7))),
+        ),
         bend=np.where(falling, 1.0, rng.uniform(-3, -0.5, SCENARIOS)),
-        amplitude=np.where(falling, -1, rng.uniform(0.4, 1.2, SCENARIOS)),
-        log_amplitude_spread=np.where(smooth, -1.5, -0.5),
+        amplitude=np.where(falling, -1 - 1.5 * (place % 2), rng.uniform(0.4, 1.2, SCENARIOS)),
+        log_amplitude_spread=np.where(smooth & ~falling, -1.5, -0.5),
+        body=np.where(falling & (place % 8 > 5), 1.0, 0.0),
+        log_body_decay=rng.uniform(0, 1, SCENARIOS),
         log_roughness=rng.uniform(-4, -1, SCENARIOS),
         log_walk_decay=zero + 1,
         onset=np.r_[np.full(SCENARIOS // 2, -25.0), splice],
         log_jump=np.where(smooth, -12.0, np.where(place % 2, -1.0, -4.0)),
+        shrinkage=zero + 1,
         **dict.fromkeys(("weight", "weight_trend", "doubt", "doubt_trend", "log_inflation"), zero),
     )
 
 
 def procedure(scenarios: Scenarios, drawn: blocks.Blocks) -> tuple[Any, Any]:
     """ln γ and its standard error. A few laws at a time, in float32, stay in the cache."""
-    fixed = jax.lax.stop_gradient(scenarios.onset)  # Onsets keep to their even grid.
-    single = cast(scenarios._replace(onset=fixed), np.float32)
+    # Onsets keep to their even grid, and the shrinkage is set afterwards.
+    fixed = {
+        name: jax.lax.stop_gradient(getattr(scenarios, name)) for name in ("onset", "shrinkage")
+    }
+    single = cast(scenarios._replace(**fixed), np.float32)
 
     @jax.checkpoint
     def on_group(group: blocks.Blocks) -> tuple[Any, Any]:
@@ -90,10 +99,25 @@ def loss(found: tuple[Any, Any], truth: dict[str, Any]) -> Any:
     return accuracy + 0.2 * honesty
 
 
+def with_mean_coverage(scenarios: Scenarios, pool: blocks.Blocks) -> Scenarios:
+    """Scale the standard error so that 95% intervals cover 95% of the first 2000 laws' samples."""
+    first = jax.tree.map(lambda a: a[:2000].reshape(-1, LAWS_IN_A_GROUP, *a.shape[1:]), pool)
+    error, stderr = jax.jit(procedure)(scenarios, first)
+    factor = np.quantile(np.abs(error / stderr), 0.95) / special.ndtri(0.975)
+    return scenarios._replace(shrinkage=scenarios.shrinkage * factor)
+
+
+def store(scenarios: Scenarios, path: Path) -> None:
+    lines = [
+        f'"{name}": {json.dumps(v.round(4).tolist())}' for name, v in scenarios._asdict().items()
+    ]
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--laws", type=int, default=30_000)
-    parser.add_argument("--steps", type=int, default=10_000)
+    parser.add_argument("--laws", type=int, default=20_000)
+    parser.add_argument("--steps", type=int, default=7000)
     parser.add_argument("--out", default=Path(averaging.__file__).with_name("scenarios.json"))
     options = parser.parse_args()
     rng = np.random.default_rng(2026)
@@ -117,10 +141,7 @@ def main() -> None:
     print(
         f"loss {tuned.initial_risk:.4f} at the start, {tuned.risk:.4f} ± {tuned.stderr:.4f} tuned"
     )
-    lines = [
-        f'"{name}": {json.dumps(v.round(4).tolist())}' for name, v in tuned.params._asdict().items()
-    ]
-    Path(options.out).write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    store(with_mean_coverage(tuned.params, pool), Path(options.out))
 
 
 if __name__ == "__main__":

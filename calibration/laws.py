@@ -89,6 +89,13 @@ def spliced(rng: Generator) -> np.ndarray:
     return _from_local_index(np.where(join > S, 1, index))
 
 
+def dipped(rng: Generator) -> np.ndarray:
+    """A local index that falls below γ and climbs back, as when noise is added to a heavy tail."""
+    r, depth = _log_uniform(rng, 0.5, 1.6), _log_uniform(rng, 0.5, 6)
+    body = (1 - S ** (r * rng.uniform(1, 2.5))) ** -rng.uniform(0.8, 1.2)
+    return _from_local_index(body * (1 + depth * S**r * (1 - S) ** rng.uniform(0, 1)) ** -1)
+
+
 def irregular(rng: Generator) -> np.ndarray:
     """Another law, with a few bumps in its local index that fade in the far tail."""
     index = np.gradient((pareto, burr, frechet, student, hall)[rng.integers(5)](rng), T)
@@ -101,17 +108,18 @@ def irregular(rng: Generator) -> np.ndarray:
 
 FAMILIES: dict[Callable[[Generator], Any], float] = {
     pareto: 7,
-    burr: 17,
-    frechet: 5,
-    dagum: 4,
-    student: 10,
+    burr: 15,
+    frechet: 4,
+    dagum: 3,
+    student: 9,
     beta_prime: 7,
     extreme_value: 3,
     shifted_pareto: 9,
-    hall: 7,
-    log_gamma: 6,
+    hall: 6,
+    log_gamma: 5,
     pareto_mixture: 4,
-    spliced: 16,
+    spliced: 15,
+    dipped: 8,
     irregular: 5,
 }
 """Each family, with its percentage of the laws."""

@@ -27,6 +27,9 @@ def _legacy_encoding(data: bytes, names: list[str]) -> str:
     """A code page in which the columns asked for appear, or else the likeliest one."""
     import charset_normalizer
 
+    mended = data[: 2**20].decode("utf-8", "replace")
+    if 2 * mended.count("\ufffd") < sum(not c.isascii() for c in mended):
+        return "utf-8"  # with a few stray bytes
     for encoding in _CODE_PAGES if not all(name.isascii() for name in names) else ():
         head = data[: 2**16].decode(encoding, "replace").casefold()
         if all(name.casefold() in head for name in names):
@@ -53,7 +56,7 @@ def decode(data: bytes, options: argparse.Namespace, remarks: list[str]) -> str:
             if encoding:
                 raise
             encoding = _legacy_encoding(data, [n for n in (options.column, options.by) if n])
-            text = data.decode(encoding)
+            text = data.decode(encoding, "replace")
             remarks.append(f"read the text as {encoding}; if labels look wrong, give --encoding")
     except (UnicodeDecodeError, LookupError) as error:
         raise ValueError(f"cannot read the input as text ({error}); give --encoding") from None

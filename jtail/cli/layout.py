@@ -1,6 +1,7 @@
 """Finding the header of a table, and a column in it."""
 
 import argparse
+import re
 import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from jtail.cli.text import quoted
 
 Row = tuple[int, Sequence[Any]]
 _DEEPEST_HEADER = 40
+_SPOILED_NUMBER = re.compile(r"^[#<>~]\S|\d[.,]\d")  # such as #DIV/0!, <5 or about 3.5
 
 
 class Layout(NamedTuple):
@@ -80,7 +82,8 @@ def _header(rows: list[Row], numeric: list[int], wanted: list[str]) -> int | Non
     for place, row in top.items():
         numbers, full = count(looks_numeric, row), _filled(row) >= usual
         if place >= first and count(_is_text, row) and (full or not numbers):
-            candidates.append((not numbers, _filled(row), place))
+            is_name = not any(_SPOILED_NUMBER.search(label(cell_at(row, j))) for j in numeric)
+            candidates.append((not numbers, _filled(row), is_name, place))
         if place >= first and numbers and (full or candidates):
             break
     return max(candidates)[-1] if candidates else None

@@ -11,7 +11,6 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 
 T = TypeVar("T")
 
@@ -50,18 +49,6 @@ def _compiler_options() -> dict[str, Any]:
             jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
             known[name] = value
     return known
-
-
-def scan(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, inputs: Any) -> Any:
-    """`lax.scan`, for a step of plain arithmetic, compiled on a CPU as one native loop.
-
-    Otherwise XLA dispatches each operation of each step, which can cost ten times the
-    arithmetic. It marks its own tiny loops with these attributes; they affect speed alone.
-    """
-    if not on_cpu():
-        return jax.lax.scan(step, start, inputs)
-    found = jax.jit(functools.partial(jax.lax.scan, step))(start, inputs)
-    return set_xla_metadata(found, xla_cpu_small_call="true", inlineable="false")
 
 
 class Kernel:

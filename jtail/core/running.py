@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jtail.core import compiled
+from jtail.core import compiled, loops
 
 Combine = Callable[[Any, Any], Any]
 
@@ -23,7 +23,7 @@ def is_sequential(length: int, width: int, dtype: Any) -> bool:
 
 
 def _scan(advance: Combine, empty: Any, steps: Any) -> Any:
-    return compiled.scan(lambda total, step: (advance(total, step),) * 2, empty, steps)[1]
+    return loops.scan(lambda total, step: (advance(total, step),) * 2, empty, steps)[1]
 
 
 def empty_total(leaf: Callable[[Any], Any], steps: Any) -> Any:

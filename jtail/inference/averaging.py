@@ -1,8 +1,8 @@
 """The default estimate: an average over the ways in which a tail may approach its limit.
 
-Under each scenario, ln(local index) at rank fraction s is ln γ + a·φ(s) + W(s). The smooth
-bias φ and the random walk W both vanish as s → 0, and the amplitude a is normal. A Kalman
-filter from the body to the top gives ln γ and the scenario's marginal likelihood.
+Under each scenario, ln(local index) at rank fraction s is ln γ + a·φ(s) + R(s) + W(s). The
+smooth bias φ, the known rise R and the random walk W all vanish as s → 0, and a is normal. A
+Kalman filter from the body to the top gives ln γ and the scenario's marginal likelihood.
 docs/fit.md explains the method, and calibration/ fits its constants.
 """
 
@@ -32,11 +32,14 @@ class Scenarios(NamedTuple):
     """ln(1 − κ)."""
     amplitude: Any
     log_amplitude_spread: Any
+    body: Any
+    log_body_decay: Any
+    """A known rise, −body · ln(1 − s^body_decay), which lets the local index dip and turn."""
     log_roughness: Any
     log_walk_decay: Any
     """Up to s, W gains the variance roughness · s^walk_decay."""
     onset: Any
-    """Below this ln s the tail is exactly Pareto: φ and W start from 0 there."""
+    """Below this ln s the tail is exactly Pareto: φ, R and W start from 0 there."""
     log_jump: Any
     """The variance of a jump of W at the onset."""
     weight: Any
@@ -47,6 +50,8 @@ class Scenarios(NamedTuple):
     """The same, for the weights that give the standard error."""
     log_inflation: Any
     """The factor on a scenario's own variance in the standard error."""
+    shrinkage: Any
+    """A last factor on the standard error, the same for all, which sets the mean coverage."""
 
 
 @functools.cache
@@ -62,8 +67,11 @@ class Average(NamedTuple):
     log_gamma: Array
     log_stderr: Array
     """The standard error of ln γ, with the doubt about the bias in it."""
+    level: Array
+    """The k at which Hill's estimator has the variance that the scenarios have on average."""
+    weights: Array
     amplitudes: Array
-    """For each scenario, along the first axis: its fitted amplitude times its weight."""
+    """For each scenario, along the first axis: its weight and its fitted amplitude."""
 
 
 def _against(samples: Array, c: Scenarios) -> Scenarios:
@@ -87,6 +95,13 @@ def smooth_bias(position: Array, c: Scenarios) -> Array:
     return curve(_past_onset(position, c)) - curve(c.onset)
 
 
+def _rise(position: Array, c: Scenarios) -> Array:
+    def curve(position: Array) -> Array:
+        return -log1p(-jnp.exp(jnp.exp(c.log_body_decay) * jnp.minimum(position, -0.01)))
+
+    return c.body * (curve(_past_onset(position, c)) - curve(c.onset))
+
+
 def _walk_variance(position: Array, c: Scenarios) -> Array:
     decay = jnp.exp(c.log_walk_decay)
     gained = jnp.exp(decay * _past_onset(position, c)) - jnp.exp(decay * c.onset)
@@ -101,12 +116,13 @@ def _filter(y: Array, blocks: Blocks, c: Scenarios) -> tuple[Array, Array, Array
     """
     position = blocks.position[:, None]
     bias, walk = smooth_bias(position, c), _walk_variance(position, c)
+    rise = _rise(position, c)
     steps = jnp.diff(walk, axis=0, prepend=0).clip(0)
 
     def observe(state: Any, block: Any) -> tuple[Any, None]:
         level, bias_level, variance, (yy, yb, bb, volume) = state
-        y, bias, noise, step = block
-        total, miss, bias_miss = variance + noise, y - level, bias - bias_level
+        y, rise, bias, noise, step = block
+        total, miss, bias_miss = variance + noise, y - rise - level, bias - bias_level
         gain, precision = variance / total, 1 / total
         sums = (
             yy + miss * miss * precision,
@@ -118,7 +134,7 @@ def _filter(y: Array, blocks: Blocks, c: Scenarios) -> tuple[Array, Array, Array
 
     each, shared = jnp.zeros_like(y[0] * bias[0]), jnp.zeros_like(bias[0])
     start = each, shared, shared + _VAGUE, (each, each, shared, shared)
-    observed = y, bias, blocks.variance, steps
+    observed = y, rise, bias, blocks.variance, steps
     (level, bias_level, variance, (yy, yb, bb, volume)), _ = lax.scan(
         observe, start, observed, reverse=True
     )
@@ -147,14 +163,19 @@ def average(blocks: Blocks, c: Scenarios) -> Average:
     doubts = jax.nn.softmax(likelihood + c.doubt + c.doubt_trend * log_size, axis=0)
     estimate = (weights * estimates).sum(0)
     errors = jnp.exp(c.log_inflation) * variances + (estimates - estimate) ** 2
-    return Average(centre + estimate, jnp.sqrt((doubts * errors).sum(0)), weights * amplitudes)
+    stderr, level = (
+        jnp.sqrt((doubts * c.shrinkage**2 * errors).sum(0)),
+        1 / (weights * variances).sum(0),
+    )
+    return Average(centre + estimate, stderr, level, weights, amplitudes)
 
 
 def drift(found: Average, position: Array, c: Scenarios) -> tuple[Array, Array]:
     """The relative bias of the local index at a position, and the ρ at which it fades above."""
     c = _against(position, c)
     here, above = (
-        jnp.expm1((found.amplitudes * smooth_bias(position - step, c)).sum(0)) for step in (0, 2)
+        jnp.expm1((found.weights * (found.amplitudes * smooth_bias(at, c) + _rise(at, c))).sum(0))
+        for at in (position, position - 2)
     )
     ratio = above / jnp.where(here == 0, 1, here)
     return here.clip(-0.7, 3), jnp.log(ratio.clip(np.exp(-6), np.exp(-0.3))) / 2

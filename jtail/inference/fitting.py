@@ -126,7 +126,7 @@ def _by_averaging(sample: Sample) -> Any:
     scenarios = jax.tree.map(lambda a: jnp.asarray(a, sample.dtype), averaging.scenarios())
     found, held = blocks(sample), sample.held_positives
     average = averaging.average(found, scenarios)
-    k = jnp.clip(jnp.round(average.log_stderr**-2), _LOWEST_LEVEL, jnp.floor(0.9 * held))
+    k = jnp.clip(jnp.round(average.level), _LOWEST_LEVEL, jnp.floor(0.9 * held))
     drift, rho = averaging.drift(average, jnp.log(k / found.size), scenarios)
     usable = (held >= FEWEST_POSITIVES) & found.filled.any(0)
     gamma = jnp.where(usable, jnp.exp(average.log_gamma), jnp.nan)

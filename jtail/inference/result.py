@@ -38,7 +38,7 @@ class Fit:
         chosen estimator it is the asymptotic σ/√k, which ignores the bias.
     k
         The level. The default method has none of its own, and reports the level at which
-        Hill's estimator would have the same standard error.
+        Hill's estimator has the variance that its scenarios have on average.
     threshold
         X_{k+1}, in the data's units and sign.
     n

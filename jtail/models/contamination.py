@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jtail.core import checks, random
-from jtail.core.compiled import scan
+from jtail.core.loops import scan
 from jtail.models.base import Model, parameter, require_model
 from jtail.models.custom import bisect
 

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jtail.core import running
-from jtail.core.compiled import kernel, scan
+from jtail.core.compiled import kernel
 from jtail.core.grid import map_grid
+from jtail.core.loops import scan
 from jtail.core.paths import SampleSource, has_recurrence, steps
 from jtail.core.sample import Sample
 from jtail.core.tail import Tail

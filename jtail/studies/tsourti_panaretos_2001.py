@@ -71,7 +71,7 @@ def run(lab: Lab) -> Report:
         f"{e.name} {form}": averaged(e, 0.5, form) for form in ("mean", "median") for e in PLAIN
     }
     found, charts = [], []
-    for n, runs in {100: lab.choose(500, 10_000), 1000: lab.choose(64, 5000)}.items():
+    for n, runs in {100: lab.choose(256, 1000), 1000: lab.choose(64, 500)}.items():
         for model in laws():
             study = lab.simulate(model, estimators, n=n, runs=runs, replicates=1)
             rows = study.summary()[["k", "mean", "rmse"]].reset_index()

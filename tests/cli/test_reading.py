@@ -54,6 +54,7 @@ NAMED = {
         e: CLEAN.encode(e)
         for e in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "cp850")
     },
+    "stray byte": b"\xff\n\n" + CLEAN.encode(),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -136,6 +137,7 @@ def test_an_ambiguity_names_the_option_that_settles_it(content, message, options
     [
         ("", "empty"),
         ("p;x\na;1.5\nb;2,5\n", "mixes decimal marks"),
+        ("x\n#DIV/0!\n1\n2\n", "line 2: '#DIV/0!' is not a number"),
         ("x\n$1\n€2\n", "mixes units"),
         ("p,x\na,1\nb,1,234\nc,5\n", "line 3 has 3 cells"),
         ('p,x\na,1\n"b,2\nc,3\n', "quotation marks"),
@@ -145,7 +147,7 @@ def test_an_ambiguity_names_the_option_that_settles_it(content, message, options
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + b"x" * 99, "not text"),
         (saved(lambda b: np.save(b, np.array([{}]), allow_pickle=True)), "as a .npy file"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_what_cannot_be_read_is_refused(content, message, read):
     with pytest.raises(ValueError, match=message):

@@ -49,6 +49,15 @@ def test_one_formula_serves_arrays_simulation_and_theory(estimator, variance):
     assert_allclose(jtail.asymptotics(estimator, gamma=1.0).variance, variance, rtol=1e-9)
 
 
+def test_a_formula_may_sort_its_statistics():
+    @jtail.estimator
+    def middle(tail):
+        return jnp.median(jnp.stack(tail.log_moments(3)), axis=0)
+
+    study = jtail.simulate(MODEL, middle, n=40, runs=32, replicates=1)
+    assert_allclose(study["middle"].mean, middle(X).mean(0), rtol=1e-11)
+
+
 def test_mistakes_in_a_declaration_are_named():
     with pytest.raises(TypeError, match="rename that parameter"):
         jtail.estimator(lambda tail, *, k: k)

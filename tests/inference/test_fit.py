@@ -27,12 +27,13 @@ def test_the_filter_equals_generalised_least_squares(x64):
         bias, walk = (
             f(position[:, None], c) for f in (averaging.smooth_bias, averaging._walk_variance)
         )
+        rise = np.array(averaging._rise(position[:, None], c))
     offsets = []
     for j, (f, w) in enumerate(zip(np.array(bias).T, np.array(walk).T, strict=True)):
         # The walk starts vaguely at the body, and ln γ is where it ends.
         shared = averaging._VAGUE + w[-1] - np.maximum.outer(w, w)
         spread = shared + np.diag(noise) + np.exp(2 * c.log_amplitude_spread[j]) * np.outer(f, f)
-        link, rest = averaging._VAGUE + w[-1] - w, y - c.amplitude[j] * f
+        link, rest = averaging._VAGUE + w[-1] - w, y - c.amplitude[j] * f - rise[:, j]
         assert_allclose(found[0][j], link @ np.linalg.solve(spread, rest), atol=1e-8)
         assert_allclose(
             found[1][j], averaging._VAGUE + w[-1] - link @ np.linalg.solve(spread, link), atol=1e-8
