@@ -1,13 +1,13 @@
-"""A block of sorted samples, and sorting under `jit`."""
+"""A block of sorted samples."""
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jtail.core.elementary import log_ratio
 from jtail.core.records import record
+from jtail.core.sorting import sort_descending
 
 
 @record
@@ -102,24 +102,6 @@ def rows(array: Array, index: Array) -> Array:
     return jnp.take_along_axis(array, index, axis=0, mode="clip")
 
 
-def _flip_negatives(bits: Array) -> Array:
-    """Between a float's bits and an integer of the same order, in both directions."""
-    return bits ^ ((bits >> (8 * bits.dtype.itemsize - 1)) & jnp.iinfo(bits.dtype).max)
-
-
-@jax.custom_jvp
-def sort_descending(x: Array) -> Array:
-    """Sort the last axis, as integers: XLA does that several times as fast."""
-    keys = _flip_negatives(lax.bitcast_convert_type(-x, f"int{8 * x.dtype.itemsize}"))
-    return -lax.bitcast_convert_type(_flip_negatives(lax.sort(keys, is_stable=False)), x.dtype)
-
-
-@sort_descending.defjvp
-def _sort_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    order = jnp.argsort(-primals[0], axis=-1)
-    return jnp.take_along_axis(primals[0], order, -1), jnp.take_along_axis(tangents[0], order, -1)
-
-
 def sort_on_device(x: Array, omit: bool, size: Any, depth: int) -> Sample:
     """Sort the rows of x. An infinity spoils its row, and so does a NaN unless omitted."""
     missing = jnp.isnan(x)
@@ -127,7 +109,7 @@ def sort_on_device(x: Array, omit: bool, size: Any, depth: int) -> Sample:
     absent = missing.sum(-1, dtype=jnp.int32)
     count = x.shape[-1] - absent
     size = count if size is None else size
-    values = sort_descending(jnp.where(missing, -jnp.inf, x)).T
+    values = sort_descending(jnp.where(missing, -jnp.inf, x).T)
     whole = Sample.of(values, jnp.where(spoiled | (size < count), 0, count), size)
     count = jnp.minimum(whole.count, depth)
     return Sample(values[:depth], count, whole.size, whole.positives, absent)

@@ -8,7 +8,8 @@ from jax import Array, lax
 from jtail.core.estimator import Estimator
 from jtail.core.paths import estimate
 from jtail.core.running import accumulate, cumsum
-from jtail.core.sample import Sample, rows, sort_descending
+from jtail.core.sample import Sample, rows
+from jtail.core.sorting import sort_descending
 from jtail.estimators.classical import moment_ratio
 from jtail.estimators.power_means import hill
 
@@ -81,7 +82,7 @@ def stability_level(sample: Sample, estimator: Estimator, *_: Any) -> Array:
     runs = _runs(jnp.round(path * scale), k)
     end, length = runs.argmax(0)[None] + 1, runs.max(0, keepdims=True)
     finer = jnp.where((k <= end) & (k > end - length), jnp.round(path * scale * 100), jnp.nan)
-    ordered = sort_descending(finer.T).T
+    ordered = sort_descending(finer)
     mode = rows(ordered, _runs(ordered, k).argmax(0)[None])
     return _least(-k.astype(path.dtype), finer == mode)
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from jtail.core import checks, random
 from jtail.core.records import SecondOrder
-from jtail.core.sample import sort_descending
+from jtail.core.sorting import sort_descending
 from jtail.models.base import Model, parameter
 from jtail.models.special import Tabulated
 from jtail.models.table import tabulate
@@ -139,7 +139,7 @@ class _FromSampler(_Custom):
 
     def _top(self, key: Array, runs: Array, n: int, depth: int, dtype: Any) -> Array:
         values = self._independent(key, runs, n, dtype)
-        return sort_descending(values.T).T[:depth] if self._traceable else values
+        return sort_descending(values)[:depth] if self._traceable else values
 
     def _finish(self, drawn: Any, n: int, depth: int | None) -> Any:
         generators = map(np.random.default_rng, np.asarray(drawn))

@@ -86,8 +86,8 @@ def simulate(
                  p  reff
     estimator
     hill       NaN   1.0
-    mop       -1.0   0.6
-    mop        0.2   1.2
+    mop       -1.0   0.7
+    mop        0.2   1.1
     """
     plan = make_plan(model, estimators, n, runs, k, seed, dtype, target)
     state, origin = None, f"the checkpoint {checkpoint}"

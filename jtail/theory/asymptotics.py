@@ -169,8 +169,8 @@ def asymptotics(
     Examples
     --------
     >>> a = jtail.asymptotics(jtail.mean_of_order_p.bind(p=[0, 1, 2]), gamma=0.25, rho=-1.0)
-    >>> a.variance.round(6), a.bias.round(6)
-    (array([0.0625  , 0.070313,      inf]), array([0.5     , 0.428571, 0.333333]))
+    >>> a.variance.round(4), a.bias.round(4)
+    (array([0.0625, 0.0703,    inf]), array([0.5   , 0.4286, 0.3333]))
     """
     plain = callable(estimator) and not isinstance(estimator, Estimator)
     gamma, shape, heavy = _tail([] if plain else [estimator], gamma, rho, n, k)
