@@ -45,12 +45,14 @@ def run() -> Iterator[Figure]:
     ratio = speed_up(partial(jtail.fit, x), lambda: np.log(np.sort(x)), 15)
     yield Figure("default fit at n = 10⁶", 1 / ratio, "× sort and log", "≤ 3")
 
-    def peer() -> None:  # With this seed it needs no second attempt.
+    short = models.Burr(0.5, -1).sample(10**4, seed=1)
+
+    def peer() -> None:  # It raises if it needs a second attempt, which would flatter the ratio.
         with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
             warnings.simplefilter("ignore")
-            HillEstimator(bootstrap=True, r_bootstrap=500, base_seed=1).fit(x[:10_000])
+            HillEstimator(bootstrap=True, r_bootstrap=500, base_seed=1, max_resample=1).fit(short)
 
-    ours = partial(jtail.select_k, x[:10_000], "double_bootstrap", resamples=500)
+    ours = partial(jtail.select_k, short, "double_bootstrap", resamples=500)
     yield Figure(
         "double bootstrap, n = 10⁴, 500 resamples", speed_up(ours, peer), "× tailestim", "≥ 4"
     )
