@@ -89,11 +89,14 @@ def run(rules: bool = True) -> Iterator[Figure]:
             "",
         )
     groups = {
-        "families in the calibration": ~default.law.str.endswith("*"),
+        "families in the calibration": ~default.law.str.endswith(("*", "†")),
         "other families": default.law.str.endswith("*") & ~default.law.isin(CROSSING),
         "Hill's bias crosses 0": default.law.isin(CROSSING),
+        "held out": default.law.str.endswith("†"),
     }
     for name, chosen in groups.items():
-        ratio = default.ratio[chosen]
+        ratio, settled = default.ratio[chosen], default[chosen & (default.rho <= -0.5)]
         yield Figure(f"default, {name}: geometric mean", _geometric_mean(ratio), "")
         yield Figure(f"default, {name}: worst", ratio.max(), "")
+        yield Figure(f"default, {name}: coverage, mean", default.coverage[chosen].mean(), "")
+        yield Figure(f"default, {name}: least where ρ ≤ −0.5", settled.coverage.min(), "")

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import stats
@@ -30,8 +31,39 @@ def _stable(rng: np.random.Generator, n: int, alpha: float = 1.5) -> np.ndarray:
     return np.sin(alpha * u) / np.cos(u) ** (1 / alpha) * factor
 
 
+def _held_out() -> dict[str, tuple[Any, float]]:
+    """Laws whose scores had no part in any choice, of a constant or of the method."""
+    exact, normal = -np.inf, jax.scipy.special.ndtri
+
+    def tukey(s: Any) -> Any:
+        return -normal(s) * jnp.exp(normal(s) ** 2 / 4)
+
+    def exponentiated_lomax(s: Any) -> Any:
+        return (-jnp.expm1(jnp.log1p(-s) / 3)) ** -0.75 - 1
+
+    def overlapping(r: np.random.Generator, n: int) -> np.ndarray:
+        return np.where(r.random(n) < 0.3, 1 + r.pareto(1.25, n), r.lognormal(0, 0.5, n))
+
+    return {
+        "product of two Paretos†": (
+            _sampled(lambda r, n: r.random(n) ** -0.6 * r.random(n) ** -0.3, 0.6),
+            -1,
+        ),
+        "sum of two Lomaxes†": (_sampled(lambda r, n: r.pareto(2, (2, n)).sum(0), 0.5), -0.5),
+        "Tukey h(0.5)†": (models.from_quantile(isf=tukey, gamma=0.5), 0),
+        "exponentiated Lomax†": (models.from_quantile(isf=exponentiated_lomax, gamma=0.75), -0.75),
+        "Pareto mixed with lognormal†": (_sampled(overlapping, 0.8), exact),
+        "slash†": (_sampled(lambda r, n: r.normal(size=n) / r.random(n) ** 0.5, 0.5), exact),
+        "largest of five Students†": (
+            _sampled(lambda r, n: r.standard_t(3, (5, n)).max(0), 1 / 3),
+            -2 / 3,
+        ),
+        "log-Laplace†": (_sampled(lambda r, n: np.exp(r.laplace(0, 0.7, n)), 0.7), exact),
+    }
+
+
 def laws() -> dict[str, tuple[Any, float]]:
-    """Each law with its ρ. A name that ends in * is of a family that the calibration lacks."""
+    """Each law with its ρ. A name that ends in * or † is of a family that the calibration lacks."""
     exact = -np.inf
     return {
         "Pareto(0.5)": (models.Pareto(0.5), exact),
@@ -49,8 +81,8 @@ def laws() -> dict[str, tuple[Any, float]]:
         "Weibull, then Pareto": (_spliced(stats.weibull_min(2), 0.25, 0.5), exact),
         "F(4, 4)": (models.from_scipy(stats.f(4, 4), gamma=0.5), -0.5),
         "two Paretos": (models.Mixture([models.Pareto(1), models.Pareto(0.5)], [1, 1]), -1),
-        "Lévy*": (models.from_scipy(stats.levy(), gamma=2.0), -2),
-        "inverse gamma(3)*": (models.from_scipy(stats.invgamma(3), gamma=1 / 3), -1 / 3),
+        "Lévy": (models.from_scipy(stats.levy(), gamma=2.0), -2),
+        "inverse gamma(3)": (models.from_scipy(stats.invgamma(3), gamma=1 / 3), -1 / 3),
         "stable(1.5)*": (_sampled(_stable, 1 / 1.5), -1),
         "Pareto × lognormal*": (
             _sampled(lambda r, n: np.exp(r.exponential(0.5, n) + r.normal(0, 0.5, n)), 0.5),
@@ -73,7 +105,7 @@ def laws() -> dict[str, tuple[Any, float]]:
             exact,
         ),
         "t ln t*": (models.from_quantile(isf=lambda s: (1 - jnp.log(s)) / s, gamma=1.0), 0),
-    }
+    } | _held_out()
 
 
 CROSSING = ("stable(1.5)*", "Pareto + exponential*")
@@ -87,5 +119,11 @@ FAR_QUANTILES = {
     "Pareto + exponential*": lambda s: 1 + s ** (-1 / 1.5),
     "Pareto × uniform*": lambda s: (3 * s) ** -0.5,
     "noncentral t(3, 1)*": lambda s: stats.nct(3, 1).isf(s),
+    "product of two Paretos†": lambda s: (1 - np.sqrt(1 - s)) ** -0.6,
+    "sum of two Lomaxes†": lambda s: (2 / s) ** 0.5,
+    "Pareto mixed with lognormal†": lambda s: (0.3 / s) ** 0.8,
+    "slash†": lambda s: (2 * s) ** -0.5,
+    "largest of five Students†": lambda s: stats.t(3).isf(1 - (1 - s) ** 0.2),
+    "log-Laplace†": lambda s: (2 * s) ** -0.7,
 }
-"""For the laws that have only a sampler. For the stable law and the sum, the leading terms."""
+"""For the laws that have only a sampler. For the stable law and the sums, the leading terms."""

@@ -91,7 +91,7 @@ def loss(found: tuple[Any, Any], truth: dict[str, Any]) -> Any:
     """For each law: its error against Hill's best, and how honest its intervals are."""
     error, stderr = found  # The true ln γ is 0.
     ratio = jnp.sqrt((jnp.expm1(error) ** 2).mean(-1, keepdims=True) / truth["hill"])
-    accuracy = ratio + 4 * jax.nn.relu(ratio - 1.35) ** 2
+    accuracy = ratio + 5 * jax.nn.relu(ratio - 1.35) ** 2
     score = jnp.abs(jax.lax.stop_gradient(error)) / (1.96 * stderr)
     coverage = jax.nn.sigmoid(8 * (1 - score)).mean(-1, keepdims=True)
     shortfall = truth["settles"] * jax.nn.relu(0.91 - coverage) ** 2

@@ -51,6 +51,11 @@ def beta_prime(rng: Generator) -> np.ndarray:
     return alpha * np.log(1 / stats.beta.ppf(S, alpha, a) - 1 + 1e-15)
 
 
+def inverse_gamma(rng: Generator) -> np.ndarray:
+    alpha = _log_uniform(rng, 0.4, 4)
+    return -alpha * np.log(stats.gamma.ppf(S, alpha))
+
+
 def extreme_value(rng: Generator) -> np.ndarray:
     gamma = _log_uniform(rng, 0.2, 1.5)
     return np.log(np.expm1(-gamma * np.log(-np.log1p(-S * (1 - np.exp(-1)))))) / gamma
@@ -84,7 +89,7 @@ def spliced(rng: Generator) -> np.ndarray:
     join = _log_uniform(rng, 0.03, 0.6)
     bodies = stats.norm.isf(S), np.log(T), np.log1p(-S), T, np.log(stats.norm.isf(S / 2))
     index = np.gradient(bodies[rng.integers(len(bodies))], T)
-    kink = 1 if rng.random() < 0.3 else np.exp(rng.normal(0, 0.6))
+    kink = 1 if rng.random() < 0.2 else np.exp(rng.normal(-0.2, 0.7))
     index *= kink / np.interp(special.logit(join), LOGITS, index)
     return _from_local_index(np.where(join > S, 1, index))
 
@@ -108,19 +113,20 @@ def irregular(rng: Generator) -> np.ndarray:
 
 FAMILIES: dict[Callable[[Generator], Any], float] = {
     pareto: 7,
-    burr: 15,
+    burr: 13,
     frechet: 4,
     dagum: 3,
-    student: 9,
-    beta_prime: 7,
+    student: 8,
+    beta_prime: 6,
+    inverse_gamma: 5,
     extreme_value: 3,
-    shifted_pareto: 9,
-    hall: 6,
+    shifted_pareto: 8,
+    hall: 5,
     log_gamma: 5,
     pareto_mixture: 4,
-    spliced: 15,
-    dipped: 8,
-    irregular: 5,
+    spliced: 19,
+    dipped: 6,
+    irregular: 4,
 }
 """Each family, with its percentage of the laws."""
 
@@ -129,12 +135,13 @@ def best_hill_error(law: np.ndarray, n: int) -> float:
     """The mean square error of Hill's estimator at its best level, to first order.
 
     Where the bias changes sign, Hill's is exact at some level by luck, which no method can
-    aim for. So the bias at a level is taken as the largest up to it.
+    aim for. So luck may take at most 20% off the RMSE that the largest bias so far would give.
     """
     k = np.arange(1, n)
     index = np.interp(special.logit((k + 0.5) / (n + 1)), LOGITS, np.gradient(law, T))
-    bias = np.maximum.accumulate(np.abs(np.cumsum(index) / k - 1))
-    return float(np.min(bias**2 + np.cumsum(index**2) / k**2))
+    square, variance = (np.cumsum(index) / k - 1) ** 2, np.cumsum(index**2) / k**2
+    lucky, plain = (np.min(variance + s) for s in (square, np.maximum.accumulate(square)))
+    return float(max(lucky, 0.8**2 * plain))
 
 
 def settles(law: np.ndarray) -> bool:
