@@ -43,10 +43,8 @@ def _draw_map(plane: Map, ax: Axes) -> None:
         colors = [f"C{j}" for j in range(len(plane.classes))]
         limits: Any = {"vmin": -0.5, "vmax": len(colors) - 0.5}
         ax.pcolormesh(plane.x, plane.y, plane.values, cmap=ListedColormap(colors), **limits)
-        legend(
-            ax,
-            handles=[Patch(color=c, label=t) for c, t in zip(colors, plane.classes, strict=True)],
-        )
+        keys = [Patch(color=c, label=t) for c, t in zip(colors, plane.classes, strict=True)]
+        legend(ax, handles=keys, loc="upper left", bbox_to_anchor=(1, 1))  # It would hide a region.
     else:
         norm = BoundaryNorm(plane.bounds, 256, extend="max")
         ax.figure.colorbar(ax.pcolormesh(plane.x, plane.y, plane.values, norm=norm), ax=ax)
