@@ -16,7 +16,7 @@ def _half_line(dtype: Any) -> tuple[np.ndarray, np.ndarray, int]:
 
     Those end at t ≈ 100, or 33 in float32, before any integrand that converges can overflow.
     """
-    x = np.log(100 / _SCALE) + _STEP * np.arange(-35, 16)
+    x = np.log(100 / _SCALE) + _STEP * np.arange(-36, 16)
     t = _SCALE * np.exp(x - np.exp(-x))
     evaluated = int(np.sum(t < (101 if dtype == jnp.float64 else 40)))
     return t, _STEP * t * (1 + np.exp(-x)), evaluated
