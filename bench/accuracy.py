@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import jtail
-from bench.laws import CROSSING, FAR_QUANTILES, laws
+from bench.laws import FAR_QUANTILES, laws
 from bench.timing import Figure
 from jtail.inference.selection import RULES
 
@@ -21,13 +21,23 @@ RUNS = {200: (1024, 256, 64), 1000: (1024, 64, 32), 5000: (512, 32, 8), 20_000: 
 def _score(fit: Any, gamma: float, s: float, quantile: float) -> dict[str, float]:
     low, high = fit.confidence_interval()
     quantile_low, quantile_high = fit.isf_interval(s)
+    rmse = np.sqrt(np.nanmean((fit.gamma - gamma) ** 2))
     return {
-        "rmse": np.sqrt(np.nanmean((fit.gamma - gamma) ** 2)),
+        "rmse": rmse,
         "coverage": np.mean((low <= gamma) & (gamma <= high)),
+        "width": np.nanmedian(high - low) / (2 * 1.96 * rmse),
         "quantile_log_rmse": np.sqrt(np.nanmean(np.log(fit.isf(s) / quantile) ** 2)),
         "quantile_coverage": np.mean((quantile_low <= quantile) & (quantile <= quantile_high)),
         "failures": np.isnan(fit.gamma).mean(),
     }
+
+
+def _best_hill(x: np.ndarray, gamma: float) -> tuple[float, bool]:
+    """Hill's least RMSE, and whether it is luck: a level at which a large bias crosses 0."""
+    errors = jtail.hill(x) - gamma
+    rmse = np.sqrt((errors**2).mean(0))
+    best = int(np.nanargmin(rmse))
+    return rmse[best], np.abs(errors[:, best // 10 : best + 1].mean(0)).max() > 1.5 * rmse[best]
 
 
 def scores(rules: bool) -> pd.DataFrame:
@@ -35,7 +45,7 @@ def scores(rules: bool) -> pd.DataFrame:
     for n, (runs, quick, slow) in RUNS.items():
         for name, (model, rho) in laws().items():
             x, s = np.ascontiguousarray(model.sample((runs, n), seed=SEED)), 0.1 / n
-            best = np.nanmin(np.sqrt(((jtail.hill(x) - model.gamma) ** 2).mean(0)))
+            best, lucky = _best_hill(x, model.gamma)
             fits = {"default": jtail.fit(x)}
             for rule in RULES if rules else ():
                 with warnings.catch_warnings(action="ignore"):
@@ -43,16 +53,8 @@ def scores(rules: bool) -> pd.DataFrame:
             quantile = FAR_QUANTILES.get(name, model.isf)(s)
             for method, fit in fits.items():
                 found = _score(fit, model.gamma, s, quantile)
-                rows.append(
-                    {
-                        "law": name,
-                        "rho": rho,
-                        "n": n,
-                        "method": method,
-                        "ratio": found["rmse"] / best,
-                    }
-                    | found
-                )
+                case = {"law": name, "rho": rho, "n": n, "lucky": lucky, "method": method}
+                rows.append(case | {"ratio": found["rmse"] / best} | found)
     return pd.DataFrame(rows)
 
 
@@ -65,7 +67,8 @@ def run(rules: bool = True) -> Iterator[Figure]:
     Path("results").mkdir(exist_ok=True)
     table.to_csv("results/accuracy.csv", index=False)
     default = table[table.method == "default"]
-    print(default.pivot(index="law", columns="n", values=["ratio", "coverage"]).round(2))
+    by_law = default.pivot(index="law", columns="n", values=["ratio", "coverage", "width"])
+    print(by_law.round(2).to_string())
     for method, rows in table.groupby("method", sort=False):
         targets = ["≤ 1.10", "≤ 1.9", "0.92 to 0.97", "≥ 0.85"] if method == "default" else [""] * 4
         settled = rows[rows.rho <= -0.5]
@@ -77,6 +80,7 @@ def run(rules: bool = True) -> Iterator[Figure]:
         yield Figure(
             f"{method}: coverage, least where ρ ≤ −0.5", settled.coverage.min(), "", targets[3]
         )
+        yield Figure(f"{method}: width over ±1.96 RMSE", _geometric_mean(rows.width), "")
         yield Figure(
             f"{method}: quantile log-RMSE, geometric mean",
             _geometric_mean(rows.quantile_log_rmse),
@@ -90,12 +94,14 @@ def run(rules: bool = True) -> Iterator[Figure]:
         )
     groups = {
         "families in the calibration": ~default.law.str.endswith(("*", "†")),
-        "other families": default.law.str.endswith("*") & ~default.law.isin(CROSSING),
-        "Hill's bias crosses 0": default.law.isin(CROSSING),
+        "other families": default.law.str.endswith("*"),
         "held out": default.law.str.endswith("†"),
+        "Hill's best level is luck": default.lucky,
+        "it is not": ~default.lucky,
     }
     for name, chosen in groups.items():
         ratio, settled = default.ratio[chosen], default[chosen & (default.rho <= -0.5)]
+        yield Figure(f"default, {name}: cases", len(ratio), "")
         yield Figure(f"default, {name}: geometric mean", _geometric_mean(ratio), "")
         yield Figure(f"default, {name}: worst", ratio.max(), "")
         yield Figure(f"default, {name}: coverage, mean", default.coverage[chosen].mean(), "")

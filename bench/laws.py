@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
 from scipy import stats
 
 from jtail import models
@@ -31,34 +31,43 @@ def _stable(rng: np.random.Generator, n: int, alpha: float = 1.5) -> np.ndarray:
     return np.sin(alpha * u) / np.cos(u) ** (1 / alpha) * factor
 
 
+def _tukey(s: Any) -> Any:
+    return -ndtri(s) * jnp.exp(ndtri(s) ** 2 / 4)
+
+
+def _exponentiated_lomax(s: Any) -> Any:
+    return (-jnp.expm1(jnp.log1p(-s) / 3)) ** -0.75 - 1
+
+
+def _overlapping(r: np.random.Generator, n: int) -> np.ndarray:
+    return np.where(r.random(n) < 0.3, 1 + r.pareto(1.25, n), r.lognormal(0, 0.5, n))
+
+
 def _held_out() -> dict[str, tuple[Any, float]]:
-    """Laws whose scores had no part in any choice, of a constant or of the method."""
-    exact, normal = -np.inf, jax.scipy.special.ndtri
-
-    def tukey(s: Any) -> Any:
-        return -normal(s) * jnp.exp(normal(s) ** 2 / 4)
-
-    def exponentiated_lomax(s: Any) -> Any:
-        return (-jnp.expm1(jnp.log1p(-s) / 3)) ** -0.75 - 1
-
-    def overlapping(r: np.random.Generator, n: int) -> np.ndarray:
-        return np.where(r.random(n) < 0.3, 1 + r.pareto(1.25, n), r.lognormal(0, 0.5, n))
-
-    return {
-        "product of two Paretos†": (
-            _sampled(lambda r, n: r.random(n) ** -0.6 * r.random(n) ** -0.3, 0.6),
+    """Laws whose scores have no part in any choice, of a constant or of the method."""
+    by_sampler = {
+        "Pareto × gamma†": (lambda r, n: r.random(n) ** -0.5 * r.gamma(2, size=n), 0.5, -np.inf),
+        "lognormal / Rayleigh†": (
+            lambda r, n: r.lognormal(0, 0.5, n) / r.exponential(size=n) ** 0.5,
+            0.5,
             -1,
         ),
-        "sum of two Lomaxes†": (_sampled(lambda r, n: r.pareto(2, (2, n)).sum(0), 0.5), -0.5),
-        "Tukey h(0.5)†": (models.from_quantile(isf=tukey, gamma=0.5), 0),
-        "exponentiated Lomax†": (models.from_quantile(isf=exponentiated_lomax, gamma=0.75), -0.75),
-        "Pareto mixed with lognormal†": (_sampled(overlapping, 0.8), exact),
-        "slash†": (_sampled(lambda r, n: r.normal(size=n) / r.random(n) ** 0.5, 0.5), exact),
-        "largest of five Students†": (
-            _sampled(lambda r, n: r.standard_t(3, (5, n)).max(0), 1 / 3),
-            -2 / 3,
+        "length of two Students†": (lambda r, n: np.hypot(*r.standard_t(3, (2, n))), 1 / 3, -2 / 3),
+        "Fréchet + normal†": (
+            lambda r, n: r.exponential(size=n) ** -0.5 + r.normal(0, 0.5, n),
+            0.5,
+            -1,
         ),
-        "log-Laplace†": (_sampled(lambda r, n: np.exp(r.laplace(0, 0.7, n)), 0.7), exact),
+        "skew t(3, 1.5)†": (lambda r, n: stats.jf_skew_t(3, 1.5).rvs(n, r), 1 / 3, -2 / 3),
+    }
+    by_quantile = {
+        "smaller of two Lomaxes†": (lambda s: jnp.sqrt(1 + 3 / s) - 2, 0.5, -0.5),
+        "Wakeby†": (lambda s: 2 * (1 - s**2) + (s**-0.4 - 1) / 0.4, 0.4, -0.4),
+        "Tukey lambda(-0.5)†": (lambda s: s**-0.5 - (1 - s) ** -0.5, 0.5, -0.5),
+    }
+    return {name: (_sampled(f, gamma), rho) for name, (f, gamma, rho) in by_sampler.items()} | {
+        name: (models.from_quantile(isf=f, gamma=gamma), rho)
+        for name, (f, gamma, rho) in by_quantile.items()
     }
 
 
@@ -105,11 +114,22 @@ def laws() -> dict[str, tuple[Any, float]]:
             exact,
         ),
         "t ln t*": (models.from_quantile(isf=lambda s: (1 - jnp.log(s)) / s, gamma=1.0), 0),
+        "product of two Paretos": (
+            _sampled(lambda r, n: r.random(n) ** -0.6 * r.random(n) ** -0.3, 0.6),
+            -1,
+        ),
+        "sum of two Lomaxes*": (_sampled(lambda r, n: r.pareto(2, (2, n)).sum(0), 0.5), -0.5),
+        "Tukey h(0.5)*": (models.from_quantile(isf=_tukey, gamma=0.5), 0),
+        "exponentiated Lomax": (models.from_quantile(isf=_exponentiated_lomax, gamma=0.75), -0.75),
+        "Pareto mixed with lognormal*": (_sampled(_overlapping, 0.8), exact),
+        "slash*": (_sampled(lambda r, n: r.normal(size=n) / r.random(n) ** 0.5, 0.5), exact),
+        "largest of five Students*": (
+            _sampled(lambda r, n: r.standard_t(3, (5, n)).max(0), 1 / 3),
+            -2 / 3,
+        ),
+        "log-Laplace*": (_sampled(lambda r, n: np.exp(r.laplace(0, 0.7, n)), 0.7), exact),
     } | _held_out()
 
-
-CROSSING = ("stable(1.5)*", "Pareto + exponential*")
-"""Hill's bias changes sign on these laws, so at one high level it is exact by luck."""
 
 FAR_QUANTILES = {
     "lognormal, then Pareto": lambda s: stats.lognorm(1).isf(0.1) * (s / 0.1) ** -0.7,
@@ -119,11 +139,16 @@ FAR_QUANTILES = {
     "Pareto + exponential*": lambda s: 1 + s ** (-1 / 1.5),
     "Pareto × uniform*": lambda s: (3 * s) ** -0.5,
     "noncentral t(3, 1)*": lambda s: stats.nct(3, 1).isf(s),
-    "product of two Paretos†": lambda s: (1 - np.sqrt(1 - s)) ** -0.6,
-    "sum of two Lomaxes†": lambda s: (2 / s) ** 0.5,
-    "Pareto mixed with lognormal†": lambda s: (0.3 / s) ** 0.8,
-    "slash†": lambda s: (2 * s) ** -0.5,
-    "largest of five Students†": lambda s: stats.t(3).isf(1 - (1 - s) ** 0.2),
-    "log-Laplace†": lambda s: (2 * s) ** -0.7,
+    "product of two Paretos": lambda s: (1 - np.sqrt(1 - s)) ** -0.6,
+    "sum of two Lomaxes*": lambda s: (2 / s) ** 0.5,
+    "Pareto mixed with lognormal*": lambda s: (0.3 / s) ** 0.8,
+    "slash*": lambda s: (2 * s) ** -0.5,
+    "largest of five Students*": lambda s: stats.t(3).isf(1 - (1 - s) ** 0.2),
+    "log-Laplace*": lambda s: (2 * s) ** -0.7,
+    "Pareto × gamma†": lambda s: (6 / s) ** 0.5,
+    "lognormal / Rayleigh†": lambda s: (np.exp(0.5) / s) ** 0.5,
+    "length of two Students†": lambda s: stats.t(3).isf(s / 4),
+    "Fréchet + normal†": lambda s: s**-0.5,
+    "skew t(3, 1.5)†": lambda s: stats.jf_skew_t(3, 1.5).isf(s),
 }
-"""For the laws that have only a sampler. For the stable law and the sums, the leading terms."""
+"""For the laws that have only a sampler. Where there is no closed form, the leading terms."""

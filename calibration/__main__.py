@@ -24,12 +24,11 @@ GROUPS, LAWS_IN_A_GROUP = 4, 8  # in one step
 
 def draw_pool(count: int, rng: np.random.Generator) -> tuple[blocks.Blocks, dict[str, Any]]:
     """The blocks of `RUNS` samples from each of `count` laws, and what is true of each law."""
-    families, shares = list(laws.FAMILIES), np.array(list(laws.FAMILIES.values()))
     sizes = np.exp(rng.uniform(np.log(70), np.log(50_000), count)).round()
     ranks = np.asarray(blocks.edges(jnp.asarray(sizes)))
     gaps, errors, settles = [], [], []
     for n, bounds in zip(sizes, ranks.T, strict=True):
-        law = families[rng.choice(len(families), p=shares / shares.sum())](rng)
+        law = laws.draw(rng)
         # Uniform order statistics at chosen ranks are ratios of sums of gamma variables.
         sums = rng.gamma(np.diff(bounds, prepend=0, append=n + 1), size=(RUNS, len(bounds) + 1))
         s = sums.cumsum(1)[:, :-1] / sums.sum(1, keepdims=True)

@@ -112,7 +112,7 @@ def irregular(rng: Generator) -> np.ndarray:
 
 
 FAMILIES: dict[Callable[[Generator], Any], float] = {
-    pareto: 7,
+    pareto: 11,
     burr: 13,
     frechet: 4,
     dagum: 3,
@@ -122,13 +122,26 @@ FAMILIES: dict[Callable[[Generator], Any], float] = {
     extreme_value: 3,
     shifted_pareto: 8,
     hall: 5,
-    log_gamma: 5,
+    log_gamma: 4,
     pareto_mixture: 4,
-    spliced: 19,
+    spliced: 17,
     dipped: 6,
-    irregular: 4,
+    irregular: 3,
 }
 """Each family, with its percentage of the laws."""
+
+
+def draw(rng: Generator) -> np.ndarray:
+    """A law of one family, often bent, so that the fit cannot know a tail by its body alone."""
+    families, shares = list(FAMILIES), np.array(list(FAMILIES.values()))
+    first, second = rng.choice(len(families), 2, p=shares / shares.sum())
+    law = families[first](rng)
+    if rng.random() < 0.2:
+        law = law + rng.uniform(0, 0.5) * (families[second](rng) - law)
+    if rng.random() < 0.4:  # F becomes a power of F.
+        below = np.log1p(-S) / _log_uniform(rng, 0.45, 2.5)
+        law = np.interp(np.log(-np.expm1(below)) - below, LOGITS, law)
+    return law
 
 
 def best_hill_error(law: np.ndarray, n: int) -> float:
