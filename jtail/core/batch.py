@@ -43,8 +43,8 @@ def _block_width(rows: int, length: int, weight: int) -> int:
     """How many rows to work on at once."""
     values = _BLOCK_VALUES if compiled.on_cpu() else 2**24
     fitting = max(values // (length * math.isqrt(weight)), 1)
-    if length * weight <= 2**16:
-        fitting = max(fitting, 16)  # enough to fill the vector lanes
+    if length * weight <= 2**16:  # enough to fill the vector lanes
+        fitting = max(fitting, 32 if length * weight <= 2**14 else 16)
     width = 2 ** (fitting.bit_length() - 1)
     if rows <= width:
         return 2 ** max(rows - 1, 0).bit_length()

@@ -109,6 +109,15 @@ def in_order(
             future.cancel()
 
 
+@functools.cache
+def _warm_allocator() -> None:
+    """Free one large array, after which glibc reuses blocks up to that size.
+
+    Until then it returns XLA's buffers to the system after each call, and pays for new pages.
+    """
+    np.empty(30 * 2**20, np.uint8)
+
+
 def side_by_side(function: Callable[[Any], T], items: range, x64: bool = True) -> list[T]:
     """Map over blocks of work on every core, each as a `host_job`."""
 
@@ -116,8 +125,10 @@ def side_by_side(function: Callable[[Any], T], items: range, x64: bool = True) -
         with host_job(x64):
             return function(item)
 
-    workers = min(cores(), len(items))
+    # Spare threads keep the cores busy while others wait for XLA to pick up their work.
+    workers = min(3 * cores() // 2, len(items))
     if workers <= 1:
         return [job(item) for item in items]
+    _warm_allocator()
     with ThreadPoolExecutor(workers) as pool:
         return list(in_order(pool, job, items, 4 * workers))
