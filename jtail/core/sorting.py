@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jtail.core import compiled
 
-_LANES = 128  # samples that a network sorts at once; XLA vectorises fewer poorly
+_LANES = 256  # samples that a network sorts at once; fewer are slower for each
 _LONGEST = 2**12  # Longer samples outgrow the cache, and a network's n·ln²n steps begin to tell.
 
 
@@ -43,7 +43,7 @@ def _network(keys: Array) -> Array:
 
 def _sort(keys: Array) -> Array:
     n, width = keys.shape
-    if not compiled.on_cpu() or width < 2 * _LANES or n > _LONGEST:
+    if not compiled.on_cpu() or width < _LANES or n > _LONGEST:
         return lax.sort(keys.T, is_stable=False).T
 
     def sort_block(block: Array, result: Array) -> Array:
