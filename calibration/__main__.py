@@ -94,6 +94,8 @@ def loss(found: tuple[Any, Any], truth: dict[str, Any]) -> Any:
     score = jnp.abs(jax.lax.stop_gradient(error)) / (1.96 * stderr)
     coverage = jax.nn.sigmoid(8 * (1 - score)).mean(-1, keepdims=True)
     shortfall = truth["settles"] * jax.nn.relu(0.91 - coverage) ** 2
+    # Bounded, or the rare laws that look exactly Pareto and are not would widen every interval.
+    shortfall /= 1 + shortfall / 0.3**2
     honesty = jnp.log(stderr).mean(-1, keepdims=True) + 3 * (1 - coverage) + 150 * shortfall
     return accuracy + 0.2 * honesty
 
