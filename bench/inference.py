@@ -35,7 +35,7 @@ def optimiser() -> Iterator[Figure]:
         return [[_closed_form_optimum(g, r) for g in gamma.tolist()] for r in rho.tolist()]
 
     np.testing.assert_allclose(ours(), loop(), atol=2e-6)
-    yield Figure("100 × 100 grid of (γ, ρ)", speed_up(ours, loop), "× minimize_scalar", "≥ 20")
+    yield Figure("100 × 100 grid of (γ, ρ)", speed_up(ours, loop, 15), "× minimize_scalar", "≥ 20")
 
 
 def run() -> Iterator[Figure]:

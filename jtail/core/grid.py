@@ -71,7 +71,7 @@ def _on_grid(tree: Any, *, function: Any, options: tuple[Any, ...]) -> Any:
 
 
 def _block() -> int:
-    return 128 if on_cpu() else 2**14
+    return 256 if on_cpu() else 2**14
 
 
 def compute_on_grid(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
@@ -87,7 +87,7 @@ def compute_on_grid(function: Callable[..., Any], *args: Any, **options: Any) ->
     size = math.prod(shape)
     if size == 0:
         raise ValueError(f"the grid is empty: its shape is {shape}")
-    width = 1 if size == 1 else _block() * (1 if size < 32 * _block() else 8)
+    width = 1 if size == 1 else _block() // 2 if size < 16 * _block() else 4 * _block()
 
     def each_leaf(change: Callable[[Any], Any], tree: Any) -> Any:
         return jax.tree.map(

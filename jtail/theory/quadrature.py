@@ -1,5 +1,6 @@
 """Integrals against e^{−t} dt, the law of t = ln(k/i) among the k largest values."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -58,7 +59,10 @@ def integral(values: Array) -> Array:
     λ is read from the last two nodes, and gives the integrand at all the nodes beyond.
     """
     t, weights, evaluated = _half_line(values.dtype)
-    before, last = values[-2], values[-1]
+    # Dot products, since XLA would fuse slices and sums with all that precedes them, and
+    # compute it again for each in a slow loop.
+    dot = functools.partial(jnp.dot, precision="highest")
+    before, last = (dot(values, pick) for pick in np.eye(evaluated, dtype=values.dtype)[-2:])
     lasts = (jnp.abs(last) > float(jnp.finfo(values.dtype).tiny) ** 0.4) & (before * last > 0)
     unit = lax.stop_gradient(jnp.where(lasts, last, 1))  # or higher derivatives would overflow
     ratio = jnp.where(lasts, before / unit, 2) / jnp.where(lasts, last / unit, 1)
@@ -66,17 +70,14 @@ def integral(values: Array) -> Array:
     converges = rate > (1e-6 if values.dtype == jnp.float64 else 1e-4)
     beyond = jnp.asarray(t[evaluated:] - t[evaluated - 1], values.dtype)
     weight = jnp.asarray(weights, values.dtype)
-    # Dot products, since XLA would fuse sums with all that precedes them into one slow loop.
     rate = jnp.where(converges, rate, 1)
     decay = jnp.exp(-rate * beyond)
-    rest = jnp.dot(decay, weight[evaluated:], precision="highest")
+    rest = dot(decay, weight[evaluated:])
     # Past the rule's own end, the Euler–Maclaurin formula sums the rest.
     end = float(t[-1] * np.exp(_STEP / 2))
     correction = _STEP**2 / 24 * end * (1 - rate * end)
     rest += jnp.exp(-rate * (end - float(t[evaluated - 1]))) * (1 / rate + correction)
-    total = jnp.dot(values, weight[:evaluated], precision="highest") + jnp.where(
-        lasts, last * rest, 0
-    )
+    total = dot(values, weight[:evaluated]) + jnp.where(lasts, last * rest, 0)
     return jnp.where(converges, total, jnp.inf)
 
 
