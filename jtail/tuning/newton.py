@@ -47,13 +47,13 @@ def _curvature(here: _Point, other: _Point) -> Array:
     """The second derivative of the cubic through two points and their slopes.
 
     For one parameter this converges as fast as the Hessian does, at half the cost. With no
-    other point yet, it is what makes the first step aim at a gain of 5%.
+    other point yet, it is what makes the first step aim at a gain of 20%.
     """
     step, rise = other.x - here.x, other.value - here.value
     secant = (other.gradient - here.gradient) / step
     cubic = (6 * rise / step - 4 * here.gradient - 2 * other.gradient) / step
     resolved = jnp.abs(rise) > float(jnp.finfo(rise.dtype).eps) ** 0.5 * here.value
-    first = jnp.maximum(here.gradient**2 / (0.05 * here.value), jnp.abs(here.gradient) / 10)
+    first = jnp.maximum(here.gradient**2 / (0.2 * here.value), jnp.abs(here.gradient) / 10)
     return jnp.where(jnp.isfinite(rise), jnp.where(resolved, cubic, secant), first)[None]
 
 
