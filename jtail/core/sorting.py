@@ -38,7 +38,7 @@ def _network(keys: Array) -> Array:
         keys = stage(keys, masks[0])
         return lax.cond(masks[1] > 0, stage, lambda keys, _: keys, keys, masks[1]), None
 
-    return lax.scan(two_stages, keys, _stages(len(keys)))[0]
+    return lax.scan(two_stages, keys, jnp.asarray(_stages(len(keys))))[0]
 
 
 def _sort(keys: Array) -> Array:
