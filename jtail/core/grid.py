@@ -74,6 +74,13 @@ def _block() -> int:
     return 256 if on_cpu() else 2**14
 
 
+def _call_width(size: int) -> int:
+    """How many of a grid's points go into one call. There are few widths, since each compiles."""
+    if size == 1:
+        return 1
+    return _block() // 2 if size < 16 * _block() else 4 * _block()
+
+
 def compute_on_grid(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
     """Apply a function of single numbers at every point of its arguments' joint grid.
 
@@ -87,7 +94,7 @@ def compute_on_grid(function: Callable[..., Any], *args: Any, **options: Any) ->
     size = math.prod(shape)
     if size == 0:
         raise ValueError(f"the grid is empty: its shape is {shape}")
-    width = 1 if size == 1 else _block() // 2 if size < 16 * _block() else 4 * _block()
+    width = _call_width(size)
 
     def each_leaf(change: Callable[[Any], Any], tree: Any) -> Any:
         return jax.tree.map(
