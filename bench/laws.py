@@ -45,29 +45,39 @@ def _overlapping(r: np.random.Generator, n: int) -> np.ndarray:
 
 def _held_out() -> dict[str, tuple[Any, float]]:
     """Laws whose scores have no part in any choice, of a constant or of the method."""
-    by_sampler = {
-        "Pareto × gamma†": (lambda r, n: r.random(n) ** -0.5 * r.gamma(2, size=n), 0.5, -np.inf),
+    return {
+        "Pareto × gamma†": (
+            _sampled(lambda r, n: r.random(n) ** -0.5 * r.gamma(2, size=n), 0.5),
+            -np.inf,
+        ),
         "lognormal / Rayleigh†": (
-            lambda r, n: r.lognormal(0, 0.5, n) / r.exponential(size=n) ** 0.5,
-            0.5,
+            _sampled(lambda r, n: r.lognormal(0, 0.5, n) / r.exponential(size=n) ** 0.5, 0.5),
             -1,
         ),
-        "length of two Students†": (lambda r, n: np.hypot(*r.standard_t(3, (2, n))), 1 / 3, -2 / 3),
+        "length of two Students†": (
+            _sampled(lambda r, n: np.hypot(*r.standard_t(3, (2, n))), 1 / 3),
+            -2 / 3,
+        ),
         "Fréchet + normal†": (
-            lambda r, n: r.exponential(size=n) ** -0.5 + r.normal(0, 0.5, n),
-            0.5,
+            _sampled(lambda r, n: r.exponential(size=n) ** -0.5 + r.normal(0, 0.5, n), 0.5),
             -1,
         ),
-        "skew t(3, 1.5)†": (lambda r, n: stats.jf_skew_t(3, 1.5).rvs(n, r), 1 / 3, -2 / 3),
-    }
-    by_quantile = {
-        "smaller of two Lomaxes†": (lambda s: jnp.sqrt(1 + 3 / s) - 2, 0.5, -0.5),
-        "Wakeby†": (lambda s: 2 * (1 - s**2) + (s**-0.4 - 1) / 0.4, 0.4, -0.4),
-        "Tukey lambda(-0.5)†": (lambda s: s**-0.5 - (1 - s) ** -0.5, 0.5, -0.5),
-    }
-    return {name: (_sampled(f, gamma), rho) for name, (f, gamma, rho) in by_sampler.items()} | {
-        name: (models.from_quantile(isf=f, gamma=gamma), rho)
-        for name, (f, gamma, rho) in by_quantile.items()
+        "skew t(3, 1.5)†": (
+            _sampled(lambda r, n: stats.jf_skew_t(3, 1.5).rvs(n, r), 1 / 3),
+            -2 / 3,
+        ),
+        "smaller of two Lomaxes†": (
+            models.from_quantile(isf=lambda s: jnp.sqrt(1 + 3 / s) - 2, gamma=0.5),
+            -0.5,
+        ),
+        "Wakeby†": (
+            models.from_quantile(isf=lambda s: 2 * (1 - s**2) + (s**-0.4 - 1) / 0.4, gamma=0.4),
+            -0.4,
+        ),
+        "Tukey lambda(-0.5)†": (
+            models.from_quantile(isf=lambda s: s**-0.5 - (1 - s) ** -0.5, gamma=0.5),
+            -0.5,
+        ),
     }
 
 
