@@ -1,14 +1,20 @@
 # Each target makes the virtual environment that it needs. Choose Python with PYTHON=python3.13.
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.13
 
-.PHONY: demo test lint docs bench constants notebooks
+.PHONY: demo test test-all lint docs bench constants notebooks
 .PRECIOUS: .venv-%/ready
 
 demo: .venv/ready
 	.venv/bin/jtail study gomes-caeiro-2014
 
 test: .venv-test/ready
-	.venv-test/bin/pytest -q -n auto
+	.venv-test/bin/pytest -q -n auto -m "not slow"
+
+# The whole suite, on the oldest supported JAX and on the newest, which needs a newer Python.
+test-all: .venv-oldest/ready .venv-newest/ready
+	.venv-oldest/bin/pytest -q -n auto
+	.venv-newest/bin/pytest -q -n auto
 
 # mypy reads the types of the dependencies, so it shares the tests' environment.
 lint: .venv-test/ready
@@ -34,6 +40,16 @@ notebooks: .venv-notebooks/ready
 .venv/ready: pyproject.toml
 	$(PYTHON) -m venv .venv
 	.venv/bin/pip install -q -e .
+	touch $@
+
+.venv-oldest/ready: pyproject.toml
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/pip install -q -e ".[test]" "jax==0.10.2"
+	touch $@
+
+.venv-newest/ready: pyproject.toml
+	$(NEWEST_PYTHON) -m venv .venv-newest
+	.venv-newest/bin/pip install -q -e ".[test]"
 	touch $@
 
 .venv-%/ready: pyproject.toml

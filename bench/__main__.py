@@ -9,13 +9,14 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from bench import accuracy, arrays, inference, simulation
-from jtail.core.compiled import cores
+from bench import accuracy, arrays, gpu, inference, simulation
+from jtail.backend.limits import cores
 
 PARTS = {
     "simulation": simulation.run,
     "sampling": simulation.sampling,
     "arrays": arrays.run,
+    "gpu": gpu.run,
     "optimiser": inference.optimiser,
     "inference": inference.run,
     "accuracy": accuracy.run,
@@ -28,7 +29,9 @@ def main() -> None:
     parser.add_argument(
         "parts", nargs="*", help=f"from {', '.join(PARTS)}; default: those of speed"
     )
-    parts = parser.parse_args().parts or [part for part in PARTS if "accuracy" not in part]
+    parts = parser.parse_args().parts or [
+        part for part in PARTS if not part.startswith(("accuracy", "gpu"))
+    ]
     for part in set(parts) - PARTS.keys():
         parser.error(f"there is no part {part!r}")
     machine = {

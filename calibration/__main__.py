@@ -13,8 +13,8 @@ from scipy import special
 
 import jtail
 from calibration import laws
-from jtail.core.arrays import cast
-from jtail.core.compiled import host_job
+from jtail.backend.kernels import host_job
+from jtail.data.arrays import cast
 from jtail.inference import averaging, blocks
 from jtail.inference.averaging import Scenarios
 

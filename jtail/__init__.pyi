@@ -1,9 +1,9 @@
 from . import models as models
 from . import plot as plot
-from .core.estimator import Estimator as Estimator
-from .core.estimator import estimator as estimator
-from .core.records import SecondOrder as SecondOrder
-from .core.tail import Tail as Tail
+from .contract.estimator import Estimator as Estimator
+from .contract.estimator import estimator as estimator
+from .contract.tail import Tail as Tail
+from .data.per_sample import SecondOrder as SecondOrder
 from .estimators.classical import adapted_hill as adapted_hill
 from .estimators.classical import moment as moment
 from .estimators.classical import moment_ratio as moment_ratio

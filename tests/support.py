@@ -8,12 +8,13 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import jtail
-from jtail.core.estimator import free_parameters
+from jtail.contract.estimator import free_parameters
 
 ROOT = Path(__file__).parent.parent
-DATA = ROOT / "tests" / "data"
+DATA = ROOT / "tests" / "fixtures"
 R = json.loads((DATA / "r-packages.json").read_text())
 SERIES = ["danish", "nidd", "rain", "siemens"]
 
@@ -40,6 +41,19 @@ def exported_estimators():
     return found
 
 
+MOP = jtail.mean_of_order_p.bind(p=0.3)
+ESTIMATORS = exported_estimators() | {
+    "mean average": jtail.averaged(MOP, u=0.37),
+    "median average": jtail.averaged(jtail.moment, u=0.37, statistic="median"),
+    "port": jtail.port(MOP, q=0.11),
+    "scale": jtail.weissman_scale(MOP),
+    "quantile": jtail.weissman_quantile(MOP, 1e-3, second_order=jtail.SecondOrder(-1, 1)),
+    "probability": jtail.weissman_probability(MOP, 9.0, second_order=jtail.SecondOrder(-1, 1)),
+    "pilot form": jtail.corrected_hill.bind(form="pilot", second_order=jtail.SecondOrder(-1, 1)),
+}
+"""Those, and one of each combinator."""
+
+
 def python(code, *arguments, env=None, **options):
     """Run code in a new interpreter, and return what it prints."""
     command = [sys.executable, "-c", code, *map(str, arguments)]
@@ -58,3 +72,8 @@ def assert_same_study(found, expected):
         for one, other in zip(found[name].replicates, expected[name].replicates, strict=True):
             for figure in ("mean", "std", "undefined"):
                 np.testing.assert_array_equal(getattr(one, figure), getattr(other, figure))
+
+
+def quick_if(condition, *values, **options):
+    """A test's parameters, which `make test` runs only if the condition holds."""
+    return pytest.param(*values, marks=() if condition else pytest.mark.slow, **options)

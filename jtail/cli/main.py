@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import sys
 import warnings
@@ -9,7 +10,8 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import jtail
-from jtail.cli.text import LIMIT_MB, plain, tell
+from jtail.cli.text import plain, tell
+from jtail.io.options import LIMIT_MB
 
 
 class _Parser(argparse.ArgumentParser):
@@ -78,14 +80,14 @@ def parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. Any failure is one line on standard error."""
     for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
+        if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     options = parser().parse_args(arguments)
     os.environ.setdefault("MPLBACKEND", "Agg")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: tell(str(message))
-            importlib.import_module(f"jtail.cli.{options.command}").run(options)
+            importlib.import_module(f"jtail.cli.{options.command}_command").run(options)
         sys.stdout.flush()
     except KeyboardInterrupt:
         tell("interrupted")

@@ -2,18 +2,10 @@
 
 import sys
 
-LIMIT_MB = 200
-
 
 def plain(text: str) -> str:
     """The text on one line, with control characters spelt out so that they do nothing."""
     return "".join(c if c.isprintable() or c == "\xa0" else ascii(c)[1:-1] for c in text)
-
-
-def quoted(text: object) -> str:
-    """A cell or a name from a file, for a message."""
-    text = str(text)
-    return f"'{text}'" if len(text) <= 40 else f"'{text[:37]}...'"
 
 
 def tell(message: str) -> None:

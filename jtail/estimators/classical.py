@@ -5,9 +5,9 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.core.elementary import log
-from jtail.core.estimator import estimator
-from jtail.core.tail import Tail
+from jtail.backend.elementary import log
+from jtail.contract.estimator import estimator
+from jtail.contract.tail import Tail
 
 
 def _negative_part(ratio: Array) -> Array:

@@ -4,9 +4,9 @@ from typing import Any
 
 from jax import Array
 
-from jtail.core import checks
-from jtail.core.estimator import Estimator, estimates_gamma, estimator, require_estimator
-from jtail.core.tail import Tail
+from jtail.contract.estimator import Estimator, estimates_gamma, estimator, require_estimator
+from jtail.contract.tail import Tail
+from jtail.data import checks
 
 _FRACTION = checks.between(0, 1, "[)")
 

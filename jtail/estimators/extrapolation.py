@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.core import checks
-from jtail.core.elementary import box_cox, log
-from jtail.core.estimator import Estimator, estimator
-from jtail.core.tail import Tail
+from jtail.backend.elementary import box_cox, log
+from jtail.contract.estimator import Estimator, estimator
+from jtail.contract.tail import Tail
+from jtail.data import checks
 from jtail.estimators.combinators import of_gamma
 from jtail.estimators.power_means import hill
 from jtail.estimators.reduced_bias import CHECKS, resolve

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.core.estimator import Estimator, estimator
-from jtail.core.tail import Tail
+from jtail.contract.estimator import Estimator, estimator
+from jtail.contract.tail import Tail
 
 
 @estimator

@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.core.checks import one_of
-from jtail.core.elementary import box_cox
-from jtail.core.estimator import estimator
-from jtail.core.records import SecondOrder
-from jtail.core.tail import Tail
+from jtail.backend.elementary import box_cox
+from jtail.contract.estimator import estimator
+from jtail.contract.tail import Tail
+from jtail.data.checks import one_of
+from jtail.data.per_sample import SecondOrder
 from jtail.estimators.second_order import check_second_order, drift_at_level, hill_pilot
 from jtail.estimators.second_order import second_order as default_rule
 

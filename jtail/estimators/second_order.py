@@ -4,19 +4,23 @@ import dataclasses
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtail.core import checks
-from jtail.core.batch import Batch
-from jtail.core.elementary import box_cox
-from jtail.core.estimator import estimator
-from jtail.core.grid import map_grid
-from jtail.core.paths import estimate
-from jtail.core.records import SecondOrder, record, static
-from jtail.core.sample import Sample
-from jtail.core.tail import Tail
+from jtail.backend.elementary import box_cox, log
+from jtail.backend.records import record, static
+from jtail.backend.sorting import rows, sort_descending
+from jtail.contract.estimator import estimator
+from jtail.contract.paths import SampleSource, StretchSource
+from jtail.contract.tail import Tail, as_formula
+from jtail.data import checks
+from jtail.data.batch import Batch
+from jtail.data.grid import map_grid
+from jtail.data.per_sample import SecondOrder
+from jtail.data.sample import Sample
+from jtail.data.tracing import known
 
 
 def _true(name: str) -> Any:
@@ -46,15 +50,15 @@ def second_order_rho(tail: Tail, *, tau: Any = 0.0) -> Array:
     """
     m1, m2, m3 = tail.log_moments(3)
     # T is unchanged by dividing each m_j by m_1, which leaves less to cancel.
-    second = box_cox(tau, jnp.log(m2 / (2 * m1**2)) / 2)
-    third = box_cox(tau, jnp.log(m3 / (6 * m1**3)) / 3)
+    second = box_cox(tau, log(m2 / (2 * m1**2)) / 2)
+    third = box_cox(tau, log(m3 / (6 * m1**3)) / 3)
     t = second / (third - second)
     return -jnp.abs(3 * (t - 1) / (t - 3))
 
 
 def drift_at_level(tail: Tail, rho: Array) -> Array:
     """c(k) = β₂ (n/k)^ρ, with β₂ estimated at k itself."""
-    plain, _ = tail.weighted_spacings(0 * rho)
+    plain = tail.log_moment(1)
     weighted, w = tail.weighted_spacings(rho)
     twice_weighted, _ = tail.weighted_spacings(2 * rho)
     drift = (w * plain - weighted) / (w * weighted - twice_weighted)
@@ -88,18 +92,25 @@ def _power_level(positives: Array, exponent: float, dtype: Any) -> Array:
     return jnp.floor(positives.astype(dtype)[None] ** exponent).astype(jnp.int32)
 
 
-def _steadier_rho(sample: Sample, k: Array) -> Array:
-    """ρ at levels k, with the τ of 0 and 1 that varies less over ⌊n^0.995⌋ … ⌊n^0.999⌋."""
+def _spread(rho: Array) -> Array:
+    """Each column's sum of squares about its median, without its NaNs."""
+    defined = ~jnp.isnan(rho)
+    ordered = sort_descending(jnp.where(defined, rho, -jnp.inf))
+    count = defined.sum(0, keepdims=True, dtype=jnp.int32)
+    median = (rows(ordered, (count - 1) // 2) + rows(ordered, count // 2)) / 2
+    return (jnp.where(defined, rho - median, 0) ** 2).sum(0)
+
+
+def _steadier_tau(sample: Sample) -> tuple[Array, Array]:
+    """Which of τ = 0 and 1 varies ρ less over ⌊n^0.995⌋ … ⌊n^0.999⌋, and its ρ at the last."""
     depth, held = len(sample.values), sample.held_positives
-    reach = jnp.arange(math.ceil(depth**0.999 - depth**0.995) + 2, dtype=jnp.int32)
-    window = _power_level(held, 0.995, sample.dtype) + reach[:, None]
-    window = jnp.where(window <= _power_level(held, 0.999, sample.dtype), window, 0)
-    levels = jnp.concatenate([jnp.broadcast_to(k, (len(k), len(held))).astype(jnp.int32), window])
+    first, last = (_power_level(held, power, sample.dtype) for power in (0.995, 0.999))
+    window = StretchSource(sample, first, math.ceil(depth**0.999 - depth**0.995) + 2)
     both = second_order_rho.bind(tau=jnp.arange(2, dtype=sample.dtype))
-    rho, trial = jnp.split(map_grid(lambda e: estimate(e, sample, levels), both), [len(k)], axis=1)
-    trial = lax.stop_gradient(trial)
-    spread = jnp.nansum((trial - jnp.nanmedian(trial, axis=1, keepdims=True)) ** 2, axis=1)
-    return jnp.where(spread[1:] < spread[:1], rho[1], rho[0])
+    rho = map_grid(lambda point: window.evaluate(as_formula(point)), both)
+    spread = jax.vmap(_spread)(lax.stop_gradient(jnp.where(window.k <= last, rho, jnp.nan)))
+    tau = spread[1] < spread[0]
+    return tau.astype(sample.dtype), rows(jnp.where(tau, rho[1], rho[0]), last - first)
 
 
 @record
@@ -181,18 +192,20 @@ def _one_tau(tau: Any) -> Any:
 
 
 def _at_levels(sample: Sample, rule: SecondOrderRule, k: Any, tau: Any) -> SecondOrder:
-    held = sample.held_positives
-    if k is None and rule.k is None:
-        k = _power_level(held, 0.999, sample.dtype)
-    elif k is None:
-        k = rule.k(held.astype(sample.dtype)) if callable(rule.k) else rule.k
-        k = jnp.reshape(jnp.asarray(k), (1, -1))
-    if tau is None:
-        rho = _steadier_rho(sample, k)
+    held, usual = sample.held_positives, k is None and rule.k is None
+    source: SampleSource
+    if k is not None:
+        source = SampleSource(sample, k)
+    elif usual:
+        source = StretchSource(sample, _power_level(held, 0.999, sample.dtype))
     else:
-        rho = estimate(second_order_rho.bind(tau=jnp.asarray(tau, sample.dtype)), sample, k)
+        level = rule.k(held.astype(sample.dtype)) if callable(rule.k) else rule.k
+        source = StretchSource(sample, jnp.asarray(level))
+    tau, rho = _steadier_tau(sample) if tau is None else (tau, None)
+    if rho is None or not usual:
+        rho = source.evaluate(as_formula(second_order_rho.bind(tau=jnp.asarray(tau, sample.dtype))))
     safe = jnp.where(jnp.isnan(rho), -1, rho)
-    beta = estimate(lambda tail: _beta(tail, safe), sample, k)
+    beta = source.evaluate(as_formula(lambda tail: _beta(tail, safe)))
     return SecondOrder(rho, jnp.where(jnp.isnan(rho), jnp.nan, beta))
 
 
@@ -206,8 +219,8 @@ def check_second_order(name: str, value: Any) -> None:
             f"{name} must be a jtail.SecondOrder(rho, beta) or jtail.second_order.bind(...); "
             f"got {value!r}"
         )
-    if isinstance(value, SecondOrder) and not checks.is_traced(value.rho):
-        rho = np.asarray(checks.real("rho", value.rho))
+    if isinstance(value, SecondOrder):
+        rho = known(checks.real("rho", value.rho))
         checks.negative("rho", rho[~np.isnan(rho)])  # NaN comes from a sample with no estimate
 
 

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.core.batch import Batch
-from jtail.core.estimator import estimator
-from jtail.core.paths import estimate
-from jtail.core.sample import Sample
-from jtail.core.tail import Tail
+from jtail.contract.estimator import estimator
+from jtail.contract.paths import estimate
+from jtail.contract.tail import Tail
+from jtail.data.batch import Batch
+from jtail.data.sample import Sample
 from jtail.estimators.extrapolation import true_scale
 
 

@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jtail.core.elementary import log, log1p
+from jtail.backend.elementary import log, log1p
+from jtail.backend.loops import scan
 from jtail.inference.blocks import Blocks
 
 _VAGUE = 30.0
@@ -135,7 +136,7 @@ def _filter(y: Array, blocks: Blocks, c: Scenarios) -> tuple[Array, Array, Array
     each, shared = jnp.zeros_like(y[0] * bias[0]), jnp.zeros_like(bias[0])
     start = each, shared, shared + _VAGUE, (each, each, shared, shared)
     observed = y, rise, bias, blocks.variance, steps
-    (level, bias_level, variance, (yy, yb, bb, volume)), _ = lax.scan(
+    (level, bias_level, variance, (yy, yb, bb, volume)), _ = scan(
         observe, start, observed, reverse=True
     )
     prior = jnp.exp(-2 * c.log_amplitude_spread)

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import digamma
 
-from jtail.core.elementary import log_ratio
-from jtail.core.sample import Sample, rows
+from jtail.backend.elementary import log_ratio
+from jtail.backend.sorting import rows
+from jtail.data.sample import Sample
 
 BLOCKS = 28
 _EMPTY = 1e8

@@ -7,15 +7,17 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jtail.core import compiled, random
-from jtail.core.elementary import expm1
-from jtail.core.estimator import Estimator
-from jtail.core.paths import estimate
-from jtail.core.records import SecondOrder, is_per_sample
-from jtail.core.running import cumsum
-from jtail.core.sample import Sample
-from jtail.core.survey import needs
-from jtail.core.tail import Tail
+from jtail.backend import random
+from jtail.backend.elementary import expm1
+from jtail.backend.loops import scan
+from jtail.backend.running import cumsum
+from jtail.backend.sizing import in_blocks
+from jtail.contract.estimator import Estimator
+from jtail.contract.paths import estimate
+from jtail.contract.survey import needs
+from jtail.contract.tail import Tail
+from jtail.data.per_sample import SecondOrder, is_per_sample
+from jtail.data.sample import Sample
 from jtail.inference.plug_in import pilot_expansion
 from jtail.theory.asymptotics import is_unbiased
 
@@ -37,18 +39,19 @@ def _best_level(
     statistic: Statistic, values: Array, n: Array, size: Array, depth: int, key: Array, total: int
 ) -> Array:
     """The level at which the statistic's mean square over resamples is least."""
-    most = 32 if compiled.on_cpu() else 1024
-    width = max(min(most, total, 2**24 // depth), 1)
 
-    def add_block(sums: Array, first: Array) -> tuple[Array, None]:
-        runs = first + jnp.arange(width, dtype=jnp.uint32)
-        found = statistic(resample(values, n, size, depth, key, runs))
-        defined = jnp.isfinite(found) & (runs < total)[None]
-        squares = (jnp.where(defined, found, 0) ** 2).sum(1)
-        return sums + jnp.stack([squares, defined.astype(sums.dtype).sum(1)]), None
+    def in_blocks_of(width: int) -> Array:
+        def add_block(sums: Array, first: Array) -> tuple[Array, None]:
+            runs = first + jnp.arange(width, dtype=jnp.uint32)
+            found = statistic(resample(values, n, size, depth, key, runs))
+            defined = jnp.isfinite(found) & (runs < total)[None]
+            squares = (jnp.where(defined, found, 0) ** 2).sum(1)
+            return sums + jnp.stack([squares, defined.astype(sums.dtype).sum(1)]), None
 
-    firsts = jnp.arange(0, total, width, dtype=jnp.uint32)
-    (squares, defined), _ = lax.scan(add_block, jnp.zeros((2, depth - 1), values.dtype), firsts)
+        firsts = jnp.arange(0, total, width, dtype=jnp.uint32)
+        return scan(add_block, jnp.zeros((2, depth - 1), values.dtype), firsts)[0]
+
+    squares, defined = in_blocks(in_blocks_of, max(min(total, 2**24 // depth), 1), 128, 1024)
     # Ties can make the statistic 0 in every resample, which says nothing.
     risk = jnp.where((defined >= 0.99 * total) & (squares > 0), squares / defined, jnp.inf)
     return jnp.where(jnp.isfinite(risk.min()), risk.argmin() + 1, jnp.nan).astype(values.dtype)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.core.elementary import box_cox
+from jtail.backend.elementary import box_cox
 from jtail.theory import quadrature
 
 _NEWTON_STEPS = 12

@@ -1,6 +1,6 @@
 """Fitting a tail to data, in one call."""
 
-from collections.abc import Iterator
+import warnings
 from typing import Any
 
 import jax
@@ -8,14 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.core import checks
-from jtail.core.batch import Batch
-from jtail.core.estimator import Estimator
-from jtail.core.paths import SampleSource, estimate
-from jtail.core.records import PerSample
-from jtail.core.sample import Sample, rows
-from jtail.core.survey import needs
-from jtail.core.tail import Tail
+from jtail.backend.sorting import rows
+from jtail.contract.estimator import Estimator
+from jtail.contract.paths import SampleSource, estimate
+from jtail.contract.survey import needs
+from jtail.contract.tail import Tail
+from jtail.data import checks
+from jtail.data.batch import Batch
+from jtail.data.on_host import Work
+from jtail.data.per_sample import PerSample
+from jtail.data.sample import Sample
+from jtail.data.tracing import known
 from jtail.estimators.power_means import hill
 from jtail.estimators.reduced_bias import resolve
 from jtail.inference import averaging
@@ -94,16 +97,21 @@ def fit(
             batch.prefer_float64(level)
         else:
             level = PerSample(checks.levels(k, batch.length))
-            if isinstance(x, Iterator | np.memmap) and not checks.is_traced(k):
-                depth = needs(estimator).depth(int(level.value.max()))
-        fields = batch.map(
-            _by_estimator, estimator, level, depth=depth, passes=getattr(level, "passes", 1)
-        )
+            if batch.is_read_in_parts:
+                depth = needs(estimator).depth_for(level.value)
+        work = Work(depth, passes=getattr(level, "passes", 1))
+        fields = batch.map(_by_estimator, estimator, level, work=work)
     if tail == "lower":
         fields["threshold"] = -fields["threshold"]
     found = Fit(**fields, method=method, tail=tail, _log_scale=default)
-    if not batch.shape and not checks.is_traced(found) and np.isnan(np.asarray(found.gamma)):
-        raise ValueError(found._on_host()._failure())
+    if (gamma := known(found.gamma)).size and np.isnan(gamma).all():
+        if not batch.shape:
+            raise ValueError(found._on_host()._failure())
+        warnings.warn(
+            f"none of the {gamma.size} samples, of {batch.length} values each, has a fit; their "
+            "notes say why. If the samples are the columns, pass axis=0",
+            stacklevel=2,
+        )
     return jax.tree.map(batch.restore, found)
 
 
@@ -118,7 +126,7 @@ def _fields(sample: Sample, k: Array, gamma: Array, stderr: Array, drift: Any, r
         "missing": sample.missing,
         "_drift": drift + jnp.zeros_like(gamma),
         "_rho": rho + jnp.zeros_like(gamma),
-        "_values": jnp.where(sample.present, sample.values, jnp.nan),
+        "_values": jnp.where(sample.present, sample.values, -jnp.inf),
     }
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from jtail.core.batch import Batch
+from jtail.data.batch import Batch
 from jtail.estimators.classical import moment
 from jtail.estimators.power_means import hill, mean_of_order_p
 from jtail.inference.blocks import Blocks, blocks

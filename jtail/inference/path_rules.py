@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jtail.core.estimator import Estimator
-from jtail.core.paths import estimate
-from jtail.core.running import accumulate, cumsum
-from jtail.core.sample import Sample, rows
-from jtail.core.sorting import sort_descending
+from jtail.backend.running import Sum, accumulate, cumsum
+from jtail.backend.sorting import rows, sort_descending
+from jtail.contract.estimator import Estimator
+from jtail.contract.paths import estimate
+from jtail.data.sample import Sample
 from jtail.estimators.classical import moment_ratio
 from jtail.estimators.power_means import hill
 
@@ -68,7 +68,7 @@ def samsee_level(sample: Sample, *_: Any) -> Array:
 def _runs(values: Array, k: Array) -> Array:
     """The length of the constant run that ends at each level; 0 for NaN."""
     starts = jnp.where(values != jnp.roll(values, 1, 0), k, 1)
-    return jnp.where(jnp.isnan(values), 0, k - accumulate(jnp.maximum, starts) + 1)
+    return jnp.where(jnp.isnan(values), 0, k - accumulate(Sum(jnp.maximum), starts) + 1)
 
 
 def stability_level(sample: Sample, estimator: Estimator, *_: Any) -> Array:

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.core.estimator import Estimator
-from jtail.core.paths import SampleSource
-from jtail.core.records import SecondOrder, is_per_sample
-from jtail.core.sample import Sample
-from jtail.core.survey import needs
-from jtail.core.tail import Tail
+from jtail.contract.estimator import Estimator
+from jtail.contract.paths import SampleSource
+from jtail.contract.survey import needs
+from jtail.contract.tail import Tail
+from jtail.data.per_sample import SecondOrder, is_per_sample
+from jtail.data.sample import Sample
 from jtail.estimators.second_order import hill_pilot, optimal_level, second_order
 from jtail.theory import delta
 from jtail.theory.asymptotics import is_unbiased

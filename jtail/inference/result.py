@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jtail.core import arrays, checks
-from jtail.core.compiled import kernel
-from jtail.core.records import record, static
+from jtail.backend.kernels import kernel
+from jtail.backend.records import record, static
+from jtail.data import arrays, checks
+from jtail.data.tracing import known
 from jtail.inference.curve import Curve
 from jtail.inference.selection import FAILURE_CAUSES, FEWEST_POSITIVES
 
@@ -115,14 +116,8 @@ class Fit:
         return self.isf_interval(_once_in(period, rate), confidence_level)
 
     def _compute(self, function: Any, *args: Any, **options: Any) -> Any:
-        fit = jax.tree.map(lambda leaf: arrays.read(leaf).array, self)
-        if function is not _answers:
-            fit = dataclasses.replace(fit, _values=None)
-        if checks.is_traced(fit, args) or isinstance(fit.gamma, jax.Array):
-            return arrays.compute(function, fit, *args, **options)
-        found = arrays.compute(function, fit, *map(np.asarray, args), **options)
-        _, dtype, restore = arrays.read(self.gamma)
-        return jax.tree.map(lambda a: restore(np.asarray(a, dtype)), found)
+        fit = self if function is _answers else dataclasses.replace(self, _values=None)
+        return arrays.compute_like(self.gamma, function, fit, *args, **options)
 
     def _answer(self, question: str, at: Any, confidence_level: float = 0.95) -> Any:
         return self._compute(_answers, at, _level(confidence_level), question=question)
@@ -138,7 +133,7 @@ class Fit:
     @property
     def _data(self) -> np.ndarray:
         """One sample's values, descending, with a lower tail's negated."""
-        return self._values[~np.isnan(self._values)].astype(np.float64)
+        return self._values[np.isfinite(self._values)].astype(np.float64)
 
     def _failure(self) -> str:
         """Why one sample has no estimate."""
@@ -180,12 +175,13 @@ class Fit:
 
     def plot(self) -> "Figure":
         """Four panels: Hill's path, the Pareto quantile plot, the mean excess and the fit."""
-        from jtail.plot.diagnostics import fit_figure
+        from jtail.drawing.figures import draw
+        from jtail.inference.diagnostics import fit_chart
 
-        return fit_figure(self)
+        return draw(fit_chart(self))
 
     def __repr__(self) -> str:
-        if checks.is_traced(self) or np.ndim(self.gamma):
+        if np.ndim(self.gamma) or not known(self.gamma).size:
             return (
                 f"Fit(shape={tuple(self.gamma.shape)}, method={self.method!r}, tail={self.tail!r})"
             )
@@ -243,7 +239,8 @@ def _answers(fit: Fit, at: Array, level: Array, *, question: str) -> tuple[Array
     flat = [
         jnp.broadcast_to(f, shape).astype(at.dtype).ravel() for f in (*fields, fit._drift, fit._rho)
     ]
-    curves = Curve(*flat, fit._values.reshape(-1, fit._values.shape[-1]))  # type: ignore[call-arg]
+    values = jnp.where(fit._values > -jnp.inf, fit._values, jnp.nan)
+    curves = Curve(*flat, values.reshape(-1, values.shape[-1]))  # type: ignore[call-arg]
     points = sign * at.ravel() if question == "sf" else jnp.where(at < 1, at, jnp.nan).ravel()
     found = jax.vmap(jax.vmap(getattr(Curve, question), (None, 0)), (0, None))(curves, points)
     value, low, high = (found[..., j].reshape(shape + at.shape) for j in range(3))

@@ -8,13 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.core import checks, random
-from jtail.core.batch import Batch
-from jtail.core.estimator import Estimator, require_estimator
-from jtail.core.paths import estimate
-from jtail.core.records import record, static
-from jtail.core.sample import Sample
-from jtail.core.survey import needs
+from jtail.backend.records import record, static
+from jtail.contract.estimator import Estimator, require_estimator
+from jtail.contract.paths import estimate
+from jtail.contract.survey import needs
+from jtail.data import checks
+from jtail.data.batch import Batch
+from jtail.data.on_host import Work
+from jtail.data.sample import Sample
+from jtail.data.tracing import known
 from jtail.estimators.combinators import of_gamma
 from jtail.estimators.power_means import hill
 from jtail.inference.bootstrap import danielsson_level, gomes_level
@@ -78,7 +80,7 @@ def make_rule(method: str, estimator: Estimator, seed: Any, resamples: int = RES
         )
     if method == "amse" and needs(estimator).median:
         raise ValueError("'amse' needs a variance, which a median lacks; use 'stability' or 'ks'")
-    return Rule(estimator, random.seed_words(seed), method, checks.count("resamples", resamples))
+    return Rule(estimator, checks.seed_words(seed), method, checks.count("resamples", resamples))
 
 
 def _levels(sample: Sample, rule: Rule) -> Array:
@@ -128,8 +130,8 @@ def select_k(
     rule = make_rule(method, single_estimator(estimator, "select_k"), seed, resamples)
     batch = Batch(x, axis, nan_policy)
     batch.prefer_float64(rule)
-    k = batch.map(_levels, rule, passes=rule.passes)
-    if not checks.is_traced(k) and (failures := int(np.sum(np.asarray(k) == 0))):
+    k = batch.map(_levels, rule, work=Work(passes=rule.passes))
+    if failures := int(np.sum(known(k) == 0)):
         if not batch.shape:
             raise ValueError(f"the rule {method!r} found no level. {FAILURE_CAUSES}")
         warnings.warn(

@@ -9,20 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtail.core import checks, random
-from jtail.core.arrays import compute, jax_dtype
-from jtail.core.compiled import host_job, kernel
-from jtail.core.estimator import describe
-from jtail.core.records import SecondOrder
-from jtail.core.running import cumsum
+from jtail.backend import random
+from jtail.backend.kernels import host_job, kernel
+from jtail.backend.loops import repeat
+from jtail.backend.running import cumsum
+from jtail.contract.estimator import describe
+from jtail.data import checks
+from jtail.data.arrays import compute, jax_dtype
+from jtail.data.per_sample import SecondOrder
+from jtail.data.tracing import require_concrete
 
 
 def parameter(name: str, value: Any, check: checks.Check = checks.positive) -> Any:
     """A model's parameter: one number, as a float unless it is traced."""
     check(name, value)
-    if np.ndim(value):
-        raise ValueError(f"{name} must be one number; make a model for each value")
-    return value if checks.is_traced(value) else float(value)
+    return checks.number(name, value)
 
 
 class Model:
@@ -161,11 +162,10 @@ class Model:
 
     def _public_draw(self, seed: Any, replicate: int, runs: int, n: int, depth: int | None) -> Any:
         dtype = jax_dtype(self, seed)
-        where = random.seed_words(seed), np.uint32(replicate), np.uint32(0)
+        where = checks.seed_words(seed), np.uint32(replicate), np.uint32(0)
         if dtype is not None and self._traceable:
             return draw(self, *where, width=runs, n=n, depth=depth, dtype=dtype)
-        if checks.is_traced(self, seed):
-            raise TypeError(f"{self} is drawn with NumPy, so it cannot be traced by JAX")
+        require_concrete((self, seed), f"{self} is drawn with NumPy, so it cannot be traced by JAX")
         with host_job():
             values = np.array(draw_on_host(self, *where, runs, n, depth, np.dtype(np.float64)))
         return values if dtype is None else jnp.asarray(values, dtype)
@@ -218,12 +218,12 @@ def _sf(model: Model, x: Array) -> Array:
     floor = math.log(jnp.finfo(x.dtype).tiny) + 1
 
     def bisect(miss: Any, start: Array) -> Array:
-        def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (ends[0] + ends[1]) / 2
             exceeds = miss(middle) > 0
             return jnp.where(exceeds, middle, ends[0]), jnp.where(exceeds, ends[1], middle)
 
-        return lax.fori_loop(0, 64, halve, (start, jnp.full_like(start, 4)))[0]
+        return repeat(halve, (start, jnp.full_like(start, 4)), 64)[0]
 
     log_c = lax.custom_root(
         lambda log_c: model._quantile(jnp.exp(log_c)) - x,

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.core import checks
-from jtail.core.elementary import box_cox, expm1, largest_exponent, log, log1p
-from jtail.core.records import SecondOrder
+from jtail.backend.elementary import box_cox, expm1, largest_exponent, log, log1p
+from jtail.data import checks
+from jtail.data.per_sample import SecondOrder
+from jtail.data.tracing import known, library_of
 from jtail.models.base import Model, parameter
 
 
@@ -78,7 +79,7 @@ class GeneralizedPareto(Model):
 
     @property
     def _heavy(self) -> bool:
-        return checks.is_traced(self.gamma) or self.gamma > 0
+        return bool(np.all(known(self.gamma) > 0))
 
     @property
     def second_order(self) -> SecondOrder | None:
@@ -104,7 +105,7 @@ class GeneralizedExtremeValue(GeneralizedPareto):
     @property
     def second_order(self) -> SecondOrder | None:
         # The shift by −1/γ and Fréchet's own departure compete; at γ = 1 they add.
-        library: Any = jnp if checks.is_traced(self.gamma) else np
+        library = library_of(self.gamma)
         beta = 1.0 * (self.gamma <= 1) + 0.5 * (self.gamma >= 1)
         return SecondOrder(-library.minimum(self.gamma, 1.0), beta) if self._heavy else None
 

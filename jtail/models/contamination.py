@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtail.core import checks, random
-from jtail.core.loops import scan
+from jtail.backend import random
+from jtail.backend.loops import scan
+from jtail.data import checks
+from jtail.data.tracing import library_of
 from jtail.models.base import Model, parameter, require_model
 from jtail.models.custom import bisect
 
@@ -100,7 +102,7 @@ class Mixture(_Mixed):
     @property
     def gamma(self) -> Any:
         gammas = [component.gamma for component in self.components]
-        return jnp.max(jnp.array(gammas)) if checks.is_traced(gammas) else max(gammas)
+        return checks.number("gamma", library_of(gammas).array(gammas).max())
 
     def _parts(self) -> tuple[Sequence[Model], Array]:
         return self.components, self.weights / self.weights.sum()

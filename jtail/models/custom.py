@@ -2,16 +2,19 @@
 
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.core import checks, random
-from jtail.core.records import SecondOrder
-from jtail.core.sorting import sort_descending
+from jtail.backend import random
+from jtail.backend.sorting import sort_descending
+from jtail.backend.types import Real
+from jtail.data import checks
+from jtail.data.per_sample import SecondOrder
+from jtail.data.tracing import known
 from jtail.models.base import Model, parameter
 from jtail.models.special import Tabulated
 from jtail.models.table import tabulate
@@ -123,8 +126,8 @@ def from_quantile(
     else:
         model = _FromQuantile(name, function, gamma, second_order, scale)
         model._set(_by_exceedance=ppf is None)
-    trial = function(np.linspace(0.01, 0.99, 25))
-    if not checks.is_traced(trial) and not np.all(np.diff(trial) * (-1 if isf else 1) >= 0):
+    trial = known(function(np.linspace(0.01, 0.99, 25)))
+    if not np.all(np.diff(trial) * (-1 if isf else 1) >= 0):
         raise ValueError("ppf must rise with q, and isf fall with s; did you swap the two?")
     return model
 
@@ -189,6 +192,21 @@ def from_sampler(
     return model
 
 
+@runtime_checkable
+class _RandomVariable(Protocol):
+    """One of SciPy's newer classes."""
+
+    iccdf: Callable[[Real], Real]
+    icdf: Callable[[Real], Real]
+    ccdf: Callable[[Real], Real]
+    support: Callable[[], tuple[Real, Real]]
+
+
+@runtime_checkable
+class _Continuous(Protocol):
+    pdf: Callable[[Real], Real]
+
+
 class _Renamed(SimpleNamespace):
     __hash__, __eq__ = object.__hash__, object.__eq__  # type: ignore[assignment]
 
@@ -208,7 +226,7 @@ def from_scipy(
     from_scipy:invgamma(gamma=0.5)
     """
     law = distribution
-    if hasattr(law, "iccdf"):  # SciPy's newer classes
+    if isinstance(law, _RandomVariable):
         law = _Renamed(isf=law.iccdf, ppf=law.icdf, sf=law.ccdf, support=law.support)
     try:
         low, (first, median, third) = float(law.support()[0]), law.ppf([0.25, 0.5, 0.75])
@@ -224,5 +242,7 @@ def from_scipy(
     bounded = np.isfinite(low)
     model._set(_link="exp" if bounded else "sinh", _origin=low if bounded else float(median))
     model._set(_unit=float(third - first) or 1.0)
-    model._set(_table=tabulate(model._transformed) if hasattr(distribution, "pdf") else None)
+    model._set(
+        _table=tabulate(model._transformed) if isinstance(distribution, _Continuous) else None
+    )
     return model

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.core import checks
-from jtail.core.arrays import jax_dtype
-from jtail.core.records import SecondOrder
+from jtail.data import checks
+from jtail.data.arrays import jax_dtype
+from jtail.data.per_sample import SecondOrder
+from jtail.data.tracing import require_concrete
 from jtail.models.base import Model, parameter
 from jtail.models.table import LINKS, interpolate, tabulate
 
@@ -46,11 +47,11 @@ class Tabulated(Model):
         return np.arcsinh(x) if self._link == "sinh" else np.log(x)
 
     def _tabulate(self, **parameters: Any) -> None:
-        if checks.is_traced(parameters):
-            raise TypeError(
-                f"{type(self).__name__} builds a table from its parameters, so they cannot be "
-                "traced; make the model outside jit and grad"
-            )
+        require_concrete(
+            parameters,
+            f"{type(self).__name__} builds a table from its parameters, so they cannot be "
+            "traced; make the model outside jit and grad",
+        )
         self._set(**{name: parameter(name, value) for name, value in parameters.items()})
         family: Any = type(self)
         self._set(_table=_shared_table(family, tuple(vars(self).items())))

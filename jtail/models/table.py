@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.core.elementary import expm1, log
+from jtail.backend.elementary import expm1, log
 
 _LOW, _HIGH, _PER_UNIT, _TERMS = -60, 4, 16, 6
 _PIECES = (_HIGH - _LOW) * _PER_UNIT

@@ -1,24 +1,21 @@
 """Running a plan's tasks in order, on threads or on an executor, with checkpoints."""
 
-import contextlib
+import dataclasses
 import functools
 import importlib.metadata
 import os
 import time
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import cloudpickle
-import jax
 import numpy as np
 
 import jtail
-from jtail.core import checks, compiled
+from jtail.data import checks
 from jtail.simulation import specs, storage
-from jtail.simulation.plan import Plan, Tallies, make_plan, pool, run_remotely
+from jtail.simulation.plan import Cut, Plan, Tallies, make_plan, pool
 from jtail.simulation.storage import State
 from jtail.simulation.study import Study
+from jtail.simulation.workers import Submitter, Workers
 
 _SECONDS_BETWEEN_CHECKPOINTS = 5.0
 
@@ -35,7 +32,7 @@ def simulate(
     dtype: Any = np.float64,
     target: Any = None,
     threads: int | None = None,
-    executor: Any = None,
+    executor: Submitter | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> Study:
@@ -90,13 +87,15 @@ def simulate(
     mop        0.2   1.1
     """
     plan = make_plan(model, estimators, n, runs, k, seed, dtype, target)
-    state, origin = None, f"the checkpoint {checkpoint}"
-    if checkpoint is not None and os.path.exists(checkpoint):
-        state = storage.read(checkpoint)
-    return carry_on(plan, replicates, state, origin, threads, executor, checkpoint, progress)
+    workers = Workers(threads, executor)
+    with storage.locked(checkpoint):
+        exists = checkpoint is not None and os.path.exists(checkpoint)
+        state = storage.read(checkpoint) if checkpoint and exists else None
+        origin = f"the checkpoint {checkpoint}"
+        return carry_on(plan, replicates, state, origin, workers, checkpoint, progress)
 
 
-def _header(plan: Plan) -> dict[str, Any]:
+def _header(plan: Plan, device: str) -> dict[str, Any]:
     settings = {
         "model": plan.model,
         "n": plan.n,
@@ -104,8 +103,7 @@ def _header(plan: Plan) -> dict[str, Any]:
         "k": plan.k,
         "seed": int(plan.seed[0]) << 32 | int(plan.seed[1]),
         "dtype": plan.dtype.name,
-        "block_runs": plan.width,
-        "task_runs": plan.task_runs,
+        **plan.cut._asdict(),
     }
     encoded = {name: specs.encode(value) for name, value in settings.items()}
     for field in ("estimators", "targets"):
@@ -123,7 +121,7 @@ def _header(plan: Plan) -> dict[str, Any]:
         "model": repr(plan.model),
         "grids": grids,
         "versions": {"jtail": jtail.__version__} | _versions(),
-        "device": jax.local_devices()[0].device_kind,
+        "device": device,
     }
 
 
@@ -156,27 +154,6 @@ def _require_same(plan: Plan, header: dict[str, Any], state: State, origin: str)
         )
 
 
-@contextlib.contextmanager
-def _results(plan: Plan, tasks: range, threads: Any, executor: Any) -> Iterator[Iterator[Tallies]]:
-    """The tasks' tallies, in order."""
-    with contextlib.ExitStack() as stack:
-        if executor is None:
-            devices = jax.local_device_count()
-            workers = max(compiled.cores(), devices) if compiled.on_cpu() else 2 * devices
-            workers = workers if threads is None else checks.count("threads", threads)
-            executor, job = stack.enter_context(ThreadPoolExecutor(workers)), plan.run
-        else:
-            if not hasattr(executor, "submit"):
-                raise TypeError(f"executor must be a Dask client or an Executor; got {executor!r}")
-            workers = getattr(executor, "_max_workers", 32)
-            if hasattr(executor, "nthreads"):  # a Dask client
-                workers = max(sum(executor.nthreads().values()), 8)
-                executor = executor.get_executor(pure=False)
-            job = functools.partial(run_remotely, cloudpickle.dumps(plan))
-        results: Any = compiled.in_order(executor, job, tasks, 4 * workers)
-        yield stack.enter_context(contextlib.closing(results))
-
-
 def _with_task(state: State, tallies: Tallies, tasks: int) -> State:
     header = state.header if state.done else state.header | {"fingerprint": _fingerprint(tallies)}
     if state.done % tasks == 0:
@@ -195,8 +172,7 @@ def carry_on(
     replicates: int,
     state: State | None,
     origin: str,
-    threads: int | None = None,
-    executor: Any = None,
+    workers: Workers,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> Study:
@@ -205,7 +181,13 @@ def carry_on(
 
     replicates = checks.count("replicates", replicates)
     plan.require_memory(replicates)
-    header = _header(plan)
+    if state is None:
+        cut, device = plan.cut_for(workers.machine), workers.machine.device
+    else:  # It goes on as it began, on whatever machine.
+        cut = Cut(*(state.header["settings"][field] for field in Cut._fields))
+        device = state.header["device"]
+    plan = dataclasses.replace(plan, cut=cut)
+    header = _header(plan, device)
     state = state or State(header, (), 0)
     _require_same(plan, header, state, origin)
     if len(state.replicates) > replicates:
@@ -233,7 +215,7 @@ def carry_on(
         delay=0 if progress else 2,
         disable=progress is False,
     )
-    with bar, _results(plan, tasks, threads, executor) as results:
+    with bar, workers.results(plan, tasks) as results:
         try:
             for tallies in results:
                 state = _with_task(state, tallies, plan.tasks)

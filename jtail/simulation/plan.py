@@ -4,19 +4,24 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
-import cloudpickle
 import jax
 import numpy as np
 
-from jtail.core import checks, compiled, memory, random, running
-from jtail.core.arrays import cast
-from jtail.core.estimator import Estimator, require_estimator
-from jtail.core.grid import POINTS_AT_ONCE, require_shared_second_order
-from jtail.core.survey import needs
+from jtail.backend import kernels, limits
+from jtail.backend.sizing import Machine
+from jtail.backend.threads import local_devices
+from jtail.backend.types import Result
+from jtail.contract.estimator import Estimator, require_estimator
+from jtail.contract.survey import needs
+from jtail.contract.tail import SecondOrderSource
+from jtail.data import checks
+from jtail.data.arrays import cast
+from jtail.data.grid import POINTS_AT_ONCE, require_shared_second_order
+from jtail.data.tracing import require_concrete
 from jtail.models.base import Model, draw_on_host, require_model
-from jtail.simulation.streaming import block_sums
+from jtail.simulation.block import block_sums
 from jtail.simulation.tally import Tally
 
 Tallies = dict[str, Tally]
@@ -25,15 +30,23 @@ Tallies = dict[str, Tally]
 _ESTIMATES_PER_TASK = 2**29
 
 
-def block_width(depth: int, grid: int, runs: int, dtype: np.dtype[Any]) -> int:
-    """Runs in a block: as many as suit a CPU's cache, or fit in an accelerator's memory."""
-    if compiled.on_cpu():
-        # Beyond some 32 MB of working arrays, each block would take fresh pages from the system.
-        fitting = min(max(2**18 // depth, 64), 2**22 // depth, 2**24 // (depth * grid), 512)
-    else:
-        limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
-        fitting = min(limit // (16 * dtype.itemsize * depth * (grid + 2)), 2**16)
-    return min(2 ** (max(fitting, 1).bit_length() - 1), 2 ** (runs - 1).bit_length())
+@runtime_checkable
+class HasInterval(Protocol):
+    """What a procedure such as `jtail.fit` returns."""
+
+    gamma: Result
+
+    def confidence_interval(self, confidence_level: float) -> tuple[Result, Result]: ...
+
+
+class Cut(NamedTuple):
+    """How a replicate's runs are grouped. Sums are rounded by block and pooled by task."""
+
+    block_runs: int
+    task_runs: int
+
+
+_UNCUT = Cut(1, 1)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,6 +61,8 @@ class Plan:
     k: np.ndarray | None
     seed: np.ndarray
     dtype: np.dtype[Any]
+    cut: Cut = _UNCUT
+    """Set by the engine, from `cut_for` or from the study that is being continued."""
 
     @functools.cached_property
     def declared(self) -> dict[str, Estimator]:
@@ -64,7 +79,7 @@ class Plan:
         if self.k is None or len(self.declared) < len(self.estimators):
             return self.n
         wants = [needs(estimator) for estimator in self.declared.values()]
-        depths = [self.n if w.positives else w.depth(int(self.k.max())) or self.n for w in wants]
+        depths = [self.n if w.positives else w.depth_for(self.k) or self.n for w in wants]
         return min(max(depths), self.n)
 
     @property
@@ -76,36 +91,29 @@ class Plan:
     def grid_sizes(self) -> list[int]:
         return [math.prod(estimator.shape) for estimator in self.declared.values()] or [1]
 
-    @functools.cached_property
-    def width(self) -> int:
+    def cut_for(self, machine: Machine) -> Cut:
+        """Blocks that suit the machine, and tasks so small that even one replicate is shared."""
         # A walk down the levels holds one level of a grid at a time; any other route holds all.
-        walks = (
-            compiled.on_cpu() and self.dense and running.is_sequential(self.depth, 512, self.dtype)
-        )
         sizes = zip(self.declared.values(), self.grid_sizes, strict=False)
-        held = [size for estimator, size in sizes if needs(estimator).paths or not walks]
-        grid = min(max(held, default=1), POINTS_AT_ONCE)
-        return block_width(self.depth, grid, self.runs, self.dtype)
-
-    @functools.cached_property
-    def task_runs(self) -> int:
-        """Runs in a task: whole blocks, few enough that even one replicate can be shared."""
-        most = _ESTIMATES_PER_TASK // (self.width * self.depth * sum(self.grid_sizes))
-        return self.width * max(min(self.runs // (16 * self.width), most), 1)
+        held = [size for estimator, size in sizes if needs(estimator).paths or not self.dense]
+        grids = (min(max(sizes, default=1), POINTS_AT_ONCE) for sizes in (held, self.grid_sizes))
+        width = machine.block_runs(self.depth, *grids, self.runs, self.dtype)
+        most = _ESTIMATES_PER_TASK // (width * self.depth * sum(self.grid_sizes))
+        return Cut(width, width * max(min(self.runs // (16 * width), most), 1))
 
     @property
     def tasks(self) -> int:
         """Tasks in a replicate."""
-        return -(-self.runs // self.task_runs)
+        return -(-self.runs // self.cut.task_runs)
 
     def runs_before(self, task: int) -> int:
         """How many runs the tasks before this one hold."""
         replicate, place = divmod(task, self.tasks)
-        return replicate * self.runs + place * self.task_runs
+        return replicate * self.runs + place * self.cut.task_runs
 
     def require_memory(self, replicates: int) -> None:
         levels = self.n - 1 if self.k is None else self.k.size
-        memory.require(
+        limits.require_memory(
             48 * replicates * sum(self.grid_sizes) * levels + 96 * self.depth,
             f"a study of {replicates:,} replicates × {sum(self.grid_sizes):,} × {levels:,} levels",
             "Ask for fewer levels with k=, or for fewer replicates of more runs",
@@ -114,23 +122,25 @@ class Plan:
     def run(self, task: int) -> Tallies:
         """Do one task, on one of this process's devices."""
         replicate, place = divmod(task, self.tasks)
-        start = place * self.task_runs
-        devices = jax.local_devices()
+        start = place * self.cut.task_runs
+        devices = local_devices()
         x64 = self.dtype == np.float64
-        with compiled.host_job(x64), jax.default_device(devices[task % len(devices)]):
-            firsts = range(start, min(start + self.task_runs, self.runs), self.width)
+        with kernels.host_job(x64), jax.default_device(devices[task % len(devices)]):
+            firsts = range(start, min(start + self.cut.task_runs, self.runs), self.cut.block_runs)
             return functools.reduce(pool, (self._block(replicate, first) for first in firsts))
 
     @functools.cached_property
-    def _contestants(self) -> list[Any]:
+    def contestants(self) -> list[Any]:
         return cast([(e, self.targets[name]) for name, e in self.declared.items()], self.dtype)
 
     def _block(self, replicate: int, first: int) -> Tallies:
         where = self.seed, np.uint32(replicate), np.uint32(first)
-        values = draw_on_host(self.model, *where, self.width, self.n, self.depth, self.dtype)
-        wanted = min(self.width, self.runs - first)
+        values = draw_on_host(
+            self.model, *where, self.cut.block_runs, self.n, self.depth, self.dtype
+        )
+        wanted = min(self.cut.block_runs, self.runs - first)
         levels = None if self.dense else self.levels.ravel()
-        sums = block_sums.run(values, np.int32(wanted), self._contestants, levels, n=self.n)
+        sums = block_sums.run(values, np.int32(wanted), self.contestants, levels, n=self.n)
         tallies = dict(zip(self.declared, map(Tally.from_sums, sums), strict=True))
         if self.dense and self.k is not None:
             index = self.k.ravel() - 1
@@ -148,7 +158,7 @@ def pool(left: Tallies, right: Tallies) -> Tallies:
 
 def _score(name: str, procedure: Any, samples: np.ndarray, target: np.ndarray) -> Tally:
     result = procedure(samples)
-    if hasattr(result, "confidence_interval"):
+    if isinstance(result, HasInterval):
         result = result.gamma, *result.confidence_interval(0.95)
     parts = result if isinstance(result, tuple) else (result, *[np.full(len(samples), np.nan)] * 2)
     if len(parts) != 3 or any(np.shape(part) != samples.shape[:1] for part in parts):
@@ -169,8 +179,10 @@ def make_plan(
 ) -> Plan:
     """Check the arguments of `simulate`."""
     model, estimators = require_model(model), _named(estimators)
-    if checks.is_traced(model, estimators, k, seed):
-        raise TypeError("simulate cannot be traced; for gradients of a risk, use jtail.tune")
+    require_concrete(
+        (model, estimators, k, seed),
+        "simulate cannot be traced; for gradients of a risk, use jtail.tune",
+    )
     n, runs = checks.count("n", n, 2), checks.count("runs", runs)
     if runs > 2**31:
         raise ValueError("a replicate holds at most 2**31 runs; ask for more replicates")
@@ -181,7 +193,7 @@ def make_plan(
         raise ValueError(f"target names {name!r}, which is not among {list(estimators)}")
     targets = {name: _target(name, e, model, chosen.get(name)) for name, e in estimators.items()}
     k = None if k is None else checks.levels(k, n)
-    seed = np.asarray(random.seed_words(seed))
+    seed = np.asarray(checks.seed_words(seed))
     return Plan(model, estimators, targets, n, runs, k, seed, np.dtype(dtype))
 
 
@@ -196,7 +208,7 @@ def _named(estimators: Any) -> dict[str, Any]:
         raise ValueError("estimators must hold at least one estimator, with strings for names")
     named = {}
     for name, estimator in estimators.items():
-        if hasattr(estimator, "on_sample"):
+        if isinstance(estimator, SecondOrderSource):
             raise TypeError("to simulate ρ or β₂, use jtail.second_order_rho or second_order_beta")
         if isinstance(estimator, Estimator) or not callable(estimator):
             estimator = jax.tree.map(np.asarray, require_estimator(estimator, repr(name)))
@@ -214,14 +226,3 @@ def _target(name: str, estimator: Any, model: Model, given: Any) -> np.ndarray:
         return np.broadcast_to(np.asarray(given, np.float64), estimator.shape if declared else ())
     except ValueError:
         raise ValueError(f"the target of {name!r} does not fit the shape of its grid") from None
-
-
-@functools.lru_cache(maxsize=4)
-def _unpickled(payload: bytes) -> Plan:
-    """One plan for all its tasks, so that a worker compiles once."""
-    return cloudpickle.loads(payload)
-
-
-def run_remotely(payload: bytes, task: int) -> Tallies:
-    """Do one task of a pickled plan."""
-    return _unpickled(payload).run(task)

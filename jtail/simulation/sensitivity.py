@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.core import checks
-from jtail.core.batch import Batch
-from jtail.core.estimator import Estimator, require_estimator
-from jtail.core.grid import map_grid
-from jtail.core.paths import estimate
-from jtail.core.sample import Sample
+from jtail.contract.estimator import Estimator, require_estimator
+from jtail.contract.paths import estimate
+from jtail.data import checks
+from jtail.data.batch import Batch
+from jtail.data.grid import map_grid
+from jtail.data.on_host import Work
+from jtail.data.sample import Sample
 from jtail.estimators.power_means import hill
 
 
@@ -60,7 +61,9 @@ def sensitivity(
     checks.between(ends="(]")("outlier", outlier)
     outlier = checks.real("outlier", outlier)
     weight = outlier.size * int(np.prod(estimator.shape))
-    change = batch.map(_changes, estimator, outlier.ravel() * 1.0, k.reshape(-1, 1), weight=weight)
+    change = batch.map(
+        _changes, estimator, outlier.ravel() * 1.0, k.reshape(-1, 1), work=Work(weight=weight)
+    )
     return batch.restore(change.reshape(batch.shape + estimator.shape + outlier.shape + k.shape))
 
 

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from jtail import models
-from jtail.core.estimator import BUILT_IN, Estimator
-from jtail.core.records import SecondOrder
+from jtail.contract.estimator import BUILT_IN, Estimator
+from jtail.data.per_sample import SecondOrder
 from jtail.estimators import classical, weighted_moments  # noqa: F401  (they fill BUILT_IN)
 from jtail.estimators.second_order import SecondOrderRule
 

@@ -4,11 +4,13 @@ import contextlib
 import glob
 import json
 import os
+import sys
 import uuid
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +27,53 @@ class State(NamedTuple):
     """The tallies of each replicate. The last may be unfinished."""
     done: int
     """How many tasks they hold."""
+
+
+def _take(lock: Path) -> IO[bytes] | None:
+    """Open a lock file and hold it; None if another process does. Its death frees the lock."""
+    if sys.platform == "win32":  # There, an open file cannot be removed.
+        try:
+            lock.unlink(missing_ok=True)
+            return lock.open("xb")
+        except (PermissionError, FileExistsError):
+            return None
+    import fcntl
+
+    while True:
+        with contextlib.ExitStack() as stack, contextlib.suppress(FileNotFoundError):
+            file = stack.enter_context(lock.open("ab"))
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                return None
+            # The last holder may have removed this file since it was opened.
+            if os.path.samestat(os.fstat(file.fileno()), lock.stat()):
+                stack.pop_all()
+                return file
+        lock.parent.stat()
+
+
+@contextlib.contextmanager
+def locked(path: str | os.PathLike[str] | None) -> Iterator[None]:
+    """Keep other studies from a file, and leave nothing beside it afterwards."""
+    with contextlib.ExitStack() as stack:
+        # A folder that takes no lock either has no locks, or takes no checkpoint and says so.
+        with contextlib.suppress(OSError):
+            if path is not None:
+                lock = Path(path).resolve().with_name(f".{Path(path).resolve().name}.lock")
+                if (file := _take(lock)) is None:
+                    raise RuntimeError(
+                        f"{path} is in use: another running study holds its lock. Wait for that "
+                        "one to end, or name another file"
+                    )
+                stack.enter_context(file)
+                stack.callback(_release, lock)
+        yield
+
+
+def _release(lock: Path) -> None:
+    with contextlib.suppress(OSError):
+        lock.unlink()
 
 
 def write(state: State, path: str | os.PathLike[str]) -> None:

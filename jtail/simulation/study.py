@@ -7,10 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jtail.core import checks
+from jtail.data import checks
+from jtail.drawing.charts import Chart
 from jtail.simulation import specs, storage
+from jtail.simulation.curves import mean_and_error
 from jtail.simulation.outcome import Outcome
 from jtail.simulation.plan import Plan, make_plan
+from jtail.simulation.workers import Submitter, Workers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -119,13 +122,18 @@ class Study(Mapping[str, Outcome]):
 
     def plot(self, *names: str, log_k: bool = False) -> "Figure":
         """The mean and the RMSE against k, for the estimators named or for all."""
-        from jtail.plot.charts import study_figure
+        from jtail.drawing.figures import draw
 
-        return study_figure(self, names, log_k)
+        outcomes = {name: self[name] for name in names or self if self[name].k is not None}
+        if not outcomes:
+            raise ValueError("a procedure has no path over k to plot; see study.summary()")
+        title = f"{self.info['model']}, n = {self.n}"
+        return draw(Chart("study", title, mean_and_error(outcomes, log_k=log_k)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it atomically to a file that `jtail.load` reads."""
-        storage.write(self._state, path)
+        with storage.locked(path):
+            storage.write(self._state, path)
 
     def extend(
         self,
@@ -134,7 +142,7 @@ class Study(Mapping[str, Outcome]):
         model: Any = None,
         estimators: Any = None,
         threads: int | None = None,
-        executor: Any = None,
+        executor: Submitter | None = None,
         progress: bool | None = None,
     ) -> "Study":
         """A study with this many more replicates, equal to one that had them from the start.
@@ -154,7 +162,9 @@ class Study(Mapping[str, Outcome]):
         rest = (settings[name] for name in ("n", "runs", "k", "seed", "dtype", "targets"))
         plan = make_plan(model, estimators, *rest)
         total = self.replicates + checks.count("replicates", replicates)
-        return carry_on(plan, total, self._state, "the study", threads, executor, None, progress)
+        return carry_on(
+            plan, total, self._state, "the study", Workers(threads, executor), None, progress
+        )
 
 
 def load(path: str | os.PathLike[str]) -> Study:

@@ -1,10 +1,11 @@
 """Counts, means and sums of squares that can be pooled without cancellation."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+
+from jtail.backend.reductions import Sums
+from jtail.backend.types import Tree
 
 
 class Tally(NamedTuple):
@@ -15,7 +16,7 @@ class Tally(NamedTuple):
     squares: np.ndarray
     """The sum of squared deviations from the mean."""
 
-    def __add__(self, other: Any) -> "Tally":
+    def __add__(self, other: Tree) -> "Tally":
         defined = self.defined + other.defined
         share = other.defined / np.maximum(defined, 1)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -33,28 +34,10 @@ class Tally(NamedTuple):
             return cls(count, mean, (np.where(defined, values - mean[..., None], 0) ** 2).sum(-1))
 
     @classmethod
-    def from_sums(cls, sums: "Sums") -> "Tally":
+    def from_sums(cls, sums: Sums) -> "Tally":
         """From the sums that a device made."""
         centre, count, first, second = (np.asarray(part, np.float64) for part in sums)
         shift = first / np.maximum(count, 1)
         with np.errstate(over="ignore", invalid="ignore"):
             squares = np.where(np.isfinite(second), np.maximum(second - first * shift, 0), np.inf)
         return cls(count, np.where(count > 0, centre + shift, 0), squares)
-
-
-class Sums(NamedTuple):
-    """What a device reports of one block. Sums about a typical value keep float32 accurate."""
-
-    centre: Array
-    defined: Array
-    first: Array
-    second: Array
-
-    @classmethod
-    def of(cls, values: Array, exists: Array, target: Array) -> "Sums":
-        """From estimates with the runs along their last axis."""
-        defined = exists & jnp.isfinite(values)
-        centre = jnp.where(defined[..., :1], values[..., :1], target)
-        error = jnp.where(defined, values - centre, 0)
-        count = defined.astype(values.dtype).sum(-1)
-        return cls(centre[..., 0], count, error.sum(-1), (error * error).sum(-1))

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jtail import models
+from jtail.drawing.charts import Chart, Panel, family
 from jtail.estimators.power_means import harmonic_moment
+from jtail.simulation.curves import mean_and_error
 from jtail.simulation.sensitivity import sensitivity
-from jtail.studies.charts import Chart, Panel, family, mean_and_error
 from jtail.studies.lab import Lab, Report, Table
 from jtail.theory.asymptotics import asymptotics
 from jtail.tuning.amse import optimize_amse

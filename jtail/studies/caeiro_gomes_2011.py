@@ -3,10 +3,11 @@
 import numpy as np
 
 from jtail import models
+from jtail.drawing.charts import Chart, Map, Panel
 from jtail.estimators.power_means import hill
 from jtail.estimators.weighted_moments import generalized_pareto_pwm, pareto_pwm
+from jtail.simulation.curves import mean_and_error
 from jtail.studies import published
-from jtail.studies.charts import Chart, Map, Panel, mean_and_error
 from jtail.studies.lab import Lab, Report
 from jtail.theory.asymptotics import asymptotics
 

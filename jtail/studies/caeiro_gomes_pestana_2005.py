@@ -6,12 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jtail import models
-from jtail.core.records import SecondOrder
+from jtail.data.per_sample import SecondOrder
+from jtail.drawing.charts import Chart, Panel
 from jtail.estimators.power_means import hill
 from jtail.estimators.reduced_bias import corrected_hill, weighted_hill
 from jtail.estimators.second_order import second_order
+from jtail.simulation.curves import mean_and_error
 from jtail.studies import published
-from jtail.studies.charts import Chart, Panel, mean_and_error
 from jtail.studies.lab import Lab, Report
 from jtail.theory.asymptotics import asymptotics
 

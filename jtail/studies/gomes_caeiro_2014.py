@@ -3,11 +3,12 @@
 import numpy as np
 
 from jtail import models
+from jtail.drawing.charts import Chart, Panel, family
 from jtail.estimators.power_means import hill, mean_of_order_p
 from jtail.estimators.reduced_bias import corrected_hill, partially_reduced_bias
 from jtail.estimators.second_order import second_order
+from jtail.simulation.curves import mean_and_error
 from jtail.studies import published
-from jtail.studies.charts import Chart, Panel, family, mean_and_error
 from jtail.studies.lab import Lab, Report
 from jtail.theory.asymptotics import asymptotics
 

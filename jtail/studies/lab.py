@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from jtail.core import checks
+from jtail.data import checks
+from jtail.drawing.charts import Chart
 from jtail.simulation.engine import simulate
 from jtail.simulation.study import Study
 from jtail.studies import STUDIES
-from jtail.studies.charts import Chart
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,7 +71,7 @@ class Report:
 
     def figure(self, name: str) -> "Figure":
         """Draw one of the figures."""
-        from jtail.plot.charts import draw
+        from jtail.drawing.figures import draw
 
         checks.one_of(self.figures)("the figure", name)
         return draw(self._charts[name])

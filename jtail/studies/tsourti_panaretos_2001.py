@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jtail import models
+from jtail.drawing.charts import Chart
 from jtail.estimators.classical import (
     adapted_hill,
     moment,
@@ -18,7 +19,7 @@ from jtail.estimators.classical import (
 )
 from jtail.estimators.combinators import averaged
 from jtail.estimators.power_means import hill
-from jtail.studies.charts import Chart, mean_and_error
+from jtail.simulation.curves import mean_and_error
 from jtail.studies.lab import Lab, Report, Table
 
 PLAIN = pickands, hill, adapted_hill, moment, qq, moment_ratio, peng, w_estimator

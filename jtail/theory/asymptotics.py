@@ -1,5 +1,6 @@
 """Asymptotic variance, bias and mean square error."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.core import checks
-from jtail.core.estimator import Estimator, estimates_gamma, require_estimator
-from jtail.core.grid import compute_on_grid
-from jtail.core.records import record, static
-from jtail.core.survey import needs
+from jtail.backend.records import record, static
+from jtail.contract.estimator import Estimator, estimates_gamma, require_estimator
+from jtail.contract.survey import needs
+from jtail.data import checks
+from jtail.data.grid import compute_on_grid
+from jtail.data.tracing import known
 from jtail.estimators.power_means import hill
 from jtail.estimators.second_order import optimal_level
 from jtail.theory import delta
@@ -139,7 +141,7 @@ def _tail(estimators: Sequence[Any], gamma: Any, rho: Any, n: Any, k: Any) -> tu
             raise ValueError(f"{estimator.name} does not estimate gamma itself: give n= and k=")
     if rho is not None:
         checks.between(high=0, ends="(]")("rho", rho)
-    heavy = not checks.is_traced(gamma) and bool(np.all(np.asarray(gamma) > 0))
+    heavy = bool(known(gamma).size and np.all(known(gamma) > 0))
     return gamma, checks.real("rho", -1 if rho is None else rho) * 1.0, heavy
 
 
@@ -182,9 +184,10 @@ def asymptotics(
         note = f"approximate: the values at k = {level:,}, and not their limits"
     else:
         period = np.float64(1) if estimates_gamma(estimator) else _ratio(*sizes(n, k))
-        safely = checks.is_traced(estimator, gamma, shape, beta, period)
         tail = gamma, shape, beta, period
-        found = compute_on_grid(_of_estimator, estimator, *tail, heavy=heavy, safely=safely)
+        found = compute_on_grid(
+            _of_estimator, estimator, *tail, heavy=heavy, differentiable=_of_estimator_safely
+        )
         if needs(estimator).median:
             nothing = found.limit * np.nan
             found, note = found._replace(variance=nothing, bias=nothing), _MEDIAN
@@ -201,10 +204,15 @@ def _of_function(gamma: Array, rho: Array, *, f: Any, k: int) -> delta.Expansion
     return delta.expand_function(f, gamma, rho, k)
 
 
-def _of_estimator(estimator: Estimator, *tail: Array, heavy: bool, safely: bool) -> delta.Expansion:
+def _of_estimator(
+    estimator: Estimator, *tail: Array, heavy: bool, safely: bool = False
+) -> delta.Expansion:
     gamma, rho, beta, period = tail
     expand = delta.expand_safely if safely else delta.expand
     return expand(estimator, delta.limit_law(gamma, rho, beta, period, heavy))
+
+
+_of_estimator_safely = functools.partial(_of_estimator, safely=True)
 
 
 def covariance(

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jtail.core.elementary import box_cox
-from jtail.core.estimator import Estimator, estimates_gamma
-from jtail.core.survey import Survey
-from jtail.core.tail import as_formula
+from jtail.backend.elementary import box_cox
+from jtail.contract.estimator import Estimator, estimates_gamma
+from jtail.contract.survey import Survey
+from jtail.contract.tail import as_formula
 from jtail.theory import quadrature
 from jtail.theory.limit import LimitLaw, LimitSource, unbounded
 

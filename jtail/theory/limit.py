@@ -15,11 +15,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jtail.core.elementary import box_cox
-from jtail.core.records import SecondOrder
-from jtail.core.statistics import Arrays, Point, Statistic
-from jtail.core.survey import LIMIT_LEVEL, Survey
-from jtail.core.tail import Tail
+from jtail.backend.elementary import box_cox
+from jtail.contract.statistics import Arrays, Point, Statistic
+from jtail.contract.survey import LIMIT_LEVEL, Survey
+from jtail.contract.tail import Tail
+from jtail.data.per_sample import SecondOrder
 from jtail.theory import quadrature
 
 
@@ -149,7 +149,7 @@ class LimitSource:
         upper, lower = (self.law.log_excess(self.position, r) for r in (value, threshold))
         excess = self.law.quantile(self.position) * (jnp.expm1(upper) - jnp.expm1(lower))
         k = jnp.asarray(LIMIT_LEVEL, excess.dtype)
-        return Point(k * jnp.exp(-rank), k, upper - lower, excess, None)
+        return Point(k * jnp.exp(-rank), k, upper - lower, excess, None, rank)
 
     def excess(self, i: Array) -> Array:
         r = lax.stop_gradient(jnp.log(self.level() / i))

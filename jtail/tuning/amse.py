@@ -1,16 +1,17 @@
 """The parameters of least asymptotic mean square error."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.core import checks
-from jtail.core.estimator import Estimator, estimates_gamma, free_parameters, require_estimator
-from jtail.core.grid import compute_on_grid
-from jtail.core.records import record
-from jtail.core.survey import needs
+from jtail.backend.records import record
+from jtail.contract.estimator import Estimator, estimates_gamma, free_parameters, require_estimator
+from jtail.contract.survey import needs
+from jtail.data import checks
+from jtail.data.grid import compute_on_grid
 from jtail.estimators.power_means import hill
 from jtail.theory import delta
 from jtail.theory.asymptotics import amse, areff, is_unbiased, sizes
@@ -102,8 +103,8 @@ def optimize_amse(
     checks.finite("beta", beta)
     tail = [checks.real(*given) * 1.0 for given in (("gamma", gamma), ("rho", rho), ("beta", beta))]
     level = None if n is None and k is None else sizes(n, k)
-    traced = checks.is_traced(estimator, tail, level)
-    return compute_on_grid(_optimize, estimator, *tail, level, names=tuple(start), traced=traced)
+    search = {"names": tuple(start), "differentiable": _optimize_implicitly}
+    return compute_on_grid(_optimize, estimator, *tail, level, **search)
 
 
 def _optimize(
@@ -113,7 +114,7 @@ def _optimize(
     beta: Array,
     level: Any,
     names: Any,
-    traced: bool,
+    implicit: bool = False,
 ) -> Optimum:
     law = delta.limit_law(gamma, rho, beta)
 
@@ -130,7 +131,7 @@ def _optimize(
 
     base = delta.expand(hill, law)
     start = jnp.stack([estimator.params[name] for name in names])
-    best, converged = minimize(objective, start, traced)
+    best, converged = minimize(objective, start, implicit)
     _, variance, bias = expand(best)
     if level is None:
         efficiency = areff(variance, bias, base.variance, base.bias, rho)
@@ -138,3 +139,6 @@ def _optimize(
         efficiency = jnp.sqrt(amse(*base[1:], gamma, rho, beta, *level) / objective(best))
     params = dict(zip(names, best, strict=True))
     return Optimum(params, efficiency, converged, is_unbiased(bias), variance, bias)
+
+
+_optimize_implicitly = functools.partial(_optimize, implicit=True)

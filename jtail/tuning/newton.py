@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jtail.backend.loops import while_loop
+
 _MAX_STEPS = 100
 
 
@@ -58,12 +60,12 @@ def _curvature(here: _Point, other: _Point) -> Array:
 
 
 def minimize(
-    objective: Callable[[Array], Array], start: Array, traced: bool
+    objective: Callable[[Array], Array], start: Array, implicit: bool
 ) -> tuple[Array, Array]:
     """The minimum of a positive function, and whether the search converged.
 
     The function is not finite outside its valid region. A step that leaves the region, or
-    climbs, is halved. If `traced`, the result has derivatives, by the implicit function theorem.
+    climbs, is halved. If `implicit`, the result has derivatives, by the implicit function theorem.
     """
     optimizer = optax.chain(scale_by_curvature(), optax.scale(-1.0))
     eps = float(jnp.finfo(start.dtype).eps)
@@ -98,14 +100,14 @@ def minimize(
     def solve(_: Any, x: Array) -> tuple[Array, Array]:
         nowhere = _Point(x, jnp.array(jnp.inf, x.dtype), 0 * x)
         first = _Search(nowhere, 0 * x, jnp.int32(0), jnp.array(False))
-        found = lax.while_loop(unfinished, step, first)
+        found = while_loop(unfinished, step, first)
         best = found.best.x + jnp.where(found.converged, found.update, 0)
         return best, found.converged.astype(x.dtype)
 
     def solve_linear(linear: Any, y: Array) -> Array:
         return _solve(jax.jacfwd(linear)(y), y)
 
-    if traced:
+    if implicit:
         best, converged = lax.custom_root(
             jax.jacfwd(objective), start, solve, solve_linear, has_aux=True
         )

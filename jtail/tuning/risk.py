@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtail.core import checks, random
-from jtail.core.estimator import Estimator, estimates_gamma
-from jtail.core.paths import estimate
-from jtail.core.survey import needs
+from jtail.backend import random
+from jtail.contract.estimator import Estimator, estimates_gamma
+from jtail.contract.paths import estimate
+from jtail.contract.survey import needs
+from jtail.data import checks
 from jtail.models.base import Model, require_model
-from jtail.simulation.streaming import as_sample
+from jtail.simulation.block import as_sample
 
 _POWERS = 5
 _CANDIDATE_LEVELS = 48
@@ -81,7 +82,7 @@ def on_models(
     n = checks.count("n", n, 2)
     levels, depth = _levels(estimator, n, k), n
     if levels is not None and not needs(estimator).positives:
-        depth = min(needs(estimator).depth(int(levels.max())) or n, n)
+        depth = min(needs(estimator).depth_for(levels) or n, n)
     truths = gammas if levels is None else np.array([estimator.target(law) for law in laws])
 
     def on_law(params: Any, law: Model, truth: Array, key: Array) -> Array:

@@ -1,13 +1,14 @@
 """The most robust harmonic moment estimator that keeps a wanted efficiency."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.core import checks
-from jtail.core.estimator import Estimator
-from jtail.core.grid import compute_on_grid
+from jtail.contract.estimator import Estimator
+from jtail.data import checks
+from jtail.data.grid import compute_on_grid
 from jtail.estimators.combinators import of_gamma
 from jtail.estimators.power_means import harmonic_moment, hill, t_hill, two_step
 from jtail.theory import delta
@@ -44,10 +45,12 @@ def robust_beta(gamma: Any, efficiency: Any = 0.9, rho: Any = None) -> Any:
         checks.negative("rho", rho)
         rho = checks.real("rho", rho) * 1.0
     given = checks.real("gamma", gamma) * 1.0, checks.real("efficiency", efficiency)
-    return compute_on_grid(_robust_beta, *given, rho, traced=checks.is_traced(given, rho))
+    return compute_on_grid(_robust_beta, *given, rho, differentiable=_robust_beta_implicitly)
 
 
-def _robust_beta(gamma: Array, efficiency: Array, rho: Array | None, traced: bool) -> Array:
+def _robust_beta(
+    gamma: Array, efficiency: Array, rho: Array | None, implicit: bool = False
+) -> Array:
     law = delta.limit_law(gamma, -1 if rho is None else rho)
     base = delta.expand(hill, law)
 
@@ -62,8 +65,11 @@ def _robust_beta(gamma: Array, efficiency: Array, rho: Array | None, traced: boo
             loss = areff(variance, bias, base.variance, base.bias, rho) ** -2
         return jnp.log((loss - 1) / (1 / efficiency - 1)) ** 2 + 1e-3
 
-    best, converged = minimize(miss, jnp.zeros(1, gamma.dtype), traced)
+    best, converged = minimize(miss, jnp.zeros(1, gamma.dtype), implicit)
     return jnp.where(converged, beta(best), jnp.nan)
+
+
+_robust_beta_implicitly = functools.partial(_robust_beta, implicit=True)
 
 
 def two_step_harmonic_moment(

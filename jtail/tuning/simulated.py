@@ -10,12 +10,14 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jtail.core import checks, random
-from jtail.core.arrays import cast, to_numpy
-from jtail.core.compiled import Kernel, host_job
-from jtail.core.estimator import Estimator, estimates_gamma, require_estimator
-from jtail.core.records import record
-from jtail.core.survey import needs
+from jtail.backend import random
+from jtail.backend.kernels import Kernel, host_job
+from jtail.backend.records import record
+from jtail.contract.estimator import Estimator, estimates_gamma, require_estimator
+from jtail.contract.survey import needs
+from jtail.data import checks
+from jtail.data.arrays import cast, to_numpy
+from jtail.data.tracing import require_concrete
 from jtail.theory import delta
 from jtail.tuning import risk as risks
 from jtail.tuning.amse import starting_values
@@ -132,8 +134,10 @@ def tune(
     """
     steps, runs = checks.count("steps", steps), checks.count("runs", runs)
     test_steps = checks.count("test_steps", test_steps, 2)
-    if checks.is_traced(estimator, models, params, seed):
-        raise TypeError("tune runs its own compiled loop; call it outside jit, vmap and grad")
+    require_concrete(
+        (estimator, models, params, seed),
+        "tune runs its own compiled loop; call it outside jit, vmap and grad",
+    )
     if isinstance(estimator, Estimator):
         params = starting_values(estimator, None) if params is None else params
         estimator = require_estimator(estimator.bind(**params))
@@ -155,7 +159,7 @@ def tune(
             stacklevel=2,
         )
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.05, steps))
-    key = np.asarray(random.seed_words(seed))
+    key = np.asarray(checks.seed_words(seed))
     start = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), params)
     if bounds is not None:
         bounds = jax.tree.broadcast(tuple(bounds), (start, start))

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jtail
 from jtail import SecondOrder, models
-from jtail.core.survey import needs
+from jtail.contract.survey import needs
 from tests.estimators.literal import Literal
 from tests.support import SERIES, R, exported_estimators, series
 

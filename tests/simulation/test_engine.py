@@ -8,7 +8,8 @@ from scipy import special, stats
 
 import jtail
 from jtail import models
-from jtail.simulation.tally import Sums, Tally
+from jtail.backend.reductions import over_runs
+from jtail.simulation.tally import Tally
 from tests.estimators.literal import Literal
 from tests.support import assert_same_study
 
@@ -126,7 +127,7 @@ def test_memory_does_not_grow_with_the_runs():
 def test_float32_sums_stay_accurate_over_a_hundred_million_runs():
     """Even where the bias is ten thousand times the spread."""
     values = (3 + 1e-4 * np.random.default_rng(0).normal(size=512)).astype(np.float32)
-    block = Tally.from_sums(Sums.of(jax.numpy.asarray(values), True, np.float32(2)))
+    block = Tally.from_sums(over_runs(jax.numpy.asarray(values), np.float32(2)))
     total = block
     for _ in range(10**8 // 512):
         total += block

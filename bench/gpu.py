@@ -1,0 +1,114 @@
+"""jtail's GPU programs beside a few lines of plain JAX: modelled for an H100, or timed on a GPU."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jtail
+from bench import cost_model, plain_jax
+from bench.simulation import GRID
+from bench.timing import Figure, race
+from jtail.backend.routes import lowering_for
+from jtail.backend.sizing import Machine
+from jtail.models.base import draw
+from jtail.simulation.block import block_sums
+from jtail.simulation.plan import make_plan
+
+SHAPES = (100_000, 100), (10_000, 1000), (100, 100_000), (1, 10**7)
+SIZES = 100, 1000, 100_000
+
+
+class Program(NamedTuple):
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+
+class Case(NamedTuple):
+    name: str
+    ours: Program
+    plain: Program
+    must: float
+    goal: float
+
+
+def _study(estimator: Any, n: int, dtype: Any) -> tuple[Program, int]:
+    """One block of `simulate` as a GPU would be given it, and the runs in it."""
+    plan = make_plan(
+        jtail.models.GeneralizedPareto(0.25), estimator, n, 10**7, None, 0, dtype, None
+    )
+    runs = plan.cut_for(Machine("gpu", "H100")).block_runs
+
+    def block(seed: Any, first: Any, model: Any, contestants: Any) -> Any:
+        with lowering_for("gpu"):
+            values = draw(model, seed, first, first, width=runs, n=n, depth=n, dtype=plan.dtype)
+            # They are two programs, so the values are stored between them.
+            return block_sums(jax.lax.optimization_barrier(values), runs, contestants, None, n=n)
+
+    model = jax.tree.map(plan.dtype.type, plan.model)
+    return Program(block, (plan.seed, np.uint32(0), model, plan.contestants)), runs
+
+
+def cases(dtype: Any) -> Iterator[Case]:
+    p, seed = GRID.astype(dtype), np.zeros(2, np.uint32)
+    for n in SIZES:
+        ours, runs = _study(jtail.mean_of_order_p.bind(p=p), n, dtype)
+        plain = Program(partial(plain_jax.study, n=n, runs=runs), (seed, p))
+        yield Case(f"reference study, n = {n}", ours, plain, 1.0, 0.5)
+    for shape in SHAPES:
+        x, name = jax.ShapeDtypeStruct(shape, dtype), "{} × {}".format(*shape)
+        ours, plain = Program(lambda x: jtail.hill(x), (x,)), Program(plain_jax.hill, (x,))
+        yield Case(f"Hill's path, {name}", ours, plain, 1.5, 0.8)
+        ours = Program(lambda x, p: jtail.mean_of_order_p(x, p=p), (x, p))
+        plain = Program(plain_jax.mean_of_order_p, (x, p))
+        yield Case(f"16 values of p, {name}", ours, plain, 1.5, 0.8)
+    for n in SIZES:
+        ours, runs = _study(jtail.corrected_hill, n, dtype)
+        plain = Program(partial(plain_jax.corrected_study, n=n, runs=runs, dtype=dtype), (seed,))
+        yield Case(f"corrected_hill study, n = {n}", ours, plain, 1.5, 0.8)
+
+
+def _filled(leaf: Any) -> Any:
+    if not isinstance(leaf, jax.ShapeDtypeStruct):
+        return jnp.asarray(leaf)
+    return jax.random.pareto(jax.random.key(0), 4, leaf.shape, leaf.dtype)
+
+
+def assess(program: Program, measure: bool) -> tuple[float, int, float, float]:
+    """Its time, launches, peak bytes on the device, and seconds to compile."""
+    start = time.perf_counter()
+    if measure:
+        arguments = jax.tree.map(_filled, program.arguments)
+        compiled = jax.jit(program.function).lower(*arguments).compile()
+    else:
+        compiled = cost_model.compile_for_h100(program.function, *program.arguments)
+    compiling, cost = time.perf_counter() - start, cost_model.cost(compiled.as_text())
+    if cost.open_loops:
+        raise ValueError("the program has a loop of unknown length, which the model cannot cost")
+    seconds = race({"": partial(compiled, *arguments)})[""] if measure else cost.seconds
+    memory = compiled.memory_analysis()
+    parts = "argument", "output", "temp"
+    peak = sum(getattr(memory, f"{part}_size_in_bytes", math.nan) for part in parts)
+    return seconds, cost.launches, peak, compiling
+
+
+def run() -> Iterator[Figure]:
+    measure = jax.default_backend() == "gpu"
+    unit = f"× plain JAX's {'measured' if measure else 'modelled'} time"
+    print("  Each pair in brackets is jtail's figure, then plain JAX's.")
+    for dtype in (np.float32, np.float64):
+        with jax.enable_x64(dtype == np.float64):
+            for case in cases(dtype):
+                ours, plain = (assess(program, measure) for program in (case.ours, case.plain))
+                rest = (
+                    f"(launches {ours[1]}, {plain[1]}; peak MB {ours[2] / 1e6:.0f}, "
+                    f"{plain[2] / 1e6:.0f}; s to compile {ours[3]:.1f}, {plain[3]:.1f})"
+                )
+                target = f"≤ {case.must}, goal {case.goal}" * (dtype == np.float32)
+                name = f"{case.name}, {dtype.__name__}"
+                yield Figure(name, ours[0] / plain[0], f"{unit} {rest}", target)

@@ -1,0 +1,136 @@
+"""Logarithms and exponentials, as primitives with exact derivatives of every order.
+
+On a CPU, XLA calls libm for `log` one value at a time, and its `expm1` is slow. The CPU routes
+are plain polynomials, good to a few units in the last place. A GPU uses its own instructions.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jtail.backend.routes import elementwise
+from jtail.backend.types import DType
+
+# ln 2 in two parts; an integer times the first is exact in float32.
+_LN2_HIGH, _LN2_LOW = 0.693359375, -2.1219444005469058e-4
+
+
+def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
+    """Horner's rule, with the constant term first."""
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def _is_double(x: Array) -> bool:
+    return bool(x.dtype == jnp.float64)
+
+
+def _bits(x: Array) -> Array:
+    return lax.bitcast_convert_type(x, jnp.int64 if _is_double(x) else jnp.int32)
+
+
+def largest_exponent(dtype: DType) -> float:
+    """A z for which e^z is huge, yet leaves room for a few more factors."""
+    return 0.9 * math.log(jnp.finfo(dtype).max)
+
+
+def _expm1_by_instruction(z: Array) -> Array:
+    return jnp.expm1(jnp.minimum(z, largest_exponent(z.dtype)))
+
+
+def _expm1_by_series(z: Array) -> Array:
+    info, cap = jnp.finfo(z.dtype), largest_exponent(z.dtype)
+    z = jnp.where(z > cap, cap, jnp.where(z < -cap, -cap, z))
+    octave = lax.round(z * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
+    r = z - octave * _LN2_HIGH - octave * _LN2_LOW
+    terms = 13 if _is_double(z) else 7
+    series = r * polynomial(r, [1 / math.factorial(j + 1) for j in range(terms)])
+    biased = _bits(octave + (2.0**info.nmant + info.maxexp - 1))
+    scale = lax.bitcast_convert_type(biased << info.nmant, z.dtype)
+    return scale * series + (scale - 1)
+
+
+expm1 = elementwise(
+    "expm1",
+    slopes=(lambda value, z: 1 + value,),
+    cpu=_expm1_by_series,
+    default=_expm1_by_instruction,
+)
+"""e^z − 1. It saturates at `largest_exponent`, and so never overflows."""
+
+
+def _box_cox(p: Array, v: Array) -> Array:
+    tiny = float(jnp.finfo(p.dtype).tiny) ** 0.4
+    p = jnp.where(jnp.abs(p) < tiny, tiny, p)
+    return expm1(p * v) * (1 / p)
+
+
+def _box_cox_in_p(value: Array, p: Array, v: Array) -> Array:
+    z = p * v
+    near = jnp.abs(z) < 0.25
+    terms = 14 if _is_double(z) else 8
+    coefficients = [(j + 1) / math.factorial(j + 2) for j in range(terms)]
+    series = v * v * polynomial(jnp.where(near, z, 0), coefficients)
+    return jnp.where(near, series, (v + (z - 1) * value) / jnp.where(near, 1, p))
+
+
+box_cox = elementwise(
+    "box_cox", slopes=(_box_cox_in_p, lambda value, p, v: 1 + p * value), default=_box_cox
+)
+"""(e^{pv} − 1)/p, the Box–Cox transform of e^v. It is smooth through p = 0."""
+
+
+def _log_of(octave: Array, s: Array) -> Array:
+    """ln(2^octave (1 + s)/(1 − s)), for |s| ≤ 0.21."""
+    terms = 11 if _is_double(s) else 5
+    series = s * polynomial(s * s, [2 / (2 * j + 1) for j in range(terms)])
+    octave = octave.astype(s.dtype)
+    return octave * _LN2_HIGH + (series + octave * _LN2_LOW)
+
+
+def _split_ratio(a: Array, b: Array) -> tuple[Array, Array, Array]:
+    """Write a/b as 2^octave a'/b', with a' in [1, 2) and b' near it."""
+    info = jnp.finfo(a.dtype)
+    bits_a, bits_b = _bits(a), _bits(b)
+    octave = (bits_a - bits_b + (1 << (info.nmant - 1))) >> info.nmant
+    shift = ((bits_a >> info.nmant) - (info.maxexp - 1)) << info.nmant
+    a = lax.bitcast_convert_type(bits_a - shift, a.dtype)
+    b = lax.bitcast_convert_type(bits_b - shift + (octave << info.nmant), a.dtype)
+    return octave, a, b
+
+
+def _log_ratio(a: Array, b: Array) -> Array:
+    octave, a, b = _split_ratio(a, b)
+    return _log_of(octave, (a - b) / (a + b))
+
+
+log_ratio = elementwise(
+    "log_ratio", slopes=(lambda _, a, b: 1 / a, lambda _, a, b: -1 / b), default=_log_ratio
+)
+"""ln(a/b) for positive, finite a and b, in full precision however close they are."""
+
+
+def _log_by_series(x: Array) -> Array:
+    edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), _log_ratio(x, jnp.ones_like(x)), edge)
+
+
+log = elementwise("log", slopes=(lambda _, x: 1 / x,), cpu=_log_by_series, default=jnp.log)
+"""The natural logarithm."""
+
+
+def _log1p_by_series(x: Array) -> Array:
+    octave, a, b = _split_ratio(1 + x, jnp.ones_like(x))
+    near = octave == 0
+    s = jnp.where(near, x, a - b) / jnp.where(near, 2 + x, a + b)
+    return jnp.where(x < jnp.inf, _log_of(octave, s), x)
+
+
+log1p = elementwise(
+    "log1p", slopes=(lambda _, x: 1 / (1 + x),), cpu=_log1p_by_series, default=jnp.log1p
+)
+"""ln(1 + x) for x > −1."""

@@ -1,0 +1,101 @@
+"""Running compiled code from the host: precision, JAX's checks and XLA's options."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jtail.backend.routes import default_platform, lowering_for
+from jtail.backend.types import Tree
+
+# Blocks already run side by side, so XLA's own threads only add hand-overs. Its tree
+# reductions and library calls keep the sum over runs out of the loop that computes them.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+}
+
+
+@contextlib.contextmanager
+def unguarded() -> Iterator[None]:
+    """Lift a caller's debugging checks: jtail pads with NaN, and moves its arguments on purpose."""
+    with jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard("allow"):
+        yield
+
+
+@contextlib.contextmanager
+def host_job(x64: bool = True) -> Iterator[None]:
+    """Compute at once, even inside a caller's `jit` or mesh, with float64 in this thread."""
+    with jax.enable_x64(x64), jax.core.eval_context(), unguarded():
+        meshed = not jax.sharding.get_abstract_mesh().empty
+        with jax.set_mesh(None) if meshed else contextlib.nullcontext():
+            yield
+
+
+@functools.cache
+def _cpu_options() -> dict[str, Any]:
+    """Those of the options that the installed XLA knows. They affect speed alone."""
+    known = {}
+    for name, value in _CPU_OPTIONS.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+            known[name] = value
+    return known
+
+
+class Kernel:
+    """A jitted function with two entrances.
+
+    Call it as any jitted function, inside other transformations too. `run` is for the
+    host: it uses the tuned compiler options, and compiles once however many threads ask.
+    """
+
+    def __init__(self, function: Callable[..., Tree], static: tuple[str, ...] = ()) -> None:
+        @functools.wraps(function)
+        def promoting(*args: Tree, **options: Any) -> Tree:
+            # Formulas rely on both, whatever a caller sets.
+            with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+                return function(*args, **options)
+
+        self.function, self._static = promoting, static
+        self._nested = jax.jit(self.function, static_argnames=static)
+        self._tuned: dict[str, Callable[..., Tree]] = {}
+        self._lock = threading.Lock()
+        self._seen: set[int] = set()
+
+    def _for(self, platform: str) -> Callable[..., Tree]:
+        @functools.wraps(self.function)
+        def routed(*args: Tree, **options: Any) -> Tree:
+            with lowering_for(platform):
+                return self.function(*args, **options)
+
+        options = _cpu_options() if platform == "cpu" else None
+        return jax.jit(routed, static_argnames=self._static, compiler_options=options)
+
+    def __call__(self, *args: Tree, **options: Any) -> Tree:
+        with unguarded():
+            return self._nested(*args, **options)
+
+    def run(self, *args: Tree, **options: Any) -> Tree:
+        """Call the function on concrete arguments, in a `host_job`. Keywords are static."""
+        leaves, structure = jax.tree.flatten(args)
+        platform = default_platform()
+        signature = hash((platform, structure, *map(np.shape, leaves), *options.items()))
+        if signature in self._seen:
+            return self._tuned[platform](*args, **options)
+        with self._lock:
+            if platform not in self._tuned:
+                self._tuned[platform] = self._for(platform)
+            result = self._tuned[platform](*args, **options)
+        self._seen.add(signature)
+        return result
+
+
+def kernel(*static: str) -> Callable[[Callable[..., Tree]], Kernel]:
+    """Make a function a `Kernel`, naming its static keywords."""
+    return functools.partial(Kernel, static=static)

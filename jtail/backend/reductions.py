@@ -1,0 +1,148 @@
+"""Sums over the runs of a block, or down its ranks, that store no array of what they add."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jtail.backend import running
+from jtail.backend.loops import scan
+from jtail.backend.routes import by_platform
+from jtail.backend.running import Recurrence, Tiling, add, slice_steps, take
+from jtail.backend.types import Tree
+
+Emit = Callable[[Tree, Tree], Array]
+"""From a level's total and its step to the values of the runs; NaN for a run with none."""
+
+
+class Sums(NamedTuple):
+    """The finite values of a block of runs. Sums about a typical value keep float32 accurate."""
+
+    centre: Array
+    defined: Array
+    first: Array
+    second: Array
+
+
+def _first_run(values: Array, typical: Array) -> Array:
+    return jnp.where(jnp.isfinite(values[..., 0]), values[..., 0], typical)
+
+
+def _apart(values: Array, centre: Array) -> Sums:
+    defined = jnp.isfinite(values)
+    error = jnp.where(defined, values - centre[..., None], 0)
+    count = defined.astype(values.dtype).sum(-1)
+    return Sums(centre, count, error.sum(-1), (error * error).sum(-1))
+
+
+def _pooled(left: list[Tree], right: list[Tree]) -> list[Tree]:
+    def sums(count: Array, first: Array, second: Array) -> Tree:
+        lone, defined = count < 0, jnp.isfinite(first)
+        error = jnp.where(defined, first, 0)
+        found = defined.astype(count.dtype), error, error * error
+        return jax.tree.map(lambda a, b: jnp.where(lone, a, b), found, (count, first, second))
+
+    return [add(sums(*a), sums(*b)) for a, b in zip(left, right, strict=True)]
+
+
+def _together(parts: Sequence[Array], centre: Array) -> list[Sums]:
+    """One variadic reduction, which is one kernel on a GPU.
+
+    A lone value enters with a count of −1, and is squared inside. Were its square an operand too,
+    XLA would expect to compute the value twice, and store it instead.
+    """
+    errors = [values - centre[..., None] for values in parts]
+    if errors[0].shape[-1] == 1:  # XLA would take the reduction for a reshape.
+        return [_apart(values, centre) for values in parts]
+    lone = [(jnp.full_like(e, -1), e, jnp.zeros_like(e)) for e in errors]
+    zeros = jax.tree.map(lambda a: jnp.zeros((), a.dtype), lone)
+    return [Sums(centre, *sums) for sums in lax.reduce(lone, zeros, _pooled, (centre.ndim,))]
+
+
+def over_runs(values: Array, typical: Array) -> Sums:
+    """Sum along the last axis: about the first run's value, or `typical` if it has none."""
+    centre = _first_run(values, typical)
+    return by_platform(
+        cpu=lambda: _apart(values, centre), default=lambda: _together([values], centre)[0]
+    )
+
+
+def _walk_tiles(
+    recurrence: Recurrence, steps: Tree, emit: Emit, typical: Array, tiling: Tiling
+) -> Sums:
+    tiles = tiling.cut(steps)
+    parts = tiling.through(recurrence, tiles)
+    above, size = running.above_tiles(recurrence, parts, tiling), tiling.steps // len(parts)
+    values_of = jax.jit(lambda within, here: emit(recurrence.merge(above, within), here))
+    found = [
+        values_of(a, slice_steps(tiles, j * size, j * size + size)) for j, a in enumerate(parts)
+    ]
+    if tiling.unroll:
+        # The centre is the value just above each tile, which no other kernel has to store.
+        last = jax.tree.map(lambda a: jnp.roll(a, 1, 0), slice_steps(tiles, -1, None))
+        centre = _first_run(emit(above, last), typical)
+        centre = centre.at[0].set(centre[1] if len(centre) > 1 else typical)
+        # A kernel takes only so many operands.
+        sums = [a for j in range(0, len(found), 4) for a in _together(found[j : j + 4], centre)]
+    else:
+        sums = [over_runs(values, typical) for values in found]
+    length = len(jax.tree.leaves(steps)[0])
+    return jax.tree.map(lambda *a: jnp.concatenate(a, 1).ravel()[:length], *sums)
+
+
+def walk(recurrence: Recurrence, steps: Tree, emit: Emit, typical: Array) -> Sums:
+    """`over_runs` of the values at every level, as the recurrence passes it."""
+    first = jax.tree.leaves(steps)[0]
+
+    def step(total: Tree, level: Array) -> tuple[Tree, Sums]:
+        total = recurrence.advance(total, take(steps, level))
+        values = emit(total, take(steps, level))
+        return total, _apart(values, _first_run(values, typical))
+
+    def on_cpu() -> Sums:
+        if not running.is_sequential(len(first), first.dtype):
+            return _walk_tiles(recurrence, steps, emit, typical, running.CPU_TILES)
+        start = running.empty_total(recurrence, take(steps, 0))
+        return scan(step, start, jnp.arange(len(first), dtype=jnp.int32))[1]
+
+    def on_gpu() -> Sums:
+        if recurrence.additive:
+            return over_runs(emit(running.accumulate(recurrence, steps), steps), typical)
+        return _walk_tiles(recurrence, steps, emit, typical, running.GPU_TILES)
+
+    return by_platform(cpu=on_cpu, default=on_gpu)
+
+
+def _add_rows(a: Array) -> Array:
+    """XLA's own sum down a few long rows does not vectorise on a CPU."""
+    return functools.reduce(jnp.add, lax.split(a, [1] * len(a)))[0] if len(a) <= 8 else a.sum(0)
+
+
+def down_ranks(terms: Callable[[Tree], Tree], inputs: Tree, sums: int) -> Tree:
+    """The totals of `terms(piece)` down the first axis, where each rank adds to `sums` numbers.
+
+    The inputs are taken a piece at a time, padded with zeros, so that memory stays bounded.
+    """
+    length = len(jax.tree.leaves(inputs)[0])
+
+    def in_pieces(terms_at_once: int, total: Callable[[Array], Array], least: int = 1) -> Tree:
+        size = min(max(terms_at_once // sums, least), length)
+        pieces = jax.tree.map(
+            lambda a: jnp.pad(a, ((0, -length % size), (0, 0))).reshape(
+                -(-length // size), size, 1, a.shape[1]
+            ),
+            inputs,
+        )
+        partial = jax.checkpoint(lambda piece: jax.tree.map(total, terms(piece)))
+        if size == length:
+            return partial(take(pieces, 0))
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(partial, take(pieces, 0)))
+        return scan(lambda old, piece: (add(old, partial(piece)), None), zeros, pieces)[0]
+
+    return by_platform(
+        cpu=lambda: in_pieces(512, _add_rows, 8 if sums <= 2**12 else 1),
+        default=lambda: in_pieces(2**27, lambda a: a.sum(0), -(-length // 64)),
+    )

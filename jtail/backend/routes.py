@@ -1,0 +1,87 @@
+"""Giving one operation a route for each platform. JAX picks the route when it lowers a program."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+T = TypeVar("T")
+
+lowering_for = jax.make_user_context(None)
+"""The platform, while tracing a program that jtail runs itself. The other routes need no trace."""
+
+
+def default_platform() -> str:
+    """Where this thread's host data go."""
+    device = jax.config.jax_default_device
+    return jax.default_backend() if device is None else getattr(device, "platform", device)
+
+
+def by_platform(*, cpu: Callable[[], T], default: Callable[[], T]) -> T:
+    """One of two computations of the same arrays. Derivatives and batches follow each route."""
+    if lowering_for.value is None:
+        return lax.platform_dependent(cpu=cpu, default=default)
+    return cpu() if lowering_for.value == "cpu" else default()
+
+
+def primitive(name: str, abstract: Callable[..., Any]) -> Primitive:
+    """A primitive with one result, whose type `abstract` gives from those of its operands.
+
+    Their leading axes broadcast and are a batch, so `vmap` only adds another.
+    """
+    made = Primitive(f"jtail_{name}")
+    compiled = jax.jit(made.bind)
+
+    def eagerly(*operands: Array) -> Array:
+        with jax.disable_jit(False):
+            return compiled(*operands)
+
+    def batched(_: object, operands: tuple[Array], axes: tuple[int | None]) -> tuple[Array, Any]:
+        if all(axis is None for axis in axes):
+            return made.bind(*operands), None
+        pairs = zip(operands, axes, strict=True)
+        return made.bind(*(a[None] if j is None else jnp.moveaxis(a, j, 0) for a, j in pairs)), 0
+
+    batching.fancy_primitive_batchers[made] = batched
+    made.def_impl(eagerly)
+    made.def_abstract_eval(abstract)
+    return made
+
+
+def _broadcast_type(*operands: Any) -> Any:
+    if all(operand == operands[0] for operand in operands):
+        return operands[0]
+    return jax.make_jaxpr(lax.add)(*operands).out_avals[0]
+
+
+def elementwise(
+    name: str,
+    *,
+    slopes: tuple[Callable[..., Array], ...],
+    default: Callable[..., Array],
+    cpu: Callable[..., Array] | None = None,
+) -> Callable[..., Array]:
+    """An elementwise primitive of one or two operands, which broadcast.
+
+    `slopes` holds `slope(value, *operands)` for each operand. A `custom_jvp` would not do: JAX
+    drops it inside a differentiated loop, and second derivatives then go through the routes.
+    """
+    made = primitive(name, _broadcast_type)
+
+    def tangent(slope: Callable[..., Array], change: Array, value: Array, *at: Array) -> Array:
+        return jnp.broadcast_to(change * slope(value, *at), value.shape)
+
+    ad.defjvp2(made, *(functools.partial(tangent, slope) for slope in slopes))
+    for platform, route in {None: default, "cpu": cpu or default}.items():
+        mlir.register_lowering(made, mlir.lower_fun(route, multiple_results=False), platform)
+
+    def apply(*operands: Array) -> Array:
+        dtype, rank = jnp.result_type(*operands), max(map(jnp.ndim, operands))
+        return made.bind(*(lax.broadcast_to_rank(jnp.asarray(a, dtype), rank) for a in operands))
+
+    return apply

@@ -1,0 +1,179 @@
+"""Running totals down the first axis: a step at a time on a CPU, and in parallel on a GPU.
+
+Each step of a loop costs a GPU a launch. So an additive recurrence becomes a few cumulative sums
+there, and any other is cut into tiles. One kernel walks through all tiles at once, the same method
+on their totals gives the total above each, and the kernel that uses the results merges the two.
+"""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jtail.backend.loops import scan
+from jtail.backend.routes import by_platform
+from jtail.backend.types import DType, Tree
+
+Advance = Callable[[Tree, Tree], Tree]
+_LONGEST_FLOAT32_RUN = 4096  # rounding errors grow with the length of a sequential sum
+
+
+class Recurrence(Protocol):
+    """How steps make up a total."""
+
+    @property
+    def additive(self) -> bool:
+        """Whether each part of a total only gains a term, made of the step and earlier parts."""
+
+    def leaf(self, step: Tree) -> Tree:
+        """The total of one step."""
+
+    def merge(self, upper: Tree, lower: Tree) -> Tree:
+        """The total of two adjacent stretches. It is associative, and zeros change nothing."""
+
+    def advance(self, total: Tree, step: Tree) -> Tree:
+        """`merge(total, leaf(step))`, perhaps by a shorter way."""
+
+
+def add(left: Tree, right: Tree) -> Tree:
+    """Add two pytrees."""
+    return jax.tree.map(jnp.add, left, right)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sum:
+    """The recurrence whose steps are totals already."""
+
+    combine: Advance = add
+
+    @property
+    def additive(self) -> bool:
+        return self.combine is add
+
+    def leaf(self, step: Tree) -> Tree:
+        return step
+
+    def merge(self, upper: Tree, lower: Tree) -> Tree:
+        return self.combine(upper, lower)
+
+    advance = merge
+
+
+class Tiling(NamedTuple):
+    """How many steps make a tile, and whether they are unrolled into one kernel."""
+
+    steps: int
+    unroll: bool
+
+    def cut(self, steps: Tree, fill: int = 1) -> Tree:
+        """From (length, width) to (tiles, steps, width). The last tile is filled up."""
+
+        def fold(a: Array) -> Array:
+            a = jnp.pad(a, ((0, -len(a) % self.steps), (0, 0)), constant_values=fill)
+            return a.reshape(len(a) // self.steps, self.steps, a.shape[1])
+
+        return jax.tree.map(fold, steps)
+
+    def through(self, recurrence: Recurrence, tiles: Tree) -> list[Tree]:
+        """The totals within each tile, in parts of shape (tiles, some steps, width)."""
+        if not self.unroll:
+            each = _in_turn(recurrence, jax.tree.map(lambda a: a.swapaxes(0, 1), tiles))
+            return [jax.tree.map(lambda a: a.swapaxes(0, 1), each)]
+        steps = [slice_steps(tiles, j, j + 1) for j in range(self.steps)]
+        traced_once = jax.jit(lambda total, step: recurrence.advance(total, step))
+        return list(itertools.accumulate(steps[1:], traced_once, initial=recurrence.leaf(steps[0])))
+
+
+CPU_TILES, GPU_TILES = Tiling(32, False), Tiling(16, True)
+
+
+def is_sequential(length: int, dtype: DType) -> bool:
+    """Whether a CPU may take one step at a time."""
+    return dtype != jnp.float32 or length <= _LONGEST_FLOAT32_RUN
+
+
+def take(steps: Tree, place: Array | int, axis: int = 0) -> Tree:
+    """One step, or one from each tile."""
+    pick = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
+    return jax.tree.map(lambda a: pick(a, place, axis, False), steps)
+
+
+def _length(steps: Tree) -> int:
+    return max(map(len, jax.tree.leaves(steps)), default=0)
+
+
+def slice_steps(tiles: Tree, start: int, stop: int | None) -> Tree:
+    """Some steps of each tile."""
+    return jax.tree.map(lambda a: a[:, start:stop], tiles)
+
+
+def empty_total(recurrence: Recurrence, step: Tree) -> Tree:
+    """The total of no steps: zeros, shaped as the total of this one."""
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(recurrence.leaf, step))
+
+
+def _in_turn(recurrence: Recurrence, steps: Tree) -> Tree:
+    start = empty_total(recurrence, take(steps, 0))
+    return scan(lambda *a: (recurrence.advance(*a),) * 2, start, steps)[1]
+
+
+def _ends(parts: list[Tree]) -> Tree:
+    return jax.tree.map(lambda a: a[:, -1], parts[-1])
+
+
+def above_tiles(recurrence: Recurrence, parts: list[Tree], tiling: Tiling) -> Tree:
+    """The total of all steps above each tile, as (tiles, 1, width), from the totals within."""
+    ends = _ends(parts)
+    if _length(ends) > 1:
+        ends = _in_tiles(Sum(recurrence.merge), ends, tiling)
+    return jax.tree.map(lambda a: jnp.pad(a[:-1], ((1, 0), (0, 0)))[:, None], ends)
+
+
+def _in_tiles(recurrence: Recurrence, steps: Tree, tiling: Tiling) -> Tree:
+    length = _length(steps)
+    fitted = tiling._replace(steps=min(tiling.steps, length))
+    parts = fitted.through(recurrence, fitted.cut(steps))
+    totals = jax.tree.map(lambda *a: jnp.concatenate(jnp.broadcast_arrays(*a), 1), *parts)
+    if length > tiling.steps:
+        totals = recurrence.merge(above_tiles(recurrence, parts, tiling), totals)
+    return jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:length], totals)
+
+
+def _on_cpu(recurrence: Recurrence, steps: Tree) -> Tree:
+    if is_sequential(_length(steps), jax.tree.leaves(steps)[0].dtype):
+        return _in_turn(recurrence, steps)
+    return _in_tiles(recurrence, steps, CPU_TILES)
+
+
+def _by_sums(recurrence: Recurrence, steps: Tree) -> Tree:
+    before, structure = jax.tree.flatten(empty_total(recurrence, steps))
+    totals = []
+    for j in range(len(before)):
+        gains = jax.tree.leaves(recurrence.advance(structure.unflatten(before), steps))[j]
+        totals.append(lax.cumsum(gains))
+        before[j] = jnp.pad(totals[j][:-1], ((1, 0), (0, 0)))
+    return structure.unflatten(totals)
+
+
+def _on_gpu(recurrence: Recurrence, steps: Tree) -> Tree:
+    if recurrence.additive:
+        return _by_sums(recurrence, steps)
+    return _in_tiles(recurrence, steps, GPU_TILES)
+
+
+def accumulate(recurrence: Recurrence, steps: Tree) -> Tree:
+    """The totals of steps 1 … k, for every k. `steps` holds (length, width or 1) arrays."""
+    return by_platform(
+        cpu=lambda: _on_cpu(recurrence, steps),
+        default=lambda: _on_gpu(recurrence, steps),
+    )
+
+
+def cumsum(steps: Array) -> Array:
+    """Cumulative sums down the first axis. `jnp.cumsum` is several times slower on a CPU."""
+    return accumulate(Sum(), steps)

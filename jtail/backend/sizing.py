@@ -1,0 +1,91 @@
+"""How much work goes into a block: what a CPU's cache holds, or what fills a GPU."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+
+from jtail.backend import running
+from jtail.backend.routes import by_platform, default_platform
+from jtail.backend.threads import local_devices
+from jtail.backend.types import DType
+
+T = TypeVar("T")
+
+
+def _power_below(count: int) -> int:
+    return 2 ** (max(count, 1).bit_length() - 1)
+
+
+def _power_above(count: int) -> int:
+    return 2 ** max(count - 1, 0).bit_length()
+
+
+def padded(length: int, rows: int = 1) -> int:
+    """A length to pad to, from so few that a loop over many lengths seldom compiles."""
+    bits = max(length - 1, 1).bit_length()
+    if length * rows > 2**20:  # padding would now cost more than compiling
+        step = 2 ** max(bits - 4, 0)
+        return -(-length // step) * step
+    return 2**bits if bits > 12 else 4 ** math.ceil(max(bits, 5) / 2)
+
+
+def host_rows(rows: int, length: int, weight: int) -> int:
+    """How many rows of host data to work on at once, with `weight` numbers for each value.
+
+    NumPy sorts them, so even a GPU's blocks are small enough to give every core some.
+    """
+    values = 2**17 if default_platform() == "cpu" else 2**20
+    fitting = values // (length * math.isqrt(weight))
+    if length * weight <= 2**16:  # enough to fill the vector lanes
+        fitting = max(fitting, 32 if length * weight <= 2**14 else 16)
+    width = _power_below(fitting)
+    if rows <= width:
+        return _power_above(rows)
+    return width + 8 * (width >= 32)  # With a power of two, a transpose thrashes the cache.
+
+
+def host_points(size: int) -> int:
+    """How many of a grid's points go into one call. There are few widths, since each compiles."""
+    block = 256 if default_platform() == "cpu" else 2**14
+    return 1 if size == 1 else block // 2 if size < 16 * block else 4 * block
+
+
+def in_blocks(work: Callable[[int], T], size: int, narrow: int, wide: int) -> T:
+    """`work(width)`, for `size` items in blocks that are narrow on a CPU and wide elsewhere."""
+    if min(size, wide) <= narrow:
+        return work(min(size, wide))
+    return by_platform(cpu=lambda: work(narrow), default=lambda: work(min(size, wide)))
+
+
+def nominal(size: int) -> int:
+    """A size to plan with. That of a symbolic axis is unknown, and taken to be moderate."""
+    return 256 if jax.export.is_symbolic_dim(size) else size
+
+
+class Machine(NamedTuple):
+    """Where a study's blocks run."""
+
+    platform: str
+    device: str
+
+    @classmethod
+    def here(cls) -> "Machine":
+        return cls(default_platform(), local_devices()[0].device_kind)
+
+    def block_runs(self, depth: int, held: int, walked: int, runs: int, dtype: DType) -> int:
+        """Runs in a block. Each keeps `held` whole paths, and `walked` that are never stored.
+
+        It does not ask for the device's memory, which would change the bits from one setting to
+        the next. A GPU's block holds at most 2**26 numbers, of which a few copies take 2 GB.
+        """
+        if self.platform != "cpu":
+            fitting = min(2**26 // (depth * max(held, walked // 8, 4)), 2**20)
+        else:
+            held = max(held, 1 if running.is_sequential(depth, dtype) else walked // 8)
+            # Beyond some 32 MB of working arrays, each block would take fresh pages.
+            fitting = min(
+                max(2**18 // depth, 64), 2**22 // depth, 2**24 // (depth * held or 1), 512
+            )
+        return min(_power_below(fitting), _power_above(runs))

@@ -1,0 +1,104 @@
+"""Sorting and picking rows under `jit`. XLA's own sort of floats is slow on a CPU."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.interpreters import ad, mlir
+
+from jtail.backend.routes import primitive
+
+_LANES = 256  # samples that a network sorts at once; fewer are slower for each
+_LONGEST = 2**12  # Longer samples outgrow the cache, and a network's n·ln²n steps begin to tell.
+
+
+def _flip_negatives(bits: Array) -> Array:
+    """Between a float's bits and an integer of the same order, in both directions."""
+    return bits ^ ((bits >> (8 * bits.dtype.itemsize - 1)) & jnp.iinfo(bits.dtype).max)
+
+
+def _stages(n: int) -> np.ndarray:
+    """Batcher's bitonic network, in pairs of stages. Mask m compares entry i with i xor m."""
+    masks = []
+    for level in range(1, (n - 1).bit_length() + 1):
+        masks += [2**level - 1, *(2**bit for bit in reversed(range(level - 1)))]
+    return np.array(masks + [0] * (len(masks) % 2), np.int32).reshape(-1, 2)
+
+
+def _network(keys: Array) -> Array:
+    """Sort down the first axis. Every column takes the same steps, so they share vector lanes."""
+    place = jnp.arange(len(keys), dtype=jnp.int32)
+
+    def stage(keys: Array, mask: Array) -> Array:
+        partner = jnp.where(place ^ mask < len(keys), place ^ mask, place)
+        other = keys.at[partner].get(mode="promise_in_bounds")
+        return jnp.where((partner > place)[:, None] == (keys < other), keys, other)
+
+    def two_stages(keys: Array, masks: Array) -> tuple[Array, None]:
+        # The branch stops XLA from fusing the two, so each writes the buffer that the other reads.
+        keys = stage(keys, masks[0])
+        return lax.cond(masks[1] > 0, stage, lambda keys, _: keys, keys, masks[1]), None
+
+    return lax.scan(two_stages, keys, jnp.asarray(_stages(len(keys))))[0]
+
+
+def _by_xla(keys: Array) -> Array:
+    return lax.sort(keys, is_stable=False)
+
+
+def _by_network(keys: Array) -> Array:
+    flat = keys.reshape(-1, keys.shape[-1])
+
+    def sort_block(block: Array, result: Array) -> Array:
+        start = jnp.minimum(block * _LANES, len(flat) - _LANES)  # The last may overlap another.
+        columns = _network(lax.dynamic_slice_in_dim(flat, start, _LANES).T)
+        return lax.dynamic_update_slice_in_dim(result, columns, start, axis=1)
+
+    blocks = -(-len(flat) // _LANES)
+    return lax.fori_loop(0, blocks, sort_block, jnp.zeros_like(flat.T)).T.reshape(keys.shape)
+
+
+def _lowering(sort: Callable[[Array], Array]) -> Callable[..., Any]:
+    """Sort floats as integers, which XLA does several times as fast."""
+
+    def route(x: Array) -> Array:
+        keys = _flip_negatives(lax.bitcast_convert_type(-x, f"int{8 * x.dtype.itemsize}"))
+        return -lax.bitcast_convert_type(_flip_negatives(sort(keys)), x.dtype)
+
+    return mlir.lower_fun(route, multiple_results=False)
+
+
+def _lower_for_cpu(context: Any, x: Any) -> Any:
+    """The network takes its blocks in turn, so on several devices it would gather the batch."""
+    *batch, n = context.avals_in[0].shape
+    known = not any(map(jax.export.is_symbolic_dim, (*batch, n)))
+    alone = getattr(context.module_context.axis_context, "num_devices", None) == 1
+    suits = known and alone and np.prod(batch) >= _LANES and n <= _LONGEST
+    return _lowering(_by_network if suits else _by_xla)(context, x)
+
+
+def _jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    place = lax.broadcasted_iota(jnp.int32, primals[0].shape, primals[0].ndim - 1)
+    order = lax.sort((-lax.stop_gradient(primals[0]), place), num_keys=1)[1]
+    return jnp.take_along_axis(primals[0], order, -1), jnp.take_along_axis(tangents[0], order, -1)
+
+
+_sort = primitive("sort_descending", lambda x: x)
+ad.primitive_jvps[_sort] = _jvp
+mlir.register_lowering(_sort, _lowering(_by_xla))
+mlir.register_lowering(_sort, _lower_for_cpu, "cpu")
+
+
+def sort_descending(x: Array) -> Array:
+    """Sort each column."""
+    return _sort.bind(x.T).T
+
+
+def rows(array: Array, index: Array) -> Array:
+    """array[index[j, r], r], where either may have one column. Indices are clipped."""
+    if index.shape[1] == 1:
+        return jnp.take(array, index[:, 0], axis=0, mode="clip")
+    return jnp.take_along_axis(array, index, axis=0, mode="clip")

@@ -1,0 +1,81 @@
+"""Sharing blocks of work among threads and devices."""
+
+import functools
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from jtail.backend.kernels import host_job
+from jtail.backend.limits import cores
+from jtail.backend.routes import default_platform
+
+S, T = TypeVar("S"), TypeVar("T")
+
+
+def local_devices() -> list[jax.Device]:
+    """The devices for this thread's work: the default one if a caller has set it, else all."""
+    chosen = jax.config.jax_default_device
+    return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+
+
+def device_threads() -> int:
+    """How many threads keep those devices busy."""
+    count = len(local_devices())
+    return max(cores(), count) if default_platform() == "cpu" else 2 * count
+
+
+def on_this_device(function: Callable[[S], T]) -> Callable[[S], T]:
+    """The function, with this thread's default device in whichever thread calls it."""
+    device = jax.config.jax_default_device
+
+    def job(item: S) -> T:
+        with jax.default_device(device):
+            return function(item)
+
+    return job
+
+
+def in_order(
+    executor: Executor, function: Callable[[S], T], items: Iterable[S], ahead: Callable[[], int]
+) -> Iterator[T]:
+    """Map on an executor, with at most `ahead()` results waiting, so memory is bounded."""
+    pending: deque[Future[T]] = deque()
+    try:
+        for item in items:
+            pending.append(executor.submit(function, item))
+            while len(pending) >= ahead():
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+@functools.cache
+def warm_allocator() -> None:
+    """Free one large array, after which glibc reuses blocks up to that size.
+
+    Until then it returns XLA's buffers to the system after each call, and pays for new pages.
+    """
+    np.empty(30 * 2**20, np.uint8)
+
+
+def side_by_side(function: Callable[[int], T], items: range, x64: bool = True) -> list[T]:
+    """Map over blocks of work on every core, each as a `host_job`."""
+
+    def job(item: int) -> T:
+        with host_job(x64):
+            return function(item)
+
+    # Spare threads keep the cores busy while others wait for XLA to pick up their work.
+    workers = min(3 * cores() // 2, len(items))
+    if workers <= 1:
+        return [job(item) for item in items]
+    warm_allocator()
+    with ThreadPoolExecutor(workers) as pool:
+        return list(in_order(pool, on_this_device(job), items, lambda: 4 * workers))

@@ -1,0 +1,149 @@
+"""`jtail fit`."""
+
+import argparse
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jtail
+from jtail.cli.text import plain, tell
+from jtail.io.columns import read_groups
+from jtail.io.options import Options, quoted
+
+_MOST_PLOTS = 50
+
+
+def _estimator(text: str | None) -> Any:
+    """From NAME or NAME:parameter=value,parameter=value."""
+    if text is None:
+        return None
+    from jtail.contract.estimator import estimates_gamma, require_estimator
+
+    name, _, settings = text.partition(":")
+    exported = {name: getattr(jtail, name) for name in dir(jtail) if name != "plot"}
+    known = {
+        n: e for n, e in exported.items() if isinstance(e, jtail.Estimator) and estimates_gamma(e)
+    }
+    name = name.strip().lower().replace("-", "_")
+    if name not in known:
+        raise ValueError(f"there is no estimator {quoted(name)}; choose from {', '.join(known)}")
+    params = {}
+    for setting in filter(None, settings.split(",")):
+        parameter, _, value = (part.strip() for part in setting.partition("="))
+        try:
+            params[parameter] = json.loads(value.lower()) if value.isalpha() else float(value)
+        except ValueError:
+            params[parameter] = value
+    try:
+        return require_estimator(known[name].bind(**params))
+    except TypeError as error:
+        cause = str(error).partition(": pass")[0]
+        raise TypeError(f"{cause}; write --estimator {name}:NAME=VALUE") from None
+
+
+def _level(text: str | None) -> Any:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
+
+
+def _number(value: Any) -> Any:
+    """JSON has no NaN or infinity: they become null and "inf"."""
+    value = float(value)
+    return value if math.isfinite(value) else None if math.isnan(value) else str(value)
+
+
+def _extremes(fit: Any, s: float) -> dict[str, Any]:
+    return {
+        "quantile": (fit.isf(s), *fit.isf_interval(s)),
+        "expected_shortfall": (fit.expected_shortfall(s), *fit.expected_shortfall_interval(s)),
+    }
+
+
+def _as_data(fit: Any, probabilities: list[float]) -> dict[str, Any]:
+    numbers = "gamma", "stderr", "alpha", "density_exponent", "threshold"
+    data = {name: _number(getattr(fit, name)) for name in numbers}
+    data["gamma_interval"] = [_number(end) for end in fit.confidence_interval()]
+    data |= {"k": int(fit.k), "n": int(fit.n), "method": fit.method, "tail": fit.tail}
+    data["exceedances"] = [{"probability": s} for s in probabilities]
+    for entry in data["exceedances"]:
+        for name, (value, *ends) in _extremes(fit, entry["probability"]).items():
+            entry |= {name: _number(value), f"{name}_interval": [_number(end) for end in ends]}
+    return data | {"notes": list(fit.notes)}
+
+
+def _as_text(fit: Any, probabilities: list[float]) -> str:
+    lines = [repr(fit)]
+    for s in probabilities:
+        for name, (value, low, high) in _extremes(fit, s).items():
+            label = f"{name.replace('_', ' ')} at {s:g}"
+            lines.append(f"  {label:27} {value:.5g}  (95% interval {low:.5g} to {high:.5g})")
+    return "\n".join(lines)
+
+
+def _check_plot(options: argparse.Namespace) -> None:
+    path = Path(options.plot)
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError(f"--plot needs a name that ends in .png, .pdf or .svg; got {quoted(path)}")
+    if not path.parent.is_dir():
+        raise ValueError(f"--plot names the folder {path.parent}, which does not exist")
+    if path.exists() and options.file != "-" and path.samefile(options.file):
+        raise ValueError("--plot names the input file; choose another name")
+
+
+def _save_plots(fits: dict[str, Any], path: Path, numbered: bool) -> None:
+    import matplotlib.pyplot as plt
+
+    from jtail.drawing.figures import draw
+    from jtail.inference.diagnostics import fit_chart
+
+    for number, (title, fit) in enumerate(fits.items(), start=1):
+        target = path.with_stem(f"{path.stem}-{number}") if numbered else path
+        figure = draw(fit_chart(fit, plain(title)[:100]))
+        figure.savefig(target, dpi=120)
+        plt.close(figure)
+        tell(f"saved the plots of {title} in {target}")
+
+
+def run(options: argparse.Namespace) -> None:
+    for s in options.exceedance:
+        if not 0 < s < 1:
+            raise ValueError(
+                f"--exceedance is a probability between 0 and 1, such as 0.001; got {s:g}"
+            )
+    if options.plot:
+        _check_plot(options)
+    column, groups, remarks = read_groups(
+        Options(*(getattr(options, name) for name in Options._fields))
+    )
+    if options.plot and len(groups) > _MOST_PLOTS:
+        raise ValueError(f"--plot draws at most {_MOST_PLOTS} groups, and there are {len(groups)}")
+    choices = {
+        "estimator": _estimator(options.estimator),
+        "tail": options.tail,
+        "seed": options.seed,
+    }
+    fits, entries, texts, errors = {}, [], [], []
+    for label, values in groups.items():
+        title = column if label is None else f"{column}, {options.by} = {label}"
+        try:
+            fits[title] = fit = jtail.fit(np.asarray(values), _level(options.k), **choices)
+        except ValueError as error:
+            errors.append(str(error) if label is None else f"group {quoted(label)}: {error}")
+            entries.append({"group": label, "error": str(error)})
+            texts.append(f"{plain(title)}\n  No estimate: {error}")
+        else:
+            entries.append({"group": label} | _as_data(fit, options.exceedance))
+            texts.append(f"{plain(title)}\n{_as_text(fit, options.exceedance)}")
+    if not fits:
+        raise ValueError(errors[0])
+    if options.plot:
+        _save_plots(fits, Path(options.plot), numbered=options.by is not None)
+    for remark in remarks + errors:
+        tell(remark)
+    result = {"column": column, "remarks": remarks, "fits": entries}
+    print(json.dumps(result, indent=2) if options.json else "\n\n".join(texts))

@@ -1,0 +1,1 @@
+"""Estimators as declarations, and the answering of their formulas from samples."""

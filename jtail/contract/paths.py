@@ -1,0 +1,194 @@
+"""Answering a formula from samples, at many levels at once."""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jtail.backend.elementary import log
+from jtail.backend.reductions import down_ranks
+from jtail.backend.running import accumulate, cumsum
+from jtail.backend.sizing import nominal
+from jtail.backend.sorting import rows
+from jtail.backend.windows import window
+from jtail.contract.statistics import Arrays, LogMoments, Point, Running, Statistic, Step
+from jtail.contract.tail import Tail, as_formula
+from jtail.contract.tape import Recorder, Replay
+from jtail.data.per_sample import SecondOrder
+from jtail.data.sample import Sample
+
+
+def estimate(estimator: Any, sample: Sample, k: Any = None) -> Array:
+    """An estimator's values, (levels, width), at levels k of shape (levels, width or 1)."""
+    return SampleSource(sample, k).evaluate(as_formula(estimator))
+
+
+def has_recurrence(statistic: Any) -> bool:
+    """Whether this is a statistic that can be updated from one level to the next."""
+    return isinstance(statistic, Running) and jnp.ndim(statistic.parameter) < 2
+
+
+def steps(sample: Sample) -> Step:
+    """The move to each level from the one before."""
+    return Step(sample.levels.astype(sample.dtype), sample.log_spacings, sample.spacings)
+
+
+def _nudge(dtype: Any) -> float:
+    """Enough to make 0.1 × 30 count as 3."""
+    return 4 * float(jnp.finfo(dtype).eps)
+
+
+class SampleSource:
+    """A `Source` on samples. Answers that vary with the level have two axes, others one."""
+
+    def __init__(self, sample: Sample, k: Array | None = None) -> None:
+        self.sample, self._every_level = sample, k is None
+        k = sample.levels if k is None else k.astype(jnp.int32)
+        self.exists = (k >= 1) & (k < sample.count[None])
+        self.k = jnp.clip(k, 1, len(sample.values) - 1)
+
+    def evaluate(self, formula: Partial) -> Array:
+        """Run a formula, so that an undefined value spoils no gradient but its own."""
+        recorder: Any = Recorder(self)
+        defined = self.exists & jnp.isfinite(formula(Tail(recorder, self.sample.dtype)))
+        # Backwards, 0 × NaN would leak into the sums that all levels share. Replaying the
+        # formula behind a `where` drops it; forwards, XLA merges the two passes.
+        formula, answers = jax.tree.map(
+            lambda a: jnp.where(defined, a, lax.stop_gradient(a)),
+            (formula, [entry.answer for entry in recorder.tape]),
+        )
+        replay: Any = Replay(answers)
+        value = formula(Tail(replay, self.sample.dtype))
+        return jnp.where(defined, value, jnp.nan).astype(self.sample.dtype)
+
+    def _at_level(self, path: Array) -> Array:
+        return path if self._every_level else rows(path, self.k - 1)
+
+    def _usable(self, statistic: Statistic) -> Array:
+        """Where the threshold exists and, if need be, has a logarithm."""
+        return (
+            self.exists & (self.k < self.sample.held_positives)
+            if statistic.logarithmic
+            else self.exists
+        )
+
+    def level(self) -> Array:
+        return self.k.astype(self.sample.dtype)
+
+    def size(self) -> Array:
+        return jnp.maximum(self.sample.size, 1).astype(self.sample.dtype)
+
+    def positives(self) -> Array:
+        return jnp.maximum(self.sample.positives, 1).astype(self.sample.dtype)
+
+    def threshold(self) -> Array:
+        return self._at_level(self.sample.values[1:])
+
+    def excess(self, i: Array) -> Array:
+        index = jnp.atleast_2d(i).astype(jnp.int32) - 1
+        value = rows(self.sample.values, index) - self.threshold()
+        return jnp.where((index >= 0) & (index <= self.k), value, jnp.nan)
+
+    def statistic(self, statistic: Statistic) -> Arrays:
+        usable, unit = self._usable(statistic), self.sample.unit
+        if isinstance(statistic, Running) and jnp.ndim(statistic.parameter):
+            # A parameter estimated from the data may be undefined; keep that out of the sums.
+            known, statistic = jnp.isfinite(statistic.parameter), copy.copy(statistic)
+            usable, statistic.parameter = usable & known, jnp.where(known, statistic.parameter, 0)
+        values = (
+            self._run(statistic)
+            if has_recurrence(statistic)
+            else statistic.finish(self._means(statistic))
+        )
+        return tuple(jnp.where(usable, v, jnp.nan) for v in statistic.in_units(values, unit))
+
+    def _run(self, statistic: Any) -> Arrays:
+        totals = accumulate(statistic, steps(self.sample))
+        return statistic.read(jax.tree.map(self._at_level, totals), self.level())
+
+    def _means(self, statistic: Statistic) -> Arrays:
+        """The means from their definition, a few ranks i at a time."""
+        sample, k = self.sample, self.level()
+        logs, values = sample.logs, sample.scaled
+        log_threshold, threshold = self._at_level(logs[1:]), self._at_level(values[1:])
+        usable, ranks = self._usable(statistic), sample.levels.astype(sample.dtype)
+
+        def terms(piece: Arrays) -> Arrays:
+            i, log_i, log_value, value, spacing = piece
+            inside = (i > 0) & (i <= k) & usable
+            log_excess = jnp.where(inside, log_value - log_threshold, 1)
+            excess = jnp.where(inside, value - threshold, 1)
+            depth = jnp.where(inside, log(k) - log_i, 0)
+            point = Point(jnp.clip(i, 1, k), k, log_excess, excess, spacing, depth)
+            return tuple(jnp.where(inside, term, 0) for term in statistic.terms(point))
+
+        inputs = ranks, log(ranks), logs[:-1], values[:-1], ranks * sample.log_spacings
+        sums = down_ranks(terms, inputs, len(usable) * nominal(usable.shape[1]))
+        return tuple(jnp.where(usable, total / k, 1) for total in sums)
+
+    def at(self, formula: Partial, scale: float, offset: int) -> Array:
+        if scale == 1 and self._every_level and 0 <= offset < len(self.k):
+            path = self.evaluate(formula)[offset:]
+            return jnp.pad(path, ((0, offset), (0, 0)), constant_values=jnp.nan)
+        k = (
+            self.k
+            if scale == 1
+            else jnp.floor(scale * (1 + _nudge(self.sample.dtype)) * self.level())
+        )
+        return SampleSource(self.sample, k + offset).evaluate(formula)
+
+    def average(self, formula: Partial, u: Array | None, statistic: str) -> Array:
+        path = SampleSource(self.sample).evaluate(formula)
+        if u is None and statistic == "mean":
+            return self._at_level(cumsum(path)) / self.level()
+        u = jnp.zeros((), path.dtype) if u is None else u
+        low = jnp.ceil(u * (1 - _nudge(u.dtype)) * self.level()).astype(jnp.int32)
+        return jnp.where(u >= 0, window(path, low, self.k, statistic), jnp.nan)
+
+    def shifted(self, formula: Partial, q: Array) -> Array:
+        sample = self.sample
+        below = jnp.floor(q * (1 + _nudge(q.dtype)) * self.size()).astype(sample.size.dtype)
+        above = sample.size - below - 1
+        origin = rows(sample.values, above[None].astype(jnp.int32))
+        count = jnp.where((q >= 0) & (above < sample.count), above, 0).astype(jnp.int32)
+        excesses = replace(Sample.of(sample.values - origin, count, above), lift=sample.lift)
+        return SampleSource(excesses, None if self._every_level else self.k).evaluate(formula)
+
+    def pilot(self, formula: Partial, k: Array) -> Array:
+        if k.ndim > 1:
+            raise ValueError("a pilot's level must not depend on k; use tail.at for that")
+        return StretchSource(self.sample, k).evaluate(formula)[0]
+
+    def second_order(self, given: Any) -> SecondOrder:
+        rho, beta = given if isinstance(given, SecondOrder) else given.on_sample(self.sample)
+        return SecondOrder(jnp.where(rho < 0, rho, jnp.nan), beta)
+
+    def drift(self, second_order: SecondOrder) -> Array:
+        distance = jnp.log(self.positives()) - jnp.log(self.level())
+        return second_order.beta * jnp.exp(second_order.rho * distance)
+
+
+class StretchSource(SampleSource):
+    """The same at a few consecutive levels of each sample, with no path down to them.
+
+    The first level's means come from their definition, and moments go on from there.
+    """
+
+    def __init__(self, sample: Sample, first: Array, levels: int = 1) -> None:
+        self._first = jnp.where(jnp.isfinite(first), first, 0).astype(jnp.int32).reshape(1, -1)
+        super().__init__(sample, self._first + jnp.arange(levels, dtype=jnp.int32)[:, None])
+
+    def _run(self, statistic: Any) -> Arrays:
+        if len(self.k) == 1 and statistic.bounded_terms:
+            return statistic.finish(self._means(statistic))
+        if not isinstance(statistic, LogMoments):
+            return super()._run(statistic)
+        top = StretchSource(self.sample, self._first)
+        start = statistic.total(top._means(statistic), top.level())
+        moves = jax.tree.map(lambda a: rows(a, self.k - 1), steps(self.sample))
+        later = jax.tree.map(lambda a: jnp.where(self.k > top.k, a, 0), moves)
+        return statistic.read(statistic.merge(start, accumulate(statistic, later)), self.level())

@@ -1,0 +1,269 @@
+"""Tail statistics: each a mean over the k largest values, and a way to update it in O(1).
+
+`terms` is the definition, and the delta method integrates it. `leaf` and `merge` give the
+same means at every level in O(n). They add terms of one sign only, so no digits cancel.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jtail.backend.elementary import box_cox, expm1, largest_exponent, polynomial
+from jtail.backend.running import add
+
+Arrays = tuple[Array, ...]
+
+
+class Point(NamedTuple):
+    """One of the k largest values, seen from the threshold."""
+
+    i: Array
+    k: Array
+    log_excess: Array
+    """V = ln(X_i/X_{k+1})."""
+    excess: Array
+    """X_i − X_{k+1}."""
+    scaled_spacing: Array | None
+    """U = i ln(X_i/X_{i+1}). The limit law has none."""
+    depth: Array
+    """ln(k/i)."""
+
+
+class Step(NamedTuple):
+    """The move from level k − 1 to level k."""
+
+    k: Array
+    log_spacing: Array
+    """ln(X_k/X_{k+1})."""
+    spacing: Array
+    """X_k − X_{k+1}."""
+
+
+class Statistic:
+    """A function of means over the k largest values."""
+
+    logarithmic = True
+    """Whether it needs a positive threshold. If not, it is in the units of the data."""
+    ranked = False
+    """Whether its terms depend on the rank i as well as on the value."""
+
+    def terms(self, point: Point) -> Arrays:
+        """What is averaged."""
+        raise NotImplementedError
+
+    def finish(self, means: Arrays) -> Arrays:
+        """The statistic, from the means of the terms."""
+        return means
+
+    def in_units(self, values: Arrays, unit: Array) -> Arrays:
+        """The statistic of the data, from that of the data divided by `unit`."""
+        return values if self.logarithmic else tuple(value * unit for value in values)
+
+
+class Running(Statistic):
+    """A statistic with a recurrence; see `Recurrence` for `leaf`, `merge` and `advance`."""
+
+    parameter: Any = 0.0
+    """The recurrence holds only if this is the same at every level."""
+    additive = True
+    bounded_terms = True
+    """Whether the terms cannot overflow, so that they may stand in for the recurrence."""
+
+    def leaf(self, step: Step) -> Any:
+        raise NotImplementedError
+
+    def merge(self, upper: Any, lower: Any) -> Any:
+        return add(upper, lower)
+
+    def advance(self, total: Any, step: Step) -> Any:
+        return self.merge(total, self.leaf(step))
+
+    def read(self, total: Any, k: Array) -> Arrays:
+        """The statistic at level k, from the total of steps 1 … k."""
+        raise NotImplementedError
+
+
+class Mean(Statistic):
+    """The mean of any f(V, i/k). It has no recurrence, so each level costs O(k)."""
+
+    def __init__(self, f: Callable[[Array, Array], Array], ranked: bool) -> None:
+        self.f, self.ranked = f, ranked
+
+    def terms(self, point: Point) -> Arrays:
+        return (self.f(point.log_excess, point.i / point.k),)
+
+
+class LogMoments(Running):
+    """M_1 … M_order, the means of the powers of V."""
+
+    def __init__(self, order: int) -> None:
+        self.powers = range(1, order + 1)
+
+    def terms(self, point: Point) -> Arrays:
+        return tuple(point.log_excess**j for j in self.powers)
+
+    def leaf(self, step: Step) -> Any:
+        return self._leaf(step.k, step.log_spacing)
+
+    def _leaf(self, k: Array, gap: Array) -> Any:
+        return gap, tuple(k * gap**j for j in self.powers)
+
+    def merge(self, upper: Any, lower: Any) -> Any:
+        # The threshold falls by `gap`, so each upper V becomes V + gap: expand its powers. The
+        # leaves hold the terms in gap alone, since each counts all k values above it.
+        (upper_gap, sums), (gap, lower_sums) = upper, lower
+        shifted = [
+            sum((math.comb(j, m) * gap ** (j - m) * sums[m - 1] for m in range(1, j)), sums[j - 1])
+            for j in self.powers
+        ]
+        return upper_gap + gap, add(tuple(shifted), lower_sums)
+
+    def total(self, means: Arrays, k: Array) -> Any:
+        """The total of steps 1 … k, from the means of the terms there."""
+        return jnp.zeros_like(means[0]), tuple(k * mean for mean in means)
+
+    def read(self, total: Any, k: Array) -> Arrays:
+        return self.finish(tuple(power_sum / k for power_sum in total[1]))
+
+
+class ExcessNorms(LogMoments):
+    """The j-th root of the mean j-th power of X_i − X_{k+1}, for j = 1 … order."""
+
+    logarithmic = False
+
+    def terms(self, point: Point) -> Arrays:
+        return tuple(point.excess**j for j in self.powers)
+
+    def leaf(self, step: Step) -> Any:
+        return self._leaf(step.k, step.spacing)
+
+    def finish(self, means: Arrays) -> Arrays:
+        def root(mean: Array, j: int) -> Array:
+            safe = jnp.where(mean == 0, 1, mean)
+            return jnp.where(mean == 0, 0, jnp.sqrt(safe) if j == 2 else safe ** (1 / j))
+
+        return means[0], *(root(mean, j) for j, mean in enumerate(means[1:], start=2))
+
+
+class WeightedExcesses(Running):
+    """The means of X_i − X_{k+1}, plain and with weights (i − 1)/(k − 1)."""
+
+    logarithmic, ranked = False, True
+
+    def terms(self, point: Point) -> Arrays:
+        return point.excess, (point.i - 1) / jnp.maximum(point.k - 1, 1) * point.excess
+
+    def leaf(self, step: Step) -> Any:
+        return step.k * step.spacing, step.k * (step.k - 1) / 2 * step.spacing
+
+    def read(self, total: Any, k: Array) -> Arrays:
+        return total[0] / k, total[1] / (k * jnp.maximum(k - 1, 1))
+
+
+class MeanOfOrder(Running):
+    """(1 − 1/T)/p, where T is the mean of e^{pV}.
+
+    The total is that very quantity, H, with 1/T = 1 − pH. Unlike the sum of e^{pV} it does
+    not cancel near p = 0, does not overflow for large p, and is a single array to carry.
+    """
+
+    additive = bounded_terms = False
+
+    def __init__(self, p: Array) -> None:
+        self.parameter = p
+
+    def terms(self, point: Point) -> Arrays:
+        p, v = self.parameter, point.log_excess
+        # `box_cox`, but from the one exponential, which the delta method differentiates thrice.
+        power, near = jnp.exp(p * v), jnp.abs(p * v) < 0.1
+        series = polynomial(
+            jnp.where(near, p * v, 0), [1 / math.factorial(j) for j in range(1, 10)]
+        )
+        return jnp.where(near, v * series, power - 1) / jnp.where(near, 1, p), power
+
+    def finish(self, means: Arrays) -> Arrays:
+        return (means[0] / means[1],)
+
+    def _lower_threshold(self, h: Array, gap: Array) -> Array:
+        return h + (1 - self.parameter * h) * box_cox(-self.parameter, gap)
+
+    def leaf(self, step: Step) -> Any:
+        return jnp.ones_like(step.k), step.log_spacing, box_cox(-self.parameter, step.log_spacing)
+
+    def advance(self, total: Any, step: Step) -> Any:
+        count, gap, h = total
+        h = count * h / (count + 1 - self.parameter * h)  # one more value, at the threshold
+        return count + 1, gap + step.log_spacing, self._lower_threshold(h, step.log_spacing)
+
+    def merge(self, upper: Any, lower: Any) -> Any:
+        (upper_count, upper_gap, upper_h), (count, gap, h) = upper, lower
+        info = jnp.finfo(h.dtype)
+        upper_h = jnp.minimum(self._lower_threshold(upper_h, gap), info.max * info.eps**0.5)
+        # Each stretch weighs as its sum of e^{pV}, which is its count over 1 − pH.
+        shrunk = [jnp.maximum(1 - self.parameter * a, info.eps) for a in (h, upper_h)]
+        weight = upper_count * (shrunk[0] / shrunk[1])
+        pooled = (weight * upper_h + count * h) / (weight + jnp.maximum(count, info.tiny))
+        return upper_count + count, upper_gap + gap, pooled
+
+    def read(self, total: Any, k: Array) -> Arrays:
+        h = total[2]  # Once 1/T nears the point where `expm1` saturates, H has overflowed.
+        overflow = self.parameter * h < -math.exp(0.95 * largest_exponent(h.dtype))
+        return (jnp.where(overflow, jnp.inf, h),)
+
+
+class QuantilePlot(Running):
+    """The means of V, L, VL and L², where L = ln((k + 1)/i) is V's Pareto plotting position."""
+
+    ranked = True
+
+    def terms(self, point: Point) -> Arrays:
+        v, position = point.log_excess, jnp.log((point.k + 1) / point.i)
+        return v, position, v * position, position**2
+
+    def leaf(self, step: Step) -> Any:
+        d, e = step.log_spacing, jnp.log1p(1 / step.k)
+        return jnp.ones_like(step.k), d, e, (d, e, d * e, e * e)
+
+    def merge(self, upper: Any, lower: Any) -> Any:
+        (count, upper_d, upper_e, (v, position, product, square)), (more, d, e, sums) = upper, lower
+        shifted = (
+            v + count * d,
+            position + count * e,
+            product + e * v + d * position + count * d * e,
+            square + 2 * e * position + count * e * e,
+        )
+        return count + more, upper_d + d, upper_e + e, add(shifted, sums)
+
+    def read(self, total: Any, k: Array) -> Arrays:
+        return tuple(part / k for part in total[3])
+
+
+class WeightedSpacings(Running):
+    """The means of (i/k)^{−a} U_i and of the weights (i/k)^{−a}, for a ≤ 0."""
+
+    ranked, additive = True, False
+
+    def __init__(self, a: Array) -> None:
+        self.parameter = a
+
+    def terms(self, point: Point) -> Arrays:
+        weight = jnp.exp(self.parameter * point.depth)
+        if point.scaled_spacing is None:  # the same mean, integrated by parts
+            return (1 - self.parameter) * weight * point.log_excess, weight
+        return weight * point.scaled_spacing, weight
+
+    def leaf(self, step: Step) -> Any:
+        decay = self.parameter * jnp.log1p(1 / jnp.maximum(step.k - 1, 1))
+        spacing = step.k * step.log_spacing
+        return decay, jnp.broadcast_arrays(spacing, decay)[0], jnp.ones_like(decay)
+
+    def merge(self, upper: Any, lower: Any) -> Any:
+        change = expm1(lower[0])
+        sums = (old + (old * change + new) for old, new in zip(upper[1:], lower[1:], strict=True))
+        return upper[0] + lower[0], *sums
+
+    def read(self, total: Any, k: Array) -> Arrays:
+        return total[1] / k, total[2] / k

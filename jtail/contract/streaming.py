@@ -1,0 +1,84 @@
+"""One block of runs: from sorted samples to sums, with no array of estimates if possible."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jtail.backend.reductions import Sums, over_runs, walk
+from jtail.backend.types import Tree
+from jtail.contract.paths import SampleSource, has_recurrence, steps
+from jtail.contract.statistics import Running, Step
+from jtail.contract.tail import HasFormula, Tail
+from jtail.contract.tape import Recorder, Replay
+from jtail.data.sample import Sample
+
+
+class _Level(NamedTuple):
+    """All that the walk reads at one level."""
+
+    move: Step
+    index: Array
+    answers: list[Array]
+
+
+class _Together(NamedTuple):
+    """Several recurrences as one."""
+
+    parts: Mapping[int, Running]
+
+    @property
+    def additive(self) -> bool:
+        return all(part.additive for part in self.parts.values())
+
+    def leaf(self, step: _Level) -> Tree:
+        return {j: part.leaf(step.move) for j, part in self.parts.items()}
+
+    def merge(self, upper: Tree, lower: Tree) -> Tree:
+        return {j: part.merge(upper[j], lower[j]) for j, part in self.parts.items()}
+
+    def advance(self, total: Tree, step: _Level) -> Tree:
+        return {j: part.advance(total[j], step.move) for j, part in self.parts.items()}
+
+
+def _stream(estimator: HasFormula, target: Array, sample: Sample) -> Sums:
+    """Walk down the levels once, updating every statistic and summing over runs in each step.
+
+    A first pass records the formula's questions. Those with a recurrence are then answered
+    inside the walk, and the compiler drops their recorded paths. The rest are read from theirs.
+    """
+    recorder: Any = Recorder(SampleSource(sample))
+    estimator.on(Tail(recorder, sample.dtype))
+    tape, moves, unit = recorder.tape, steps(sample), sample.unit[0]
+    # Once a threshold has no logarithm no later one has, so a NaN can do the masking for free.
+    moves = moves._replace(log_spacing=jnp.where(sample.positive[1:], moves.log_spacing, jnp.nan))
+    live = {j: e.arguments[0] for j, e in enumerate(tape) if any(map(has_recurrence, e.arguments))}
+    recorded, structure = jax.tree.flatten(
+        {j: e.answer for j, e in enumerate(tape) if j not in live}
+    )
+
+    def emit(totals: Tree, level: _Level) -> Array:
+        here = iter(level.answers)
+        answers = structure.unflatten([next(here) if jnp.ndim(a) == 2 else a for a in recorded])
+        for j, statistic in live.items():
+            answers[j] = statistic.in_units(statistic.read(totals[j], level.move.k), unit)
+        replay: Any = Replay(answers[j] for j in range(len(tape)))
+        estimates = estimator.on(Tail(replay, sample.dtype))
+        return jnp.where(level.index < sample.count, estimates, jnp.nan)
+
+    shape = sample.levels.shape
+    varying = [jnp.broadcast_to(a, (shape[0], a.shape[1])) for a in recorded if jnp.ndim(a) == 2]
+    return walk(_Together(live), _Level(moves, sample.levels, varying), emit, target)
+
+
+def sums_over_runs(
+    estimator: HasFormula, target: Array, sample: Sample, levels: Array | None
+) -> Sums:
+    """The `Sums` of an estimator at each level; None is every level."""
+    if levels is None:
+        return _stream(estimator, target, sample)
+    source = SampleSource(sample, levels[:, None])
+    estimates = estimator.on(Tail(source, sample.dtype))
+    return over_runs(jnp.where(source.exists, estimates, jnp.nan), target)

@@ -1,0 +1,171 @@
+"""What an estimator's formula may ask about the tail."""
+
+from collections.abc import Callable
+from typing import Any, Protocol, runtime_checkable
+
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from jtail.contract import statistics
+from jtail.contract.statistics import Arrays, Statistic
+from jtail.data.per_sample import SecondOrder
+from jtail.data.sample import Sample
+
+
+@runtime_checkable
+class HasFormula(Protocol):
+    """An `Estimator`, as a formula sees another."""
+
+    def on(self, tail: "Tail") -> Array: ...
+
+
+@runtime_checkable
+class SecondOrderSource(Protocol):
+    """A rule that estimates ρ and β₂, such as `jtail.second_order`."""
+
+    def on_sample(self, sample: Sample) -> SecondOrder: ...
+
+
+Formula = HasFormula | Callable[["Tail"], Array]
+"""An estimator, or a plain function of a `Tail`."""
+SecondOrderGiven = SecondOrder | SecondOrderSource
+
+
+class Source(Protocol):
+    """Whatever answers a `Tail`: samples, the limit law, or a recording of answers."""
+
+    def level(self) -> Array: ...
+    def size(self) -> Array: ...
+    def threshold(self) -> Array: ...
+    def excess(self, i: Array) -> Array: ...
+    def statistic(self, statistic: Statistic) -> Arrays: ...
+    def at(self, formula: Partial, scale: float, offset: int) -> Array: ...
+    def average(self, formula: Partial, u: Array | None, statistic: str) -> Array: ...
+    def shifted(self, formula: Partial, q: Array) -> Array: ...
+    def pilot(self, formula: Partial, k: Array) -> Array: ...
+    def positives(self) -> Array: ...
+    def second_order(self, given: SecondOrderGiven) -> SecondOrder: ...
+    def drift(self, second_order: SecondOrder) -> Array: ...
+
+
+def _on(estimator: HasFormula, tail: "Tail") -> Array:
+    return estimator.on(tail)
+
+
+def as_formula(estimator: Formula) -> Partial:
+    """An estimator, or a plain function of a `Tail`, as a callable pytree."""
+    return Partial(_on, estimator) if isinstance(estimator, HasFormula) else Partial(estimator)
+
+
+class Tail:
+    """The k largest values X_1 ≥ … ≥ X_k of a sample, over the threshold X_{k+1}.
+
+    A formula asks its `Tail` for statistics and combines them with elementwise `jax.numpy`
+    operations, as if each were one number. jtail supplies the batch, the grid and the
+    levels, or the limit law. Below, V_i = ln(X_i/X_{k+1}). Every answer costs O(1) a level
+    unless it says otherwise, and is NaN where it is undefined.
+    """
+
+    def __init__(self, source: Source, dtype: Any) -> None:
+        self._source, self._dtype = source, dtype
+
+    def _real(self, value: Any) -> Array:
+        return jnp.asarray(value, self._dtype)
+
+    @property
+    def k(self) -> Array:
+        """The level, as a float."""
+        return self._source.level()
+
+    @property
+    def n(self) -> Array:
+        """The size of the sample, as a float."""
+        return self._source.size()
+
+    @property
+    def positives(self) -> Array:
+        """How many of the n values are positive."""
+        return self._source.positives()
+
+    @property
+    def threshold(self) -> Array:
+        """X_{k+1}."""
+        return self._source.threshold()
+
+    def excess(self, i: Array) -> Array:
+        """X_i − X_{k+1}, for a whole number i from 1 to k + 1 that grows in step with k."""
+        return self._source.excess(self._real(i))
+
+    def log_moment(self, order: int) -> Array:
+        """M_order, the mean of V_i^order."""
+        return self.log_moments(order)[-1]
+
+    def log_moments(self, order: int) -> Arrays:
+        """M_1, …, M_order, at the cost of the last alone."""
+        return self._source.statistic(statistics.LogMoments(_order(order)))
+
+    def excess_norms(self, order: int) -> Arrays:
+        """(mean of (X_i − X_{k+1})^j)^{1/j}, for j = 1, …, order."""
+        return self._source.statistic(statistics.ExcessNorms(_order(order)))
+
+    def weighted_excesses(self) -> Arrays:
+        """The means of X_i − X_{k+1}, plain and with weights (i − 1)/(k − 1)."""
+        return self._source.statistic(statistics.WeightedExcesses())
+
+    def mean_of_order(self, p: Any) -> Array:
+        """(1 − 1/T)/p, where T is the mean of exp(p V_i). A p that depends on k costs O(k)."""
+        return self._source.statistic(statistics.MeanOfOrder(self._real(p)))[0]
+
+    def quantile_plot_means(self) -> Arrays:
+        """The means of V_i, L_i, V_i L_i and L_i², where L_i = ln((k + 1)/i)."""
+        return self._source.statistic(statistics.QuantilePlot())
+
+    def weighted_spacings(self, a: Any) -> Arrays:
+        """The means of w_i i ln(X_i/X_{i+1}) and of w_i = (i/k)^{−a}, for a ≤ 0.
+
+        An a that depends on k costs O(k).
+        """
+        return self._source.statistic(statistics.WeightedSpacings(self._real(a)))
+
+    def mean(self, f: Callable[[Array], Array]) -> Array:
+        """The mean of f(V_i), at a cost of O(k)."""
+        return self._source.statistic(statistics.Mean(lambda v, _: f(v), ranked=False))[0]
+
+    def rank_mean(self, f: Callable[[Array, Array], Array]) -> Array:
+        """The mean of f(V_i, i/k), at a cost of O(k)."""
+        return self._source.statistic(statistics.Mean(f, ranked=True))[0]
+
+    def at(self, estimator: Formula, scale: float = 1.0, offset: int = 0) -> Array:
+        """An estimator, or a function of a `Tail`, at level ⌊scale·k⌋ + offset."""
+        return self._source.at(as_formula(estimator), float(scale), offset)
+
+    def average(self, estimator: Formula, u: Any = None, statistic: str = "mean") -> Array:
+        """Its mean, or its median in O(log n), over the levels ⌈uk⌉ < j ≤ k; by default all."""
+        start = None if u is None else self._real(u)
+        return self._source.average(as_formula(estimator), start, statistic)
+
+    def shifted(self, estimator: Formula, q: Any) -> Array:
+        """Its value on the excesses over the (⌊nq⌋ + 1)-th smallest value."""
+        return self._source.shifted(as_formula(estimator), self._real(q))
+
+    def pilot(self, estimator: Formula, k: Any) -> Array:
+        """Its value at one level k for each sample. Theory treats that as known."""
+        return self._source.pilot(as_formula(estimator), self._real(k))
+
+    def second_order(self, given: SecondOrderGiven) -> SecondOrder:
+        """ρ and β₂, from a `SecondOrder` or a rule such as `jtail.second_order`."""
+        return self._source.second_order(given)
+
+    def drift(self, second_order: SecondOrder) -> Array:
+        """c(k) = β₂ (n/k)^ρ, where n counts the positive values."""
+        return self._source.drift(second_order)
+
+
+def _order(order: int) -> int:
+    if not isinstance(order, int) or order < 1:
+        raise TypeError(
+            f"the order of a moment must be a positive Python int, not {order!r}. Declare such a "
+            "parameter in estimator(static=...), or use tail.mean for a real power"
+        )
+    return order

@@ -1,1 +1,0 @@
-"""Arrays in and out, order statistics, running sums and the estimator contract."""

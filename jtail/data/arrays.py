@@ -1,0 +1,179 @@
+"""Arrays in and out: the result has the caller's array type."""
+
+import sys
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jtail.backend.kernels import Kernel, host_job
+from jtail.backend.types import AnyArray, Data, Real, Result, Tree
+from jtail.data.tracing import is_traced, on_host
+
+
+@runtime_checkable
+class _Exportable(Protocol):
+    def __dlpack__(self) -> object: ...
+
+
+@runtime_checkable
+class _Standard(Protocol):
+    def __array_namespace__(self) -> ModuleType: ...
+
+
+@runtime_checkable
+class _Importer(Protocol):
+    def from_dlpack(self, array: AnyArray) -> Result: ...
+
+
+@runtime_checkable
+class _Pandas(Protocol):
+    iloc: Data
+
+
+class Input(NamedTuple):
+    """A caller's array, as NumPy or JAX holds it."""
+
+    array: Any
+    dtype: np.dtype[Any]
+    """The precision to compute in."""
+    restore: Callable[[Any], Any]
+    """Gives a result the caller's type."""
+
+
+def read(x: Any) -> Input:
+    """Take in a list, or a NumPy, pandas, JAX or array-API array, with no copy if possible."""
+    if isinstance(x, list | tuple) and x and is_traced(x[0]):
+        x = jnp.asarray(x)
+    if isinstance(x, jax.Array):
+        return _read_jax(x)
+    if not isinstance(x, np.ndarray) and isinstance(x, _Exportable):
+        library = sys.modules[type(x).__module__.partition(".")[0]]
+        library = x.__array_namespace__() if isinstance(x, _Standard) else library
+        if isinstance(library, _Importer):
+            return _read_foreign(x, library)
+    return Input(_as_numpy(x), np.dtype(np.float64), _to_host)
+
+
+def _to_host(result: Any) -> Any:
+    return result if is_traced(result) else np.asarray(result)[()]
+
+
+def _require_real(dtype: Any) -> None:
+    if not (jnp.issubdtype(dtype, jnp.floating) or jnp.issubdtype(dtype, jnp.integer)):
+        raise TypeError(f"x must hold real numbers, but its dtype is {dtype}")
+
+
+def _as_numpy(x: Any) -> np.ndarray:
+    if not isinstance(x, np.ndarray) and isinstance(x, _Pandas) and np.asarray(x).dtype == object:
+        x = x.astype(object).where(x.notna(), np.nan)  # a nullable column
+    if isinstance(x, np.ma.MaskedArray):
+        _require_real(x.dtype)
+        return np.ma.filled(x.astype(np.float64), np.nan)
+    try:
+        array = np.asarray(x)
+        if array.dtype == object:
+            if any(isinstance(value, str | bytes) for value in array.flat):
+                raise TypeError("it holds text")
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"x must be a rectangular array of real numbers ({error}). For samples of "
+            "different lengths, pad with NaN and pass nan_policy='omit'"
+        ) from None
+    _require_real(array.dtype)
+    return array
+
+
+def _read_jax(x: jax.Array) -> Input:
+    _require_real(x.dtype)
+    given = x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else jnp.result_type(float)
+    dtype = np.dtype(np.float64 if given == np.float64 else np.float32)
+    at_home = not is_traced(x) and [d.platform for d in x.devices()] == ["cpu"]
+
+    def restore(result: Any) -> Any:
+        if jnp.issubdtype(result.dtype, jnp.floating):
+            result = result.astype(given)
+        if not at_home or is_traced(result):
+            return result
+        return jax.device_put(result, *x.devices()) if x.committed else jax.device_put(result)
+
+    # NumPy sorts ten times as fast as XLA does on a CPU, and sees this memory with no copy.
+    return Input(on_host(x) if at_home else x, dtype, restore)
+
+
+def _read_foreign(x: Any, library: Any) -> Input:
+    if getattr(x, "requires_grad", False):
+        raise TypeError("x requires a gradient, which cannot pass through JAX; give x.detach()")
+    in_host_memory = x.__dlpack_device__()[0] == 1
+    array: Any = np.from_dlpack(x) if in_host_memory else jnp.from_dlpack(x)
+    _require_real(array.dtype)
+    single = array.dtype in (np.float16, np.float32)
+    dtype = np.float32 if single else np.float64 if in_host_memory else jnp.result_type(float)
+
+    def restore(result: Any) -> Any:
+        if is_traced(result):
+            return result
+        if result.dtype.kind == "f":
+            result = result.astype(dtype, copy=False)
+        return library.from_dlpack(
+            np.require(result, None, ["C", "W"]) if in_host_memory else result
+        )
+
+    return Input(array, np.dtype(dtype), restore)
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    """Give every floating leaf this dtype, leaving NumPy leaves on the host."""
+
+    def one(leaf: Any) -> Any:
+        leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    return jax.tree.map(one, tree)
+
+
+def to_numpy(tree: Any) -> Any:
+    """Bring every leaf to the host; a single number becomes a NumPy scalar."""
+    return jax.tree.map(lambda leaf: np.array(leaf)[()], tree)
+
+
+def jax_dtype(*trees: Any) -> np.dtype[Any] | None:
+    """The precision that JAX's rules give the JAX leaves, or None if there are none."""
+    leaves = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array)]
+    floats = [leaf for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
+    return np.promote_types(jnp.result_type(float, *floats), np.float32) if leaves else None
+
+
+def sharded_like(x: jax.Array, batch: int, function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """A function whose results lead with the `batch` first axes of x, and are sharded as those.
+
+    Under a mesh with explicit axes, it leaves the sharding of the steps between to the compiler.
+    """
+    mesh = jax.typeof(x).sharding.mesh
+    mesh = jax.sharding.get_abstract_mesh() if mesh.empty else mesh
+    if not mesh.explicit_axes:
+        return function
+    out = jax.NamedSharding(mesh, jax.P(*jax.typeof(x).sharding.spec[:batch]))
+    return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=out)
+
+
+def compute(function: Kernel, *args: Any, **options: Any) -> Any:
+    """Call a kernel: by JAX's rules on JAX arguments, else in float64 for a NumPy result."""
+    if (dtype := jax_dtype(args)) is not None:
+        return function(*cast(args, dtype), **options)
+    with host_job():
+        return to_numpy(function.run(*cast(args, np.float64), **options))
+
+
+def compute_like(like: Result, function: Kernel, tree: Tree, *args: Real, **options: Any) -> Tree:
+    """`compute` on a tree of earlier results, giving the array type of one of them."""
+    tree = jax.tree.map(lambda leaf: read(leaf).array, tree)
+    if is_traced(tree, args) or any(isinstance(a, jax.Array) for a in jax.tree.leaves(tree)):
+        return compute(function, tree, *args, **options)
+    _, dtype, restore = read(like)
+    found = compute(function, tree, *map(on_host, args), **options)
+    return jax.tree.map(lambda a: restore(np.asarray(a, dtype)), found)

@@ -1,0 +1,90 @@
+"""The door: a caller's samples go to the host's route or to the device's, and results come back."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jtail.backend import limits, sizing
+from jtail.backend.types import AnyArray, Data, Real, Tree, Whole
+from jtail.data import arrays, checks, on_device, on_host, tracing
+from jtail.data.on_host import Work
+from jtail.data.per_sample import map_per_sample
+from jtail.data.rows import Rows
+
+
+class Batch(Rows):
+    """Samples, ready for a function of their sorted values."""
+
+    def __init__(
+        self,
+        x: Data,
+        axis: int,
+        nan_policy: str,
+        n: Whole = None,
+        change: Callable[..., AnyArray] | None = None,
+    ) -> None:
+        super().__init__(x, axis, nan_policy, change)
+        self._size = n if n is None or tracing.is_traced(n) else checks.count("n", n, 2)
+
+    def _stays_with_jax(self, *args: Tree) -> bool:
+        return self.on_device or tracing.is_traced(args, self._size)
+
+    def prefer_float64(self, *args: Tree) -> None:
+        """Work in float64 if the work is on the host, whatever the precision of the data."""
+        if not self._stays_with_jax(args):
+            self.dtype = np.dtype(np.float64)
+
+    def _spread(self, value: Real) -> AnyArray:
+        try:
+            return (jnp if isinstance(value, jax.Array) else np).broadcast_to(value, self.shape)
+        except ValueError:
+            raise ValueError(
+                f"an argument with one value for each sample has shape {np.shape(value)}, "
+                f"but the batch has shape {self.shape}"
+            ) from None
+
+    def map(self, function: Callable[..., Tree], *args: Tree, work: Work | None = None) -> Tree:
+        """Apply `function(sample, *args)`, whose results have the samples on their last axis.
+
+        They come back with the batch's axes first, as NumPy or JAX arrays; `restore` gives
+        them the caller's type.
+        """
+        work, with_jax = work or Work(), self._stays_with_jax(args)
+        if self.stream and (work.depth is None or with_jax):
+            raise ValueError(
+                "a stream is read once and only its top is kept, so it needs a concrete k and "
+                "an estimator that does not read the whole sample. Give k= and fixed "
+                "second-order values, or load the data as an array"
+            )
+        if with_jax:
+            args = map_per_sample(self._spread, args)
+            return on_device.map_rows(function, self, self._size, args, work.depth)
+        args = arrays.cast(jax.tree.map(tracing.on_host, args), self.dtype)
+        return on_host.map_rows(
+            function, self, self._size, map_per_sample(self._spread, args), work
+        )
+
+    def map_levels(
+        self, function: Callable[..., Tree], arg: Tree, k: Whole, grid: tuple[int, ...], work: Work
+    ) -> AnyArray:
+        """Apply `function(sample, arg, levels)`, which gives (*grid, levels, samples).
+
+        `levels` is k in a row, or None for all. The result is (*batch, *grid, *k.shape).
+        """
+        levels, shape = (None, ((self.length or 2) - 1,)) if k is None else (k.ravel(), k.shape)
+        count, shape = math.prod(shape), self.shape + grid + shape
+        if not self._stays_with_jax(arg, k):
+            limits.require_memory(
+                math.prod(shape) * self.dtype.itemsize,
+                f"a result of shape {shape}",
+                "Ask for fewer levels with k=, or pass the samples or the grid in parts",
+            )
+            if k is not None and count > 1:
+                levels = np.resize(levels, min(sizing.padded(count), 2 ** (count - 1).bit_length()))
+        result = self.map(function, arg, levels, work=work._replace(trim=count))
+        if self.stream:
+            checks.levels(k, self.length)  # Only now is its length known.
+        return result.reshape(shape)

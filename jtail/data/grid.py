@@ -1,0 +1,116 @@
+"""Grids: the parameters of an estimator, broadcast against each other."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jtail.backend import sizing
+from jtail.backend.kernels import kernel
+from jtail.backend.threads import side_by_side
+from jtail.backend.types import Tree
+from jtail.data.arrays import cast, jax_dtype, to_numpy
+from jtail.data.per_sample import is_per_sample
+from jtail.data.tracing import is_traced
+
+POINTS_AT_ONCE = 32
+
+
+def grid_shape(tree: Any) -> tuple[int, ...]:
+    """The shape to which the leaves broadcast."""
+    nodes = jax.tree.leaves(tree, is_leaf=is_per_sample)
+    shapes = [np.shape(node) for node in nodes if not is_per_sample(node)]
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise ValueError(
+            f"parameters of shapes {[s for s in shapes if s]} do not broadcast together; "
+            "for every combination, give each its own axis, as in p[:, None]"
+        ) from None
+
+
+def map_grid(function: Callable[[Any], Any], tree: Any, at_once: int = POINTS_AT_ONCE) -> Any:
+    """Apply a function to the tree at each point of its grid, whose axes lead the result."""
+    shape = grid_shape(tree)
+    if not shape:
+        return function(tree)
+    nodes, structure = jax.tree.flatten(tree, is_leaf=is_per_sample)
+    varying = {
+        place: jnp.broadcast_to(node, shape).ravel()
+        for place, node in enumerate(nodes)
+        if not is_per_sample(node) and jnp.ndim(node)
+    }
+
+    @jax.vmap
+    def at_points(point: dict[int, Any]) -> Any:
+        return function(
+            jax.tree.unflatten(structure, [point.get(j, node) for j, node in enumerate(nodes)])
+        )
+
+    size = math.prod(shape)
+    if size <= at_once:
+        return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), at_points(varying))
+    groups = math.ceil(size / at_once)  # in turn, to bound the working memory
+    grouped = jax.tree.map(lambda a: jnp.resize(a, (groups, math.ceil(size / groups))), varying)
+    return jax.tree.map(
+        lambda a: a.reshape(-1, *a.shape[2:])[:size].reshape(shape + a.shape[2:]),
+        lax.map(at_points, grouped),
+    )
+
+
+def require_shared_second_order(tree: Any) -> None:
+    """Raise if values meant for each sample of a batch are given where there is no batch."""
+    for node in filter(is_per_sample, jax.tree.leaves(tree, is_leaf=is_per_sample)):
+        if any(np.ndim(field) for field in node):
+            raise ValueError("here, the rho and beta of a SecondOrder must be single numbers")
+
+
+@kernel("function", "options")
+def _on_grid(tree: Any, *, function: Any, options: tuple[Any, ...]) -> Any:
+    def work(width: int) -> Tree:
+        return map_grid(lambda point: function(*point, **dict(options)), tree, width)
+
+    return sizing.in_blocks(work, math.prod(grid_shape(tree)), 256, 2**14)
+
+
+def compute_on_grid(
+    function: Callable[..., Tree],
+    *args: Tree,
+    differentiable: Callable[..., Tree] | None = None,
+    **options: Any,
+) -> Any:
+    """Apply a function of single numbers at every point of its arguments' joint grid.
+
+    JAX arguments follow JAX's rules. Otherwise the points are shared among the cores, in
+    float64, and the result is NumPy. Keywords are static. `differentiable` is a dearer form of the
+    function, to use where a caller may take derivatives.
+    """
+    require_shared_second_order(args)
+    function = differentiable if differentiable and is_traced(args) else function
+    static, shape = {"function": function, "options": tuple(options.items())}, grid_shape(args)
+    if (dtype := jax_dtype(args)) is not None:
+        return _on_grid(cast(args, dtype), **static)
+    size = math.prod(shape)
+    if size == 0:
+        raise ValueError(f"the grid is empty: its shape is {shape}")
+    width = sizing.host_points(size)
+
+    def each_leaf(change: Callable[[Any], Any], tree: Any) -> Any:
+        return jax.tree.map(
+            lambda a: a if is_per_sample(a) else change(a), tree, is_leaf=is_per_sample
+        )
+
+    points = each_leaf(lambda a: np.broadcast_to(a, shape).ravel(), cast(args, np.float64))
+
+    def block(start: int) -> Any:
+        part = each_leaf(lambda a: np.resize(a[start : start + width], width), points)
+        return to_numpy(_on_grid.run(part, **static))
+
+    def join(*parts: np.ndarray) -> Any:
+        return np.concatenate(parts)[:size].reshape(shape + parts[0].shape[1:])[()]
+
+    return jax.tree.map(join, *side_by_side(block, range(0, size, width)))

@@ -1,0 +1,57 @@
+"""Traced data, and data on a device: sorted there, in one program that keeps their sharding."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jtail.backend.kernels import host_job, kernel
+from jtail.backend.sorting import sort_descending
+from jtail.backend.types import Tree, Whole
+from jtail.data import arrays
+from jtail.data.per_sample import map_per_sample
+from jtail.data.rows import Rows
+from jtail.data.sample import Sample
+from jtail.data.tracing import is_traced, on_host
+
+
+def _sorted(x: Array, size: Whole, omit: bool, depth: int) -> Sample:
+    """Sort the rows of x. An infinity spoils its row, and so does a NaN unless omitted."""
+    missing = jnp.isnan(x)
+    spoiled = (jnp.isinf(x) if omit else ~jnp.isfinite(x)).any(-1)
+    absent, positives = (a.sum(-1, dtype=jnp.int32) for a in (missing, x > 0))
+    observed = x.shape[-1] - absent
+    size = observed if size is None else jnp.broadcast_to(size, observed.shape)
+    count = jnp.where(spoiled | (size < observed), 0, jnp.minimum(observed, depth))
+    values = sort_descending(jnp.where(missing, -jnp.inf, x).T)[:depth]
+    return Sample(values, count, size, jnp.where(positives == observed, size, positives), absent)
+
+
+@kernel("function", "omit", "depth")
+def _on_unsorted(x: Array, size: Whole, args: Tree, *, function: Callable, **how: Any) -> Tree:
+    batch, total = x.shape[:-1], math.prod(x.shape[:-1])
+
+    def compute(x: Array, size: Whole, args: Tree) -> Tree:
+        sample = _sorted(x.reshape(total, x.shape[-1]), size, **how)
+        result = function(sample, *map_per_sample(jnp.ravel, args))
+        return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0).reshape(batch + a.shape[:-1]), result)
+
+    return arrays.sharded_like(x, len(batch), compute)(x, size, args)
+
+
+def map_rows(function: Callable, rows: Rows, size: Whole, args: Tree, depth: int | None) -> Tree:
+    """See `Batch.map`."""
+    x = rows.array
+    if not is_traced(x):
+        with host_job(rows.dtype == jnp.float64):
+            clean = rows.on_device and bool(jnp.isfinite(x).all())
+        if not clean:
+            rows.inspect(on_host(x), 0)
+    dtype = jax.dtypes.canonicalize_dtype(rows.dtype)
+    call = functools.partial(_on_unsorted, function=function, omit=rows.policy == "omit")
+    x, depth = rows.changed(x.astype(dtype)), min(depth or x.shape[-1], x.shape[-1])
+    return call(x, size, arrays.cast(args, dtype), depth=depth)

@@ -1,0 +1,72 @@
+"""The largest values of host data, found with NumPy."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+_CHUNK = 2**16  # stays in a core's cache over the few passes made
+
+
+class Counts(NamedTuple):
+    """What was seen in each row."""
+
+    observed: np.ndarray
+    """How many values are not missing."""
+    positives: np.ndarray
+    missing: np.ndarray
+
+
+Inspect = Callable[[np.ndarray, int], None]
+"""Given suspect data and the offset of their values in a row, raises if need be."""
+
+
+def sort_rows(block: np.ndarray, out: np.ndarray, inspect: Inspect) -> Counts:
+    """Sort a block of rows into `out`, which may be narrower or wider than they are.
+
+    It gets −X_1 ≤ −X_2 ≤ …, since NumPy sorts upwards, with NaN last.
+    """
+    (rows, n), depth = block.shape, out.shape[1]
+    work = out[:rows, :n] if depth >= n else np.empty(block.shape, out.dtype)
+    np.negative(block, out=work, dtype=out.dtype, casting="same_kind")
+    work.sort(axis=1)
+    missing = np.zeros(rows, int)
+    if not np.isfinite(work[:, [0, -1]]).all():
+        inspect(block, 0)
+        missing = np.isnan(work).sum(1)
+    positives = np.full(rows, n) if (work[:, -1] < 0).all() else (work < 0).sum(1)
+    if depth < n:
+        out[:rows] = work[:, :depth]
+    return Counts(n - missing, positives, missing)
+
+
+class Sieve:
+    """Keeps the largest values of one long sample, in a single pass over its parts."""
+
+    def __init__(self, depth: int, inspect: Inspect, change: Callable[..., np.ndarray]) -> None:
+        self._depth, self._inspect, self._change = depth, inspect, change
+        self._kept, self._held, self._floor = [np.empty(0)], 0, -np.inf
+        self._seen = self._positives = self._missing = 0
+
+    def add(self, part: np.ndarray) -> None:
+        for start in range(0, len(part), _CHUNK):
+            self._sift(self._change(part[start : start + _CHUNK]))
+
+    def _sift(self, chunk: np.ndarray) -> None:
+        lowest, candidates = chunk.min(), chunk[chunk > self._floor]
+        if not (np.isfinite(lowest) and np.isfinite(candidates).all()):
+            self._inspect(chunk, self._seen)
+            self._missing += int(np.isnan(chunk).sum())
+        self._positives += len(chunk) if lowest > 0 else int(np.count_nonzero(chunk > 0))
+        self._seen += len(chunk)
+        self._kept.append(candidates)
+        self._held += len(candidates)
+        if self._held >= 2 * self._depth:
+            top = np.partition(np.concatenate(self._kept), -self._depth)[-self._depth :]
+            self._kept, self._held, self._floor = [top], self._depth, top[0]
+
+    def finish(self, out: np.ndarray) -> tuple[int, int, int]:
+        """Fill a row as `sort_rows` does, and return its `Counts`."""
+        top = np.sort(-np.concatenate(self._kept).astype(out.dtype))[: self._depth]
+        out[: len(top)] = top
+        return self._seen - self._missing, self._positives, self._missing

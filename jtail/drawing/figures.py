@@ -1,0 +1,81 @@
+"""Drawing charts with matplotlib."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import BoundaryNorm, ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from jtail.drawing.charts import Chart, Map, Mark, Panel
+
+_LINE_STYLES = "-", "--", ":", "-."
+
+
+def legend(ax: Axes, **options: Any) -> None:
+    """A legend in which a $ is just a $."""
+    for text in ax.legend(fontsize="small", framealpha=0.85, **options).get_texts():
+        text.set_parse_math(False)
+
+
+def _draw_mark(mark: Mark, ax: Axes) -> None:
+    style: Any = {"marker": ".", "markersize": 4, "linestyle": "none"} if mark.dots else {}
+    ax.plot(mark.x, mark.y, label=mark.label, color=mark.color, linewidth=1.3, **style)
+    if mark.band is not None:
+        fill: Any = ax.fill_betweenx if mark.sideways else ax.fill_between
+        fill(mark.y if mark.sideways else mark.x, *mark.band, color=mark.color, alpha=0.15, lw=0)
+
+
+def draw_panel(panel: Panel, ax: Axes | None = None, labelled: bool = True) -> Axes:
+    """Draw on these axes, or on those of a new figure."""
+    ax = plt.subplots(layout="constrained")[1] if ax is None else ax
+    ax.set(xlabel=panel.xlabel, ylabel=panel.ylabel)
+    for mark in panel.marks:
+        _draw_mark(mark, ax)
+    for j, (label, (x, y)) in enumerate(panel.curves.items()):
+        style = {"color": f"C{j % 10}", "linestyle": _LINE_STYLES[j // 10 % 4], "linewidth": 1.3}
+        marker = "o" if np.size(x) < 8 else None
+        steps = "steps-post" if panel.steps else "default"
+        ax.plot(x, y, label=label, marker=marker, drawstyle=steps, **style)  # type: ignore[arg-type]
+    for height in panel.references:
+        ax.axhline(height, color="0.3", linewidth=0.8, linestyle=":")
+    ax.set(xscale="log" if panel.log_x else "linear", yscale="log" if panel.log_y else "linear")
+    if panel.ylim:
+        ax.set_ylim(panel.ylim)
+    ax.grid(alpha=0.2)
+    if panel.left is not None:
+        ax.set_xlim(left=panel.left)
+    if any(mark.label for mark in panel.marks) or (labelled and any(panel.curves)):
+        legend(ax, ncols=1 + len(panel.curves) // 12)
+    return ax
+
+
+def _draw_map(plane: Map, ax: Axes) -> None:
+    if plane.classes:
+        colors = [f"C{j}" for j in range(len(plane.classes))]
+        limits: Any = {"vmin": -0.5, "vmax": len(colors) - 0.5}
+        ax.pcolormesh(plane.x, plane.y, plane.values, cmap=ListedColormap(colors), **limits)
+        keys = [Patch(color=c, label=t) for c, t in zip(colors, plane.classes, strict=True)]
+        legend(ax, handles=keys, loc="upper left", bbox_to_anchor=(1, 1))  # It would hide a region.
+    else:
+        norm = BoundaryNorm(plane.bounds, 256, extend="max")
+        ax.figure.colorbar(ax.pcolormesh(plane.x, plane.y, plane.values, norm=norm), ax=ax)
+
+
+def draw(chart: Chart) -> Figure:
+    """A new figure. A panel with the same curves as the one on its left shares that legend."""
+    columns = min(chart.columns, len(chart.panels))
+    rows = -(-len(chart.panels) // columns)
+    figure = plt.figure(figsize=(4.6 * columns + 1, 3.6 * rows + 0.5), layout="constrained")
+    figure.suptitle(chart.title, parse_math=False, wrap=True)
+    for j, panel in enumerate(chart.panels):
+        ax = figure.add_subplot(rows, columns, j + 1)
+        ax.set(xlabel=panel.xlabel, ylabel=panel.ylabel, title=panel.title)
+        if isinstance(panel, Map):
+            _draw_map(panel, ax)
+        else:
+            left = getattr(chart.panels[j - 1], "curves", ()) if j % columns else ()
+            draw_panel(panel, ax, list(left) != list(panel.curves))
+    return figure

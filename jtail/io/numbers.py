@@ -1,0 +1,138 @@
+"""Numbers as people write them. A column is read in one convention, or not at all."""
+
+import decimal
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jtail.io.options import quoted
+
+_MISSING = {
+    "",
+    "-",
+    "--",
+    "–",
+    "—",
+    ".",
+    "?",
+    "na",
+    "n/a",
+    "n.a.",
+    "#n/a",
+    "<na>",
+    "nan",
+    "null",
+    "none",
+}
+_UNIT = r"(?:[A-Z]{0,2}[$€£¥₹]|USD|EUR|GBP|CHF|JPY|DKK|SEK|NOK|CAD|AUD|[kK]r\.?)"
+_WRAPPED = re.compile(
+    rf"(?P<sign>[-+]?) ?(?P<before>{_UNIT})? ?(?P<open>\(?) ?(?P<inner>{_UNIT})? ?(?P<sign2>[-+]?)"
+    rf"(?P<digits>[\d.,][\d.,' ]*?)(?P<exponent>[eEdD][-+]?\d+)?(?P<minus>-?) ?"
+    rf"(?P<after>%|{_UNIT})? ?(?P<close>\)?)"
+)
+_LOOKALIKES = str.maketrans({"−": "-", "–": "-", "’": "'", "\u200b": None, "\u200e": None})
+_MARKS = {"point": (".", ","), "comma": (",", ".")}
+_GRAMMARS = {
+    name: re.compile(
+        rf"(?:\d+|[1-9]\d{{0,2}}([{group}' ])(?:\d{{2,3}}\1)*\d{{3}})(?:[{mark}]\d*)?|[{mark}]\d+"
+    )
+    for name, (mark, group) in _MARKS.items()
+}
+_SIMPLE = re.compile(r"-?\d+(\.\d+)?(e[-+]?\d+)?", re.ASCII)
+
+
+def is_missing(cell: Any) -> bool:
+    """Whether a cell is empty, or says that it has no value."""
+    if isinstance(cell, str):
+        return cell.strip().lower() in _MISSING
+    return cell is None or cell != cell
+
+
+def _is_stored_number(cell: Any) -> bool:
+    return isinstance(cell, int | float | decimal.Decimal) and not isinstance(cell, bool)
+
+
+def _read(cell: Any, convention: str) -> tuple[float, str] | None:
+    """A cell's value and unit, if it is a number in this convention."""
+    if not isinstance(cell, str):
+        return (float(cell), "") if _is_stored_number(cell) else None
+    if convention == "point" and _SIMPLE.fullmatch(cell):
+        return float(cell), ""
+    if len(cell) > 100 or any(unicodedata.category(c) == "No" for c in cell):  # such as ² or ½
+        return None
+    text = (
+        unicodedata.normalize("NFKC", cell).translate(_LOOKALIKES).strip().lstrip("'=").strip('"')
+    )
+    if text.lower().lstrip("+-") in ("inf", "infinity"):
+        return float(text[-9:] if text[0] in "+-" else "inf"), ""
+    found = _WRAPPED.fullmatch(" ".join(text.split()))
+    if not found or bool(found["open"]) != bool(found["close"]):
+        return None
+    signs = found["sign"] + found["sign2"] + found["minus"] + found["open"]
+    if len(signs) > 1 or not _GRAMMARS[convention].fullmatch(found["digits"]):
+        return None
+    mark = _MARKS[convention][0]
+    digits = "".join("." if c == mark else c for c in found["digits"] if c.isdigit() or c == mark)
+    unit = found["before"] or found["inner"] or found["after"] or ""
+    exponent = int((found["exponent"] or "e0")[1:]) - 2 * (unit == "%")
+    return float(f"{'-' if signs in ('-', '(') else ''}{digits}e{exponent}"), unit
+
+
+def looks_numeric(cell: Any) -> bool:
+    """Whether a cell is a number in either convention."""
+    return not is_missing(cell) and any(_read(cell, convention) for convention in _MARKS)
+
+
+def _convention(cells: Sequence[Any], lines: Sequence[int], delimiter: str | None) -> str:
+    """The decimal mark, from the cells that can be read in only one way."""
+    proof: dict[str, int] = {}
+    doubtful = []
+    for j, cell in enumerate(cells):
+        if isinstance(cell, str) and ("," in cell or ("." in cell and "point" not in proof)):
+            readable = [name for name in _MARKS if _read(cell, name)]
+            if len(readable) == 1:
+                proof.setdefault(readable[0], j)
+            elif readable:
+                doubtful.append(j)
+    if len(proof) == 2:
+        first, second = (f"{quoted(cells[j])} on line {lines[j]}" for j in proof.values())
+        raise ValueError(
+            f"the column mixes decimal marks: {first}, and {second}. Mend the file, or give "
+            "--decimal with --skip-invalid"
+        )
+    if proof or not doubtful:
+        return next(iter(proof), "point")
+    # Three decimals on every value is how programs print; thousands would leave some without.
+    every = len(doubtful) == sum(map(looks_numeric, cells))
+    if every and delimiter != ";" and not any("," in cells[j] for j in doubtful):
+        return "point"
+    raise ValueError(
+        f"{quoted(cells[doubtful[0]])} on line {lines[doubtful[0]]} could have a decimal mark or "
+        "a thousands separator; give --decimal point or --decimal comma"
+    )
+
+
+def parse(
+    cells: Sequence[Any], lines: Sequence[int], convention: str | None, delimiter: str | None
+) -> tuple[np.ndarray, list[int], str]:
+    """The values, with NaN for the rest; the places of cells that are not numbers; the unit."""
+    convention = convention or _convention(cells, lines, delimiter)
+    values, invalid = np.full(len(cells), math.nan), []
+    units: dict[str, int] = {}
+    for j, cell in enumerate(cells):
+        if found := _read(cell, convention):
+            values[j] = found[0]
+            if found[0] and not math.isnan(found[0]):
+                units.setdefault(found[1], j)
+        elif not is_missing(cell):
+            invalid.append(j)
+    if "%" not in units:
+        units.pop("", None)
+    if len(units) > 1:
+        first, second, *_ = (f"{quoted(cells[j])} on line {lines[j]}" for j in units.values())
+        raise ValueError(f"the column mixes units: {first}, and {second}; convert them to one")
+    return values, invalid, next(iter(units), "")

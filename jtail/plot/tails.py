@@ -1,0 +1,57 @@
+"""Plots for judging the tail of one sample."""
+
+from matplotlib.axes import Axes
+
+from jtail.backend.types import Data, Whole
+from jtail.drawing.figures import draw_panel
+from jtail.estimators.power_means import hill
+from jtail.inference import diagnostics
+from jtail.inference.result import Fit
+
+
+def paths(
+    x: Data,
+    estimators: diagnostics.Estimators = hill,
+    *,
+    k: Whole = None,
+    confidence_level: float | None = 0.95,
+    log_k: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Estimates against k, with pointwise bands that ignore the bias.
+
+    Parameters
+    ----------
+    x
+        One sample.
+    estimators
+        An estimator, a list of them, or a dict of label: estimator. A grid gives a curve for
+        each of its points.
+    k
+        The levels; by default up to a thousand across the positive values.
+    confidence_level
+        Of the bands; None draws none.
+    log_k
+        Put k on a logarithmic axis, which gives the far tail more room.
+    ax
+        Where to draw; by default a new figure.
+    """
+    return draw_panel(diagnostics.paths(x, estimators, k, confidence_level, log_k), ax)
+
+
+def pareto_quantile(x: Data, *, ax: Axes | None = None) -> Axes:
+    """ln X_i against ln((n + 1)/i). A Pareto tail ends in a straight line of slope γ."""
+    return draw_panel(diagnostics.pareto_quantile(x), ax)
+
+
+def mean_excess(x: Data, *, ax: Axes | None = None) -> Axes:
+    """The mean excess over each threshold. For γ < 1 it rises with slope γ/(1 − γ).
+
+    Thresholds with fewer than three values above them are left out.
+    """
+    return draw_panel(diagnostics.mean_excess(x), ax)
+
+
+def fitted_tail(fit: Fit, *, confidence_level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """The share of the data beyond each value, with the fitted tail and its band."""
+    return draw_panel(diagnostics.fitted_tail(fit, confidence_level), ax)

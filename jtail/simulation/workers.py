@@ -1,0 +1,100 @@
+"""Where a study's tasks run: on this process's threads, or on an executor."""
+
+import contextlib
+import functools
+import time
+from collections.abc import Iterator
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from typing import Any, Protocol, runtime_checkable
+
+from jtail.backend import threads
+from jtail.backend.sizing import Machine
+from jtail.data import checks
+from jtail.simulation.plan import Plan, Tallies
+
+_SECONDS_BETWEEN_COUNTS = 0.5
+
+
+@runtime_checkable
+class Submitter(Protocol):
+    """A `concurrent.futures.Executor`, or anything that submits as one does."""
+
+    def submit(self, function: Any, /, *args: Any) -> Future[Any]: ...
+
+
+@runtime_checkable
+class Cluster(Submitter, Protocol):
+    """A Dask client."""
+
+    def nthreads(self) -> dict[str, int]: ...
+    def get_executor(self, *, pure: bool) -> Executor: ...
+
+
+def _require_spawning(executor: Submitter) -> None:
+    if isinstance(executor, ProcessPoolExecutor):
+        context: Any = executor._mp_context
+        if context.get_start_method() == "fork" and not executor._processes:
+            raise ValueError(
+                "this pool forks its workers, and JAX hangs after a fork. Make it spawn them: "
+                "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))"
+            )
+
+
+class Workers:
+    """This process's threads, or an executor's workers."""
+
+    def __init__(self, count: int | None, executor: Submitter | None) -> None:
+        if executor is not None and not isinstance(executor, Submitter):
+            raise TypeError(f"executor must be a Dask client or an Executor; got {executor!r}")
+        self._count = None if count is None else checks.count("threads", count)
+        self._given, self._executor = executor, executor
+        if executor is not None:
+            _require_spawning(executor)
+        if isinstance(executor, Cluster):
+            self._executor = executor.get_executor(pure=False)
+        self._counted, self._threads = -float("inf"), 0
+
+    @functools.cached_property
+    def machine(self) -> Machine:
+        """What the workers compute on, which need not be what this process has."""
+        if self._executor is None:
+            return Machine.here()
+        return self._executor.submit(Machine.here).result()
+
+    def _ahead(self) -> int:
+        """Tasks in flight. A cluster is shown more than it can do, so that it can grow."""
+        if not isinstance(self._given, Cluster):
+            return 4 * getattr(self._given, "_max_workers", 32)
+        if time.monotonic() > self._counted + _SECONDS_BETWEEN_COUNTS:
+            self._counted, self._threads = time.monotonic(), sum(self._given.nthreads().values())
+        return max(8 * self._threads, 64)
+
+    @contextlib.contextmanager
+    def results(self, plan: Plan, tasks: range) -> Iterator[Iterator[Tallies]]:
+        """The tasks' tallies, in order."""
+        with contextlib.ExitStack() as stack:
+            results: Any
+            if self._executor is None:
+                count = self._count or threads.device_threads()
+                pool = stack.enter_context(ThreadPoolExecutor(count))
+                job = threads.on_this_device(plan.run)
+                results = threads.in_order(pool, job, tasks, lambda: 4 * count)
+            else:
+                import cloudpickle
+
+                job = functools.partial(_run_remotely, cloudpickle.dumps(plan))
+                executor: Any = self._executor
+                results = threads.in_order(executor, job, tasks, self._ahead)
+            yield stack.enter_context(contextlib.closing(results))
+
+
+@functools.lru_cache(maxsize=4)
+def _unpickled(payload: bytes) -> Plan:
+    """One plan for all its tasks, so that a worker compiles once."""
+    import cloudpickle
+
+    return cloudpickle.loads(payload)
+
+
+def _run_remotely(payload: bytes, task: int) -> Tallies:
+    return _unpickled(payload).run(task)

@@ -1,0 +1,114 @@
+"""The routes that a GPU takes, run on the CPU and lowered for CUDA."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jtail
+from jtail import models
+from jtail.backend.kernels import Kernel
+from jtail.backend.routes import lowering_for
+from jtail.models.base import draw
+from jtail.simulation.block import block_sums
+from jtail.simulation.tally import Tally
+from tests.support import exported_estimators, python
+
+MOP = jtail.mean_of_order_p.bind(p=np.array([-1.0, 0.3]))
+ESTIMATORS = exported_estimators() | {
+    "median": jtail.averaged(jtail.moment, statistic="median"),
+    "port": jtail.port(jtail.averaged(MOP)),
+    "quantile": jtail.weissman_quantile(probability=1e-3, reduced_bias=True),
+    "probability": jtail.weissman_probability(value=50.0),
+}
+
+
+QUICK = "mean_of_order_p", "moment", "corrected_hill", "qq"
+
+
+def by_gpu_route(function, *arguments):
+    def routed(*arguments):
+        with lowering_for("gpu"):
+            return function(*arguments)
+
+    return jax.jit(routed)(*arguments)
+
+
+def assert_lowers(function, *arguments):
+    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
+    assert exported.platforms == ("cuda",)
+    assert "callback" not in exported.mlir_module()
+    return exported.mlir_module()
+
+
+@pytest.mark.parametrize(
+    "name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in ESTIMATORS]
+)
+def test_both_routes_agree_on_arrays(name, x64):
+    x = jnp.asarray(np.random.default_rng(0).standard_t(3, (3, 290)) + 1)
+    found = by_gpu_route(ESTIMATORS[name], x)
+    assert_allclose(found, ESTIMATORS[name](x), rtol=1e-7, atol=1e-11)
+
+
+@pytest.mark.parametrize("p", [-50, 50])
+def test_the_gpu_route_does_not_overflow(p, x64):
+    for x in (np.geomspace(1e-100, 1e100, 40), np.r_[1e100, np.geomspace(1e-100, 2e-100, 39)]):
+        found = by_gpu_route(jtail.mean_of_order_p.bind(p=p), jnp.asarray(x))
+        assert_allclose(found, jtail.mean_of_order_p(x, p=p), rtol=1e-11)
+
+
+def study_block(estimators, n, runs, levels=None):
+    def block(seed):
+        how = {"width": runs, "n": n, "depth": n, "dtype": jnp.result_type(float)}
+        values = draw(models.StudentT(3), seed, seed[0], seed[0], **how)
+        return block_sums(values, max(runs - 1, 1), [(e, 0.3) for e in estimators], levels, n=n)
+
+    return block, jnp.zeros(2, jnp.uint32)
+
+
+@pytest.mark.parametrize(
+    ("n", "runs", "levels"), [(70, 33, None), (9, 1, None), (70, 8, np.array([5, 20]))], ids=str
+)
+def test_both_routes_agree_on_studies(n, runs, levels, x64):
+    block, seed = study_block([MOP, jtail.qq, jtail.corrected_hill], n, runs, levels)
+    for found, expected in zip(by_gpu_route(block, seed), jax.jit(block)(seed), strict=True):
+        assert_allclose(Tally.from_sums(found), Tally.from_sums(expected), rtol=1e-8, atol=1e-12)
+
+
+def test_a_gpus_study_has_no_loop_over_the_levels():
+    text = assert_lowers(*study_block([MOP, jtail.corrected_hill], 5000, 64))
+    assert "stablehlo.while" not in text
+
+
+@pytest.mark.slow
+def test_the_optimisers_lower_for_cuda(monkeypatch):
+    assert_lowers(lambda g: jtail.optimize_amse(jtail.mean_of_order_p, g, -1.0).params, jnp.ones(9))
+    assert_lowers(jtail.robust_beta, jnp.ones(9))
+
+    class LoweredError(Exception):
+        pass
+
+    def lower_instead(kernel, start):
+        assert_lowers(kernel.function, start)
+        raise LoweredError
+
+    monkeypatch.setattr(Kernel, "run", lower_instead)
+    with pytest.raises(LoweredError):
+        jtail.tune(jtail.harmonic_moment, models.Pareto(1), n=50, k=20, spread=2)
+
+
+def test_several_devices_give_the_same_bits():
+    code = """
+import hashlib, jax, jtail, numpy as np
+from jtail.simulation import plan
+used, draw = set(), plan.draw_on_host
+plan.draw_on_host = lambda *a: (lambda x: used.update(x.devices()) or x)(draw(*a))
+study = jtail.simulate(jtail.models.Burr(1, -1), jtail.t_hill, n=50, runs=3000, replicates=2)
+print(len(used), hashlib.sha256(study["t_hill"].rmse.tobytes()).hexdigest())
+last = jax.devices()[-1]
+print(jtail.hill(jax.device_put(np.arange(1.0, 9), last)).devices() == {last})
+"""
+    one, three = (python(code, env={"JAX_NUM_CPU_DEVICES": count}).split() for count in "13")
+    assert (one[0], three[0]) == ("1", "3")
+    assert one[1:] == three[1:] == [one[1], "True"]

@@ -1,0 +1,30 @@
+"""Every estimator, and `fit`, under every transformation."""
+
+import pytest
+
+from tests.child import abort, in_child
+from tests.contract import transformations
+from tests.support import quick_if
+
+QUICK = {
+    "p = 0": transformations.CHECKS,
+    "corrected_hill": ["first_derivatives", "sharding", "export"],
+    "median average": ["sharded_gradient", "export"],
+    "fit": ["batches", "sharding", "export", "strictness"],
+}
+CASES = [
+    quick_if(check in QUICK.get(subject, ()), subject, check)
+    for subject in transformations.SUBJECTS
+    for check in transformations.CHECKS
+]
+
+
+@pytest.mark.parametrize(("subject", "check"), CASES)
+def test_transformation(subject, check):
+    in_child(transformations.run, subject, check)
+
+
+def test_an_abort_fails_one_test_alone():
+    with pytest.raises(pytest.fail.Exception, match="died"):
+        in_child(abort)
+    assert in_child(sum, [1, 2]) == 3
