@@ -46,6 +46,59 @@ def ten_estimators(top: np.ndarray) -> Iterator[np.ndarray]:
     yield 1 - (2 * a1 - threshold) / (e1 - 2 * a1 + threshold)
 
 
+def _second_order(logs: np.ndarray, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """ρ by the default rule, and c(k) at every level, from ln X and its cumulative sums."""
+    n = logs.shape[-1]
+    low, high, k = int(n**0.995), int(n**0.999), np.arange(1, n)
+    head, rest, u = logs[:, : low - 1], logs[:, low - 1 : high], logs[:, low : high + 1]
+    squares, window = head * head, k[low - 1 : high]
+    a = sums[:, low - 1 : high] / window
+    b = (squares.sum(1, keepdims=True) + (rest * rest).cumsum(1)) / window
+    c = (np.einsum("rk,rk->r", squares, head)[:, None] + (rest * rest * rest).cumsum(1)) / window
+    m2, m3 = (b - 2 * a * u + u * u) / 2, (c - 3 * b * u + (3 * a - u) * u * u) / 6
+    roots = np.stack([a - u, np.sqrt(m2), np.cbrt(m3)])
+    m = np.stack([np.log(roots), roots], 1)
+    t = (m[0] - m[1]) / (m[1] - m[2])
+    both = -np.abs(3 * (t - 1) / (t - 3))
+    spread = ((both - np.median(both, -1, keepdims=True)) ** 2).sum(-1)
+    rho = np.where(spread[1] < spread[0], both[1, :, -1], both[0, :, -1])[:, None]
+    weights = np.exp(-rho * np.log(k / high))
+    inner, spacings = weights[:, :high], k[:high] * (logs[:, :high] - logs[:, 1 : high + 1])
+    w, weighted = inner.mean(1), inner * spacings
+    d0, d1, d2 = spacings.sum(1), weighted.sum(1), np.einsum("rk,rk->r", inner, weighted)
+    return rho, weights * ((w * d0 - d1) / (w * d1 - d2))[:, None]
+
+
+def corrected_hill(top: np.ndarray) -> Iterator[np.ndarray]:
+    logs = np.log(top)
+    sums = logs[:, :-1].cumsum(1)
+    rho, drift = _second_order(logs, sums)
+    yield (sums / np.arange(1, top.shape[-1]) - logs[:, 1:]) * (1 - drift * (1 / (1 - rho)))
+
+
+def partially_reduced_bias(top: np.ndarray, grid: np.ndarray) -> Iterator[np.ndarray]:
+    logs = np.log(top)
+    rho, drift = _second_order(logs, logs[:, :-1].cumsum(1))
+    phi = 1 - rho / 2 - np.sqrt(rho**2 - 4 * rho + 2) / 2
+    factor = 1 - drift * ((1 - phi) / (1 - rho - phi))
+    for path in mean_of_order_p(top, grid):
+        yield path * factor
+
+
+def hill_at(x: np.ndarray, k: int) -> np.ndarray:
+    logs = np.log(np.sort(x)[-k - 1 :])
+    return logs[1:].mean() - logs[0]
+
+
+def in_blocks(paths: Callable[[np.ndarray], Iterable[np.ndarray]], x: np.ndarray) -> np.ndarray:
+    """(samples, paths, levels)."""
+    result = np.empty((len(x), len(list(paths(x[:1]))), x.shape[1] - 1))
+    for start in range(0, len(x), _BLOCK):
+        for j, path in enumerate(paths(descending(x[start : start + _BLOCK]))):
+            result[start : start + _BLOCK, j] = path
+    return result
+
+
 def study(
     estimators: Callable[[np.ndarray], Iterable[np.ndarray]], n: int, runs: int
 ) -> np.ndarray:

@@ -44,7 +44,9 @@ from .inference.selection import select_k as select_k
 from .simulation.engine import simulate as simulate
 from .simulation.sensitivity import sensitivity as sensitivity
 from .simulation.study import Study as Study
-from .simulation.study import load as load
+from .simulation.sweep_result import Sweep as Sweep
+from .simulation.sweep_result import load as load
+from .simulation.sweeping import sweep as sweep
 from .studies.lab import reproduce as reproduce
 from .theory.asymptotics import Asymptotics as Asymptotics
 from .theory.asymptotics import asymptotics as asymptotics

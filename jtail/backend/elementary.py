@@ -84,6 +84,17 @@ box_cox = elementwise(
 """(e^{pv} − 1)/p, the Box–Cox transform of e^v. It is smooth through p = 0."""
 
 
+NEAR_ZERO = 0.2
+
+
+def box_cox_near_zero(p: Array, v: Array) -> Array:
+    """The same for |pv| < `NEAR_ZERO`, where a short series is exact to rounding."""
+    z, terms = p * v, 11 if _is_double(v) else 6
+    coefficients = [1 / math.factorial(j + 1) for j in range(terms)]
+    square = z * z  # Two chains of half the length run side by side.
+    return v * (polynomial(square, coefficients[::2]) + z * polynomial(square, coefficients[1::2]))
+
+
 def _log_of(octave: Array, s: Array) -> Array:
     """ln(2^octave (1 + s)/(1 − s)), for |s| ≤ 0.21."""
     terms = 11 if _is_double(s) else 5

@@ -40,12 +40,17 @@ def host_job(x64: bool = True) -> Iterator[None]:
 @functools.cache
 def _cpu_options() -> dict[str, Any]:
     """Those of the options that the installed XLA knows. They affect speed alone."""
-    known = {}
-    for name, value in _CPU_OPTIONS.items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
-            known[name] = value
-    return known
+
+    def accepted(options: dict[str, Any]) -> bool:
+        try:
+            jax.jit(lambda: 0, compiler_options=options).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    if accepted(_CPU_OPTIONS):
+        return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if accepted({name: value})}
 
 
 class Kernel:

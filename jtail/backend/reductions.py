@@ -8,14 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jtail.backend import running
 from jtail.backend.loops import scan
 from jtail.backend.routes import by_platform
-from jtail.backend.running import Recurrence, Tiling, add, slice_steps, take
+from jtail.backend.running import add, take
 from jtail.backend.types import Tree
-
-Emit = Callable[[Tree, Tree], Array]
-"""From a level's total and its step to the values of the runs; NaN for a run with none."""
 
 
 class Sums(NamedTuple):
@@ -27,7 +23,8 @@ class Sums(NamedTuple):
     second: Array
 
 
-def _first_run(values: Array, typical: Array) -> Array:
+def first_run(values: Array, typical: Array) -> Array:
+    """A centre: the first run's value, or `typical` if it has none."""
     return jnp.where(jnp.isfinite(values[..., 0]), values[..., 0], typical)
 
 
@@ -48,7 +45,7 @@ def _pooled(left: list[Tree], right: list[Tree]) -> list[Tree]:
     return [add(sums(*a), sums(*b)) for a, b in zip(left, right, strict=True)]
 
 
-def _together(parts: Sequence[Array], centre: Array) -> list[Sums]:
+def in_one_kernel(parts: Sequence[Array], centre: Array) -> list[Sums]:
     """One variadic reduction, which is one kernel on a GPU.
 
     A lone value enters with a count of −1, and is squared inside. Were its square an operand too,
@@ -63,57 +60,11 @@ def _together(parts: Sequence[Array], centre: Array) -> list[Sums]:
 
 
 def over_runs(values: Array, typical: Array) -> Sums:
-    """Sum along the last axis: about the first run's value, or `typical` if it has none."""
-    centre = _first_run(values, typical)
+    """Sum along the last axis, about the first run's value."""
+    centre = first_run(values, typical)
     return by_platform(
-        cpu=lambda: _apart(values, centre), default=lambda: _together([values], centre)[0]
+        cpu=lambda: _apart(values, centre), default=lambda: in_one_kernel([values], centre)[0]
     )
-
-
-def _walk_tiles(
-    recurrence: Recurrence, steps: Tree, emit: Emit, typical: Array, tiling: Tiling
-) -> Sums:
-    tiles = tiling.cut(steps)
-    parts = tiling.through(recurrence, tiles)
-    above, size = running.above_tiles(recurrence, parts, tiling), tiling.steps // len(parts)
-    values_of = jax.jit(lambda within, here: emit(recurrence.merge(above, within), here))
-    found = [
-        values_of(a, slice_steps(tiles, j * size, j * size + size)) for j, a in enumerate(parts)
-    ]
-    if tiling.unroll:
-        # The centre is the value just above each tile, which no other kernel has to store.
-        last = jax.tree.map(lambda a: jnp.roll(a, 1, 0), slice_steps(tiles, -1, None))
-        centre = _first_run(emit(above, last), typical)
-        centre = centre.at[0].set(centre[1] if len(centre) > 1 else typical)
-        # A kernel takes only so many operands.
-        sums = [a for j in range(0, len(found), 4) for a in _together(found[j : j + 4], centre)]
-    else:
-        sums = [over_runs(values, typical) for values in found]
-    length = len(jax.tree.leaves(steps)[0])
-    return jax.tree.map(lambda *a: jnp.concatenate(a, 1).ravel()[:length], *sums)
-
-
-def walk(recurrence: Recurrence, steps: Tree, emit: Emit, typical: Array) -> Sums:
-    """`over_runs` of the values at every level, as the recurrence passes it."""
-    first = jax.tree.leaves(steps)[0]
-
-    def step(total: Tree, level: Array) -> tuple[Tree, Sums]:
-        total = recurrence.advance(total, take(steps, level))
-        values = emit(total, take(steps, level))
-        return total, _apart(values, _first_run(values, typical))
-
-    def on_cpu() -> Sums:
-        if not running.is_sequential(len(first), first.dtype):
-            return _walk_tiles(recurrence, steps, emit, typical, running.CPU_TILES)
-        start = running.empty_total(recurrence, take(steps, 0))
-        return scan(step, start, jnp.arange(len(first), dtype=jnp.int32))[1]
-
-    def on_gpu() -> Sums:
-        if recurrence.additive:
-            return over_runs(emit(running.accumulate(recurrence, steps), steps), typical)
-        return _walk_tiles(recurrence, steps, emit, typical, running.GPU_TILES)
-
-    return by_platform(cpu=on_cpu, default=on_gpu)
 
 
 def _add_rows(a: Array) -> Array:
@@ -146,3 +97,14 @@ def down_ranks(terms: Callable[[Tree], Tree], inputs: Tree, sums: int) -> Tree:
         cpu=lambda: in_pieces(512, _add_rows, 8 if sums <= 2**12 else 1),
         default=lambda: in_pieces(2**27, lambda a: a.sum(0), -(-length // 64)),
     )
+
+
+@jax.custom_batching.custom_vmap
+def over_batches(largest: Array) -> Array:
+    """The largest over every `vmap` around the caller, so that a loop on it stays one loop."""
+    return largest
+
+
+@over_batches.def_vmap
+def _over_one_more(_: int, batched: list[bool], largest: Array) -> tuple[Array, bool]:
+    return over_batches(largest.max(0) if batched[0] else largest), False

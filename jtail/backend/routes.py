@@ -10,23 +10,35 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jtail.backend.loops import vary_like
+
 T = TypeVar("T")
 
 lowering_for = jax.make_user_context(None)
 """The platform, while tracing a program that jtail runs itself. The other routes need no trace."""
 
 
+def chosen_device() -> jax.Device | str | None:
+    """What a caller gave to `jax.default_device`, in this thread."""
+    return jax.default_device.value
+
+
 def default_platform() -> str:
     """Where this thread's host data go."""
-    device = jax.config.jax_default_device
-    return jax.default_backend() if device is None else getattr(device, "platform", device)
+    device = chosen_device()
+    return device.platform if isinstance(device, jax.Device) else device or jax.default_backend()
 
 
 def by_platform(*, cpu: Callable[[], T], default: Callable[[], T]) -> T:
     """One of two computations of the same arrays. Derivatives and batches follow each route."""
-    if lowering_for.value is None:
+    if lowering_for.value is not None:
+        return cpu() if lowering_for.value == "cpu" else default()
+    if not jax.sharding.get_abstract_mesh().manual_axes:
         return lax.platform_dependent(cpu=cpu, default=default)
-    return cpu() if lowering_for.value == "cpu" else default()
+    kinds = jax.eval_shape(cpu), jax.eval_shape(default)  # `shard_map` wants them to agree.
+    return lax.platform_dependent(
+        cpu=lambda: vary_like(cpu(), kinds), default=lambda: vary_like(default(), kinds)
+    )
 
 
 def primitive(name: str, abstract: Callable[..., Any]) -> Primitive:

@@ -8,11 +8,13 @@ on their totals gives the total above each, and the kernel that uses the results
 import dataclasses
 import functools
 import itertools
+import operator
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jtail.backend.loops import scan
@@ -84,9 +86,9 @@ class Tiling(NamedTuple):
         if not self.unroll:
             each = _in_turn(recurrence, jax.tree.map(lambda a: a.swapaxes(0, 1), tiles))
             return [jax.tree.map(lambda a: a.swapaxes(0, 1), each)]
-        steps = [slice_steps(tiles, j, j + 1) for j in range(self.steps)]
+        first, *rest = positions(tiles)
         traced_once = jax.jit(lambda total, step: recurrence.advance(total, step))
-        return list(itertools.accumulate(steps[1:], traced_once, initial=recurrence.leaf(steps[0])))
+        return list(itertools.accumulate(rest, traced_once, initial=recurrence.leaf(first)))
 
 
 CPU_TILES, GPU_TILES = Tiling(32, False), Tiling(16, True)
@@ -107,9 +109,10 @@ def _length(steps: Tree) -> int:
     return max(map(len, jax.tree.leaves(steps)), default=0)
 
 
-def slice_steps(tiles: Tree, start: int, stop: int | None) -> Tree:
-    """Some steps of each tile."""
-    return jax.tree.map(lambda a: a[:, start:stop], tiles)
+def positions(tiles: Tree) -> list[Tree]:
+    """Each step of all tiles, as (tiles, 1, width)."""
+    count = jax.tree.leaves(tiles)[0].shape[1]
+    return [jax.tree.map(operator.itemgetter(np.s_[:, j : j + 1]), tiles) for j in range(count)]
 
 
 def empty_total(recurrence: Recurrence, step: Tree) -> Tree:
@@ -122,13 +125,9 @@ def _in_turn(recurrence: Recurrence, steps: Tree) -> Tree:
     return scan(lambda *a: (recurrence.advance(*a),) * 2, start, steps)[1]
 
 
-def _ends(parts: list[Tree]) -> Tree:
-    return jax.tree.map(lambda a: a[:, -1], parts[-1])
-
-
 def above_tiles(recurrence: Recurrence, parts: list[Tree], tiling: Tiling) -> Tree:
     """The total of all steps above each tile, as (tiles, 1, width), from the totals within."""
-    ends = _ends(parts)
+    ends = jax.tree.map(lambda a: a[:, -1], parts[-1])
     if _length(ends) > 1:
         ends = _in_tiles(Sum(recurrence.merge), ends, tiling)
     return jax.tree.map(lambda a: jnp.pad(a[:-1], ((1, 0), (0, 0)))[:, None], ends)
@@ -154,10 +153,10 @@ def _by_sums(recurrence: Recurrence, steps: Tree) -> Tree:
     before, structure = jax.tree.flatten(empty_total(recurrence, steps))
     totals = []
     for j in range(len(before)):
-        gains = jax.tree.leaves(recurrence.advance(structure.unflatten(before), steps))[j]
+        gains = jax.tree.leaves(recurrence.advance(jax.tree.unflatten(structure, before), steps))[j]
         totals.append(lax.cumsum(gains))
         before[j] = jnp.pad(totals[j][:-1], ((1, 0), (0, 0)))
-    return structure.unflatten(totals)
+    return jax.tree.unflatten(structure, totals)
 
 
 def _on_gpu(recurrence: Recurrence, steps: Tree) -> Tree:

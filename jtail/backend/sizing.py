@@ -1,10 +1,11 @@
 """How much work goes into a block: what a CPU's cache holds, or what fills a GPU."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeVar
 
 import jax
+import numpy as np
 
 from jtail.backend import running
 from jtail.backend.routes import by_platform, default_platform
@@ -12,6 +13,8 @@ from jtail.backend.threads import local_devices
 from jtail.backend.types import DType
 
 T = TypeVar("T")
+
+_VALUES_PER_COMPILATION = 2**26
 
 
 def _power_below(count: int) -> int:
@@ -64,6 +67,23 @@ def nominal(size: int) -> int:
     return 256 if jax.export.is_symbolic_dim(size) else size
 
 
+def shared_depths(work: Mapping[int, int]) -> dict[int, int]:
+    """The depth at which to run each, given its work for each rank, in values drawn.
+
+    A short sample is padded to a longer one if that costs less than compiling for it.
+    """
+    shared, deepest = {}, 0
+    for depth in sorted(work, reverse=True):
+        # Beyond one step at a time the sums are rounded in another order.
+        alike = running.is_sequential(deepest, np.float32) == running.is_sequential(
+            depth, np.float32
+        )
+        if not (deepest and alike and (deepest - depth) * work[depth] < _VALUES_PER_COMPILATION):
+            deepest = depth
+        shared[depth] = deepest
+    return shared
+
+
 class Machine(NamedTuple):
     """Where a study's blocks run."""
 
@@ -74,6 +94,11 @@ class Machine(NamedTuple):
     def here(cls) -> "Machine":
         return cls(default_platform(), local_devices()[0].device_kind)
 
+    @property
+    def pads_exactly(self) -> bool:
+        """Whether further ranks leave every bit. On a GPU they change the shape of the sums."""
+        return self.platform == "cpu"
+
     def block_runs(self, depth: int, held: int, walked: int, runs: int, dtype: DType) -> int:
         """Runs in a block. Each keeps `held` whole paths, and `walked` that are never stored.
 
@@ -83,9 +108,12 @@ class Machine(NamedTuple):
         if self.platform != "cpu":
             fitting = min(2**26 // (depth * max(held, walked // 8, 4)), 2**20)
         else:
-            held = max(held, 1 if running.is_sequential(depth, dtype) else walked // 8)
+            held = max(held, 1 if running.is_sequential(depth, dtype) else walked)
             # Beyond some 32 MB of working arrays, each block would take fresh pages.
             fitting = min(
-                max(2**18 // depth, 64), 2**22 // depth, 2**24 // (depth * held or 1), 512
+                max(2**19 // depth, 64),
+                2**22 // depth,
+                2**24 // (depth * held or 1),
+                512 if walked < 4 else 256,
             )
         return min(_power_below(fitting), _power_above(runs))

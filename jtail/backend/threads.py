@@ -11,14 +11,15 @@ import numpy as np
 
 from jtail.backend.kernels import host_job
 from jtail.backend.limits import cores
-from jtail.backend.routes import default_platform
+from jtail.backend.routes import chosen_device, default_platform
 
-S, T = TypeVar("S"), TypeVar("T")
+S = TypeVar("S")
+T = TypeVar("T")
 
 
 def local_devices() -> list[jax.Device]:
     """The devices for this thread's work: the default one if a caller has set it, else all."""
-    chosen = jax.config.jax_default_device
+    chosen = chosen_device()
     return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
 
 
@@ -30,7 +31,7 @@ def device_threads() -> int:
 
 def on_this_device(function: Callable[[S], T]) -> Callable[[S], T]:
     """The function, with this thread's default device in whichever thread calls it."""
-    device = jax.config.jax_default_device
+    device = chosen_device()
 
     def job(item: S) -> T:
         with jax.default_device(device):

@@ -1,7 +1,7 @@
 """Means and medians of a path over windows of levels low < j ≤ high."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jtail.backend.loops import scan
 from jtail.backend.running import Sum, accumulate, cumsum
@@ -27,6 +27,12 @@ def _mean(path: Array, low: Array, high: Array) -> Array:
     return (parts[0] + parts[1]) / jnp.maximum(high - low, 1).astype(path.dtype)
 
 
+def _placed(values: Array, places: Array) -> Array:
+    """Each column's values, moved to the rows that a permutation gives."""
+    columns = lax.broadcasted_iota(jnp.int32, values.shape, 1)
+    return values.at[places, columns].set(values, mode="promise_in_bounds", unique_indices=True)
+
+
 def _select(ranks: Array, low: Array, high: Array, place: Array) -> Array:
     """The `place`-th smallest rank of each window, a bit at a time: a wavelet matrix."""
     position = jnp.arange(len(ranks), dtype=jnp.int32)[:, None]
@@ -39,7 +45,7 @@ def _select(ranks: Array, low: Array, high: Array, place: Array) -> Array:
         upper = place >= clear_high - clear_low
         moved = jnp.where(is_set, all_clear + position - clear[:-1], clear[:-1])
         return (
-            jnp.put_along_axis(ranks, moved, ranks, 0, inplace=False, mode="promise_in_bounds"),
+            _placed(ranks, moved),
             jnp.where(upper, all_clear + low - clear_low, clear_low),
             jnp.where(upper, all_clear + high - clear_high, clear_high),
             jnp.where(upper, place - (clear_high - clear_low), place),
@@ -56,7 +62,7 @@ def _median(path: Array, low: Array, high: Array) -> Array:
     low, high = jnp.broadcast_arrays(low, high)
     order = jnp.argsort(path, axis=0).astype(jnp.int32)
     position = jnp.arange(len(path), dtype=jnp.int32)[:, None]
-    ranks = jnp.put_along_axis(order, order, position, 0, inplace=False)
+    ranks = _placed(jnp.broadcast_to(position, order.shape), order)
     middle = jnp.concatenate([(high - low - 1) // 2, (high - low) // 2])
     found = _select(ranks, jnp.tile(low, (2, 1)), jnp.tile(high, (2, 1)), middle)
     below, above = jnp.split(rows(path, rows(order, found)), 2)

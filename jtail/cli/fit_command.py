@@ -51,22 +51,22 @@ def _level(text: str | None) -> Any:
         return text
 
 
-def _number(value: Any) -> Any:
+def _number(value: float) -> float | str | None:
     """JSON has no NaN or infinity: they become null and "inf"."""
     value = float(value)
     return value if math.isfinite(value) else None if math.isnan(value) else str(value)
 
 
-def _extremes(fit: Any, s: float) -> dict[str, Any]:
+def _extremes(fit: "jtail.Fit", s: float) -> dict[str, Any]:
     return {
         "quantile": (fit.isf(s), *fit.isf_interval(s)),
         "expected_shortfall": (fit.expected_shortfall(s), *fit.expected_shortfall_interval(s)),
     }
 
 
-def _as_data(fit: Any, probabilities: list[float]) -> dict[str, Any]:
+def _as_data(fit: "jtail.Fit", probabilities: list[float]) -> dict[str, Any]:
     numbers = "gamma", "stderr", "alpha", "density_exponent", "threshold"
-    data = {name: _number(getattr(fit, name)) for name in numbers}
+    data: dict[str, Any] = {name: _number(getattr(fit, name)) for name in numbers}
     data["gamma_interval"] = [_number(end) for end in fit.confidence_interval()]
     data |= {"k": int(fit.k), "n": int(fit.n), "method": fit.method, "tail": fit.tail}
     data["exceedances"] = [{"probability": s} for s in probabilities]
@@ -76,7 +76,7 @@ def _as_data(fit: Any, probabilities: list[float]) -> dict[str, Any]:
     return data | {"notes": list(fit.notes)}
 
 
-def _as_text(fit: Any, probabilities: list[float]) -> str:
+def _as_text(fit: "jtail.Fit", probabilities: list[float]) -> str:
     lines = [repr(fit)]
     for s in probabilities:
         for name, (value, low, high) in _extremes(fit, s).items():

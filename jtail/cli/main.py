@@ -1,6 +1,7 @@
 """The command line's grammar, and its handling of errors."""
 
 import argparse
+import contextlib
 import importlib
 import io
 import os
@@ -10,6 +11,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import jtail
+from jtail.cli.cache import compilation_cache
 from jtail.cli.text import plain, tell
 from jtail.io.options import LIMIT_MB
 
@@ -73,7 +75,11 @@ def parser() -> argparse.ArgumentParser:
         ("fit", "Estimate the tail of a column of numbers.", _add_fit),
         ("study", "Rerun the experiments of a paper.", _add_study),
     ):
-        add(commands.add_parser(name, help=summary, description=summary, allow_abbrev=False))
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        add(command)
+        command.add_argument(
+            "--no-cache", action="store_true", help="keep no compiled programs between runs"
+        )
     return top
 
 
@@ -87,7 +93,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: tell(str(message))
-            importlib.import_module(f"jtail.cli.{options.command}_command").run(options)
+            # Called from another program, it leaves that one's JAX alone.
+            caching = arguments is None and not options.no_cache
+            with compilation_cache() if caching else contextlib.nullcontext():
+                importlib.import_module(f"jtail.cli.{options.command}_command").run(options)
         sys.stdout.flush()
     except KeyboardInterrupt:
         tell("interrupted")

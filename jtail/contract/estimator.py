@@ -6,11 +6,13 @@ import importlib
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, overload
+from typing import Any, Protocol, overload
 
 import jax
 import numpy as np
+from jax import Array
 
+from jtail.backend.types import Data, Real, Result, Tree, Whole
 from jtail.contract.paths import estimate
 from jtail.contract.survey import needs
 from jtail.contract.tail import SecondOrderSource, Tail
@@ -22,12 +24,26 @@ from jtail.data.per_sample import SecondOrder
 from jtail.data.sample import Sample
 from jtail.data.tracing import known
 
-Formula = Callable[..., Any]
-Target = Callable[..., Any]
+Declared = Callable[..., Array]
+"""A function of a `Tail` and of parameters."""
+Target = Callable[..., Real]
 _CALL_OPTIONS = ("x", "k", "axis", "nan_policy", "n")
 
 
-def true_gamma(law: Any, **_: Any) -> Any:
+class Law(Protocol):
+    """What holds the true values that estimators aim at: a model, or the limit law."""
+
+    @property
+    def gamma(self) -> Real: ...
+    @property
+    def scale(self) -> Real: ...
+    @property
+    def positive_second_order(self) -> SecondOrder | None: ...
+    def isf(self, s: Real, /) -> Real: ...
+    def sf(self, x: Real, /) -> Real: ...
+
+
+def true_gamma(law: Law, **_: object) -> Real:
     """The usual target."""
     return law.gamma
 
@@ -36,7 +52,7 @@ def true_gamma(law: Any, **_: Any) -> Any:
 class Declaration:
     """All that is fixed about an estimator; see `estimator` for the fields."""
 
-    formula: Formula
+    formula: Declared
     target: Target | None
     start: Mapping[str, float]
     static: tuple[str, ...]
@@ -80,14 +96,14 @@ class Estimator:
 
     def __call__(
         self,
-        x: Any,
-        k: Any = None,
+        x: Data,
+        k: Whole = None,
         *,
         axis: int = -1,
         nan_policy: str = "propagate",
         n: int | None = None,
-        **params: Any,
-    ) -> Any:
+        **params: Tree,
+    ) -> Result:
         """Estimate from every sample, at every parameter and level.
 
         Parameters
@@ -121,7 +137,7 @@ class Estimator:
         work = Work(depth, min(math.prod(grid), POINTS_AT_ONCE))
         return batch.restore(batch.map_levels(_estimates, bound, k, grid, work))
 
-    def bind(self, **params: Any) -> "Estimator":
+    def bind(self, **params: Tree) -> "Estimator":
         """The same estimator with these parameters set; arrays form a grid.
 
         A combinator passes names that are not its own to the estimator inside it.
@@ -155,7 +171,7 @@ class Estimator:
             raise ValueError(f"{name} is empty; give at least one value")
         return value if value.dtype.kind == "f" else value.astype(float)
 
-    def on(self, tail: Tail) -> Any:
+    def on(self, tail: Tail) -> Array:
         """Its value on a `Tail`, for use inside another estimator's formula."""
         return self._declaration.formula(tail, **self._params)
 
@@ -179,7 +195,7 @@ class Estimator:
     def _inner(self) -> "Estimator | None":
         return self._params.get("estimator")
 
-    def target(self, law: Any) -> Any:
+    def target(self, law: Law) -> Real:
         """The true value of what it estimates, under a model."""
         if self._declaration.target is not None:
             return self._declaration.target(law, **self._params)
@@ -195,7 +211,7 @@ class Estimator:
         return tuple(leaves.values()), (self._declaration, tuple(leaves), tuple(options.items()))
 
     @classmethod
-    def tree_unflatten(cls, structure: Any, leaves: Any) -> "Estimator":
+    def tree_unflatten(cls, structure: Tree, leaves: Tree) -> "Estimator":
         declaration, names, options = structure
         return cls(declaration, dict(options) | dict(zip(names, leaves, strict=True)))
 
@@ -225,7 +241,7 @@ def describe(value: Any) -> str:
     return repr(value)
 
 
-def _estimates(sample: Sample, estimator: Estimator, levels: Any) -> jax.Array:
+def _estimates(sample: Sample, estimator: Estimator, levels: Whole) -> jax.Array:
     k = None if levels is None else levels[:, None]
     return map_grid(lambda point: estimate(point, sample, k), estimator)
 
@@ -269,11 +285,11 @@ def free_parameters(estimator: Estimator) -> dict[str, Any]:
 
 
 @overload
-def estimator(formula: Formula, /) -> Estimator: ...
+def estimator(formula: Declared, /) -> Estimator: ...
 @overload
-def estimator(**declared: Any) -> Callable[[Formula], Estimator]: ...
+def estimator(**declared: Any) -> Callable[[Declared], Estimator]: ...
 def estimator(  # type: ignore[misc]
-    formula: Formula | None = None,
+    formula: Declared | None = None,
     /,
     *,
     target: Target | None = true_gamma,
@@ -313,7 +329,7 @@ def estimator(  # type: ignore[misc]
     0.775
     """
 
-    def declare(formula: Formula) -> Estimator:
+    def declare(formula: Declared) -> Estimator:
         declaration = Declaration(formula, target, start or {}, static, fixed, checks or {})
         parameters = declaration.parameters
         for name in parameters.keys() & _CALL_OPTIONS:

@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -14,20 +14,21 @@ from jtail.backend.reductions import down_ranks
 from jtail.backend.running import accumulate, cumsum
 from jtail.backend.sizing import nominal
 from jtail.backend.sorting import rows
+from jtail.backend.types import DType, Whole
 from jtail.backend.windows import window
 from jtail.contract.statistics import Arrays, LogMoments, Point, Running, Statistic, Step
-from jtail.contract.tail import Tail, as_formula
+from jtail.contract.tail import Formula, SecondOrderGiven, Tail, as_formula
 from jtail.contract.tape import Recorder, Replay
 from jtail.data.per_sample import SecondOrder
 from jtail.data.sample import Sample
 
 
-def estimate(estimator: Any, sample: Sample, k: Any = None) -> Array:
+def estimate(estimator: Formula, sample: Sample, k: Whole = None) -> Array:
     """An estimator's values, (levels, width), at levels k of shape (levels, width or 1)."""
     return SampleSource(sample, k).evaluate(as_formula(estimator))
 
 
-def has_recurrence(statistic: Any) -> bool:
+def has_recurrence(statistic: object) -> TypeGuard[Running]:
     """Whether this is a statistic that can be updated from one level to the next."""
     return isinstance(statistic, Running) and jnp.ndim(statistic.parameter) < 2
 
@@ -37,7 +38,7 @@ def steps(sample: Sample) -> Step:
     return Step(sample.levels.astype(sample.dtype), sample.log_spacings, sample.spacings)
 
 
-def _nudge(dtype: Any) -> float:
+def _nudge(dtype: DType) -> float:
     """Enough to make 0.1 × 30 count as 3."""
     return 4 * float(jnp.finfo(dtype).eps)
 
@@ -106,7 +107,7 @@ class SampleSource:
         )
         return tuple(jnp.where(usable, v, jnp.nan) for v in statistic.in_units(values, unit))
 
-    def _run(self, statistic: Any) -> Arrays:
+    def _run(self, statistic: Running) -> Arrays:
         totals = accumulate(statistic, steps(self.sample))
         return statistic.read(jax.tree.map(self._at_level, totals), self.level())
 
@@ -163,7 +164,7 @@ class SampleSource:
             raise ValueError("a pilot's level must not depend on k; use tail.at for that")
         return StretchSource(self.sample, k).evaluate(formula)[0]
 
-    def second_order(self, given: Any) -> SecondOrder:
+    def second_order(self, given: SecondOrderGiven) -> SecondOrder:
         rho, beta = given if isinstance(given, SecondOrder) else given.on_sample(self.sample)
         return SecondOrder(jnp.where(rho < 0, rho, jnp.nan), beta)
 
@@ -182,7 +183,7 @@ class StretchSource(SampleSource):
         self._first = jnp.where(jnp.isfinite(first), first, 0).astype(jnp.int32).reshape(1, -1)
         super().__init__(sample, self._first + jnp.arange(levels, dtype=jnp.int32)[:, None])
 
-    def _run(self, statistic: Any) -> Arrays:
+    def _run(self, statistic: Running) -> Arrays:
         if len(self.k) == 1 and statistic.bounded_terms:
             return statistic.finish(self._means(statistic))
         if not isinstance(statistic, LogMoments):

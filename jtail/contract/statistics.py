@@ -6,13 +6,22 @@ same means at every level in O(n). They add terms of one sign only, so no digits
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.backend.elementary import box_cox, expm1, largest_exponent, polynomial
+from jtail.backend.elementary import (
+    NEAR_ZERO,
+    box_cox,
+    box_cox_near_zero,
+    expm1,
+    largest_exponent,
+    polynomial,
+)
+from jtail.backend.reductions import over_batches
 from jtail.backend.running import add
+from jtail.backend.types import Real, Tree
 
 Arrays = tuple[Array, ...]
 
@@ -66,22 +75,26 @@ class Statistic:
 class Running(Statistic):
     """A statistic with a recurrence; see `Recurrence` for `leaf`, `merge` and `advance`."""
 
-    parameter: Any = 0.0
+    parameter: Real = 0.0
     """The recurrence holds only if this is the same at every level."""
     additive = True
     bounded_terms = True
     """Whether the terms cannot overflow, so that they may stand in for the recurrence."""
 
-    def leaf(self, step: Step) -> Any:
+    def leaf(self, step: Step) -> Tree:
         raise NotImplementedError
 
-    def merge(self, upper: Any, lower: Any) -> Any:
+    def merge(self, upper: Tree, lower: Tree) -> Tree:
         return add(upper, lower)
 
-    def advance(self, total: Any, step: Step) -> Any:
+    def advance(self, total: Tree, step: Step) -> Tree:
         return self.merge(total, self.leaf(step))
 
-    def read(self, total: Any, k: Array) -> Arrays:
+    def shortcut(self, steps: Step) -> "tuple[Running, Array] | None":
+        """A quicker form of itself, if it has one, and the levels at which that is exact."""
+        return None
+
+    def read(self, total: Tree, k: Array) -> Arrays:
         """The statistic at level k, from the total of steps 1 … k."""
         raise NotImplementedError
 
@@ -105,13 +118,13 @@ class LogMoments(Running):
     def terms(self, point: Point) -> Arrays:
         return tuple(point.log_excess**j for j in self.powers)
 
-    def leaf(self, step: Step) -> Any:
+    def leaf(self, step: Step) -> Tree:
         return self._leaf(step.k, step.log_spacing)
 
-    def _leaf(self, k: Array, gap: Array) -> Any:
+    def _leaf(self, k: Array, gap: Array) -> Tree:
         return gap, tuple(k * gap**j for j in self.powers)
 
-    def merge(self, upper: Any, lower: Any) -> Any:
+    def merge(self, upper: Tree, lower: Tree) -> Tree:
         # The threshold falls by `gap`, so each upper V becomes V + gap: expand its powers. The
         # leaves hold the terms in gap alone, since each counts all k values above it.
         (upper_gap, sums), (gap, lower_sums) = upper, lower
@@ -121,11 +134,11 @@ class LogMoments(Running):
         ]
         return upper_gap + gap, add(tuple(shifted), lower_sums)
 
-    def total(self, means: Arrays, k: Array) -> Any:
+    def total(self, means: Arrays, k: Array) -> Tree:
         """The total of steps 1 … k, from the means of the terms there."""
         return jnp.zeros_like(means[0]), tuple(k * mean for mean in means)
 
-    def read(self, total: Any, k: Array) -> Arrays:
+    def read(self, total: Tree, k: Array) -> Arrays:
         return self.finish(tuple(power_sum / k for power_sum in total[1]))
 
 
@@ -137,7 +150,7 @@ class ExcessNorms(LogMoments):
     def terms(self, point: Point) -> Arrays:
         return tuple(point.excess**j for j in self.powers)
 
-    def leaf(self, step: Step) -> Any:
+    def leaf(self, step: Step) -> Tree:
         return self._leaf(step.k, step.spacing)
 
     def finish(self, means: Arrays) -> Arrays:
@@ -156,10 +169,10 @@ class WeightedExcesses(Running):
     def terms(self, point: Point) -> Arrays:
         return point.excess, (point.i - 1) / jnp.maximum(point.k - 1, 1) * point.excess
 
-    def leaf(self, step: Step) -> Any:
+    def leaf(self, step: Step) -> Tree:
         return step.k * step.spacing, step.k * (step.k - 1) / 2 * step.spacing
 
-    def read(self, total: Any, k: Array) -> Arrays:
+    def read(self, total: Tree, k: Array) -> Arrays:
         return total[0] / k, total[1] / (k * jnp.maximum(k - 1, 1))
 
 
@@ -172,8 +185,13 @@ class MeanOfOrder(Running):
 
     additive = bounded_terms = False
 
-    def __init__(self, p: Array) -> None:
-        self.parameter = p
+    def __init__(self, p: Array, transform: Callable[[Array, Array], Array] = box_cox) -> None:
+        self.parameter, self._box_cox = p, transform
+
+    def shortcut(self, steps: Step) -> tuple[Running, Array]:
+        largest = over_batches(jnp.abs(self.parameter).max())
+        too_far = (largest * steps.log_spacing >= NEAR_ZERO).any(1)
+        return MeanOfOrder(self.parameter, box_cox_near_zero), ~too_far
 
     def terms(self, point: Point) -> Arrays:
         p, v = self.parameter, point.log_excess
@@ -188,17 +206,21 @@ class MeanOfOrder(Running):
         return (means[0] / means[1],)
 
     def _lower_threshold(self, h: Array, gap: Array) -> Array:
-        return h + (1 - self.parameter * h) * box_cox(-self.parameter, gap)
+        return h + (1 - self.parameter * h) * self._box_cox(-self.parameter, gap)
 
-    def leaf(self, step: Step) -> Any:
-        return jnp.ones_like(step.k), step.log_spacing, box_cox(-self.parameter, step.log_spacing)
+    def leaf(self, step: Step) -> Tree:
+        return (
+            jnp.ones_like(step.k),
+            step.log_spacing,
+            self._box_cox(-self.parameter, step.log_spacing),
+        )
 
-    def advance(self, total: Any, step: Step) -> Any:
+    def advance(self, total: Tree, step: Step) -> Tree:
         count, gap, h = total
         h = count * h / (count + 1 - self.parameter * h)  # one more value, at the threshold
         return count + 1, gap + step.log_spacing, self._lower_threshold(h, step.log_spacing)
 
-    def merge(self, upper: Any, lower: Any) -> Any:
+    def merge(self, upper: Tree, lower: Tree) -> Tree:
         (upper_count, upper_gap, upper_h), (count, gap, h) = upper, lower
         info = jnp.finfo(h.dtype)
         upper_h = jnp.minimum(self._lower_threshold(upper_h, gap), info.max * info.eps**0.5)
@@ -208,7 +230,7 @@ class MeanOfOrder(Running):
         pooled = (weight * upper_h + count * h) / (weight + jnp.maximum(count, info.tiny))
         return upper_count + count, upper_gap + gap, pooled
 
-    def read(self, total: Any, k: Array) -> Arrays:
+    def read(self, total: Tree, k: Array) -> Arrays:
         h = total[2]  # Once 1/T nears the point where `expm1` saturates, H has overflowed.
         overflow = self.parameter * h < -math.exp(0.95 * largest_exponent(h.dtype))
         return (jnp.where(overflow, jnp.inf, h),)
@@ -223,11 +245,11 @@ class QuantilePlot(Running):
         v, position = point.log_excess, jnp.log((point.k + 1) / point.i)
         return v, position, v * position, position**2
 
-    def leaf(self, step: Step) -> Any:
+    def leaf(self, step: Step) -> Tree:
         d, e = step.log_spacing, jnp.log1p(1 / step.k)
         return jnp.ones_like(step.k), d, e, (d, e, d * e, e * e)
 
-    def merge(self, upper: Any, lower: Any) -> Any:
+    def merge(self, upper: Tree, lower: Tree) -> Tree:
         (count, upper_d, upper_e, (v, position, product, square)), (more, d, e, sums) = upper, lower
         shifted = (
             v + count * d,
@@ -237,7 +259,7 @@ class QuantilePlot(Running):
         )
         return count + more, upper_d + d, upper_e + e, add(shifted, sums)
 
-    def read(self, total: Any, k: Array) -> Arrays:
+    def read(self, total: Tree, k: Array) -> Arrays:
         return tuple(part / k for part in total[3])
 
 
@@ -255,15 +277,15 @@ class WeightedSpacings(Running):
             return (1 - self.parameter) * weight * point.log_excess, weight
         return weight * point.scaled_spacing, weight
 
-    def leaf(self, step: Step) -> Any:
+    def leaf(self, step: Step) -> Tree:
         decay = self.parameter * jnp.log1p(1 / jnp.maximum(step.k - 1, 1))
         spacing = step.k * step.log_spacing
         return decay, jnp.broadcast_arrays(spacing, decay)[0], jnp.ones_like(decay)
 
-    def merge(self, upper: Any, lower: Any) -> Any:
+    def merge(self, upper: Tree, lower: Tree) -> Tree:
         change = expm1(lower[0])
         sums = (old + (old * change + new) for old, new in zip(upper[1:], lower[1:], strict=True))
         return upper[0] + lower[0], *sums
 
-    def read(self, total: Any, k: Array) -> Arrays:
+    def read(self, total: Tree, k: Array) -> Arrays:
         return total[1] / k, total[2] / k

@@ -1,5 +1,7 @@
-"""One block of runs: from sorted samples to sums, with no array of estimates if possible."""
+"""Answering a formula one level at a time, with no array of its statistics."""
 
+import functools
+import operator
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -7,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.backend.reductions import Sums, over_runs, walk
+from jtail.backend.reductions import Sums, over_runs
 from jtail.backend.types import Tree
+from jtail.backend.walking import Walk
 from jtail.contract.paths import SampleSource, has_recurrence, steps
 from jtail.contract.statistics import Running, Step
 from jtail.contract.tail import HasFormula, Tail
@@ -20,7 +23,7 @@ class _Level(NamedTuple):
     """All that the walk reads at one level."""
 
     move: Step
-    index: Array
+    k: Array
     answers: list[Array]
 
 
@@ -43,8 +46,8 @@ class _Together(NamedTuple):
         return {j: part.advance(total[j], step.move) for j, part in self.parts.items()}
 
 
-def _stream(estimator: HasFormula, target: Array, sample: Sample) -> Sums:
-    """Walk down the levels once, updating every statistic and summing over runs in each step.
+def _stream(estimator: HasFormula, sample: Sample) -> Walk:
+    """A walk down the levels, which updates every statistic and gives the estimates in each step.
 
     A first pass records the formula's questions. Those with a recurrence are then answered
     inside the walk, and the compiler drops their recorded paths. The rest are read from theirs.
@@ -61,16 +64,29 @@ def _stream(estimator: HasFormula, target: Array, sample: Sample) -> Sums:
 
     def emit(totals: Tree, level: _Level) -> Array:
         here = iter(level.answers)
-        answers = structure.unflatten([next(here) if jnp.ndim(a) == 2 else a for a in recorded])
+        answers = jax.tree.unflatten(
+            structure, [next(here) if jnp.ndim(a) == 2 else a for a in recorded]
+        )
         for j, statistic in live.items():
             answers[j] = statistic.in_units(statistic.read(totals[j], level.move.k), unit)
         replay: Any = Replay(answers[j] for j in range(len(tape)))
         estimates = estimator.on(Tail(replay, sample.dtype))
-        return jnp.where(level.index < sample.count, estimates, jnp.nan)
+        return jnp.where(level.k < sample.count, estimates, jnp.nan).astype(sample.dtype)
 
     shape = sample.levels.shape
     varying = [jnp.broadcast_to(a, (shape[0], a.shape[1])) for a in recorded if jnp.ndim(a) == 2]
-    return walk(_Together(live), _Level(moves, sample.levels, varying), emit, target)
+    shortcuts = {j: found for j, part in live.items() if (found := part.shortcut(moves))}
+    found = Walk(_Together(live), _Level(moves, sample.levels, varying), emit)
+    if not shortcuts:
+        return found
+    quick = _Together(live | {j: part for j, (part, _) in shortcuts.items()})
+    exact = functools.reduce(operator.and_, (where for _, where in shortcuts.values()))
+    return found._replace(shortcut=(quick, exact))
+
+
+def path(estimator: HasFormula, sample: Sample) -> Array:
+    """An estimator's values at every level, (levels, width), where no derivative is wanted."""
+    return _stream(estimator, sample).values()
 
 
 def sums_over_runs(
@@ -78,7 +94,7 @@ def sums_over_runs(
 ) -> Sums:
     """The `Sums` of an estimator at each level; None is every level."""
     if levels is None:
-        return _stream(estimator, target, sample)
+        return _stream(estimator, sample).sums(target)
     source = SampleSource(sample, levels[:, None])
     estimates = estimator.on(Tail(source, sample.dtype))
     return over_runs(jnp.where(source.exists, estimates, jnp.nan), target)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jtail.backend.types import Whole
+from jtail.backend.types import DType, Tree, Whole
 from jtail.contract.statistics import Arrays, Point, Running, Statistic
-from jtail.contract.tail import Tail, as_formula
+from jtail.contract.tail import SecondOrderGiven, Tail, as_formula
 from jtail.data.per_sample import SecondOrder
 from jtail.data.tracing import known
 
@@ -44,7 +44,7 @@ class Needs(NamedTuple):
 class Survey:
     """A `Source` that answers with ones and notes what was asked."""
 
-    def __init__(self, formula: Partial, dtype: Any) -> None:
+    def __init__(self, formula: Partial, dtype: DType) -> None:
         self._one = jnp.ones((), dtype)
         self.needs = Needs()
         self.lags: list[Any] = [0.0]
@@ -104,13 +104,13 @@ class Survey:
     def pilot(self, formula: Partial, k: Array) -> Array:
         return self._note(whole=True)
 
-    def second_order(self, given: Any) -> SecondOrder:
+    def second_order(self, given: SecondOrderGiven) -> SecondOrder:
         self._note(second_order=True, whole=not isinstance(given, SecondOrder))
         return SecondOrder(-self._one, self._one)
 
 
 @functools.lru_cache(maxsize=256)
-def _needs(structure: Any) -> Needs:
+def _needs(structure: Tree) -> Needs:
     found = []
 
     def dry_run() -> None:

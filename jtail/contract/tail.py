@@ -1,12 +1,13 @@
 """What an estimator's formula may ask about the tail."""
 
 from collections.abc import Callable
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from jtail.backend.types import DType, Real, Whole
 from jtail.contract import statistics
 from jtail.contract.statistics import Arrays, Statistic
 from jtail.data.per_sample import SecondOrder
@@ -67,10 +68,10 @@ class Tail:
     unless it says otherwise, and is NaN where it is undefined.
     """
 
-    def __init__(self, source: Source, dtype: Any) -> None:
+    def __init__(self, source: Source, dtype: DType) -> None:
         self._source, self._dtype = source, dtype
 
-    def _real(self, value: Any) -> Array:
+    def _real(self, value: Real) -> Array:
         return jnp.asarray(value, self._dtype)
 
     @property
@@ -113,7 +114,7 @@ class Tail:
         """The means of X_i − X_{k+1}, plain and with weights (i − 1)/(k − 1)."""
         return self._source.statistic(statistics.WeightedExcesses())
 
-    def mean_of_order(self, p: Any) -> Array:
+    def mean_of_order(self, p: Real) -> Array:
         """(1 − 1/T)/p, where T is the mean of exp(p V_i). A p that depends on k costs O(k)."""
         return self._source.statistic(statistics.MeanOfOrder(self._real(p)))[0]
 
@@ -121,7 +122,7 @@ class Tail:
         """The means of V_i, L_i, V_i L_i and L_i², where L_i = ln((k + 1)/i)."""
         return self._source.statistic(statistics.QuantilePlot())
 
-    def weighted_spacings(self, a: Any) -> Arrays:
+    def weighted_spacings(self, a: Real) -> Arrays:
         """The means of w_i i ln(X_i/X_{i+1}) and of w_i = (i/k)^{−a}, for a ≤ 0.
 
         An a that depends on k costs O(k).
@@ -140,16 +141,16 @@ class Tail:
         """An estimator, or a function of a `Tail`, at level ⌊scale·k⌋ + offset."""
         return self._source.at(as_formula(estimator), float(scale), offset)
 
-    def average(self, estimator: Formula, u: Any = None, statistic: str = "mean") -> Array:
+    def average(self, estimator: Formula, u: Real = None, statistic: str = "mean") -> Array:
         """Its mean, or its median in O(log n), over the levels ⌈uk⌉ < j ≤ k; by default all."""
         start = None if u is None else self._real(u)
         return self._source.average(as_formula(estimator), start, statistic)
 
-    def shifted(self, estimator: Formula, q: Any) -> Array:
+    def shifted(self, estimator: Formula, q: Real) -> Array:
         """Its value on the excesses over the (⌊nq⌋ + 1)-th smallest value."""
         return self._source.shifted(as_formula(estimator), self._real(q))
 
-    def pilot(self, estimator: Formula, k: Any) -> Array:
+    def pilot(self, estimator: Formula, k: Whole) -> Array:
         """Its value at one level k for each sample. Theory treats that as known."""
         return self._source.pilot(as_formula(estimator), self._real(k))
 

@@ -3,18 +3,21 @@
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+from jtail.backend.types import Tree
+from jtail.contract.tail import Source
+
 
 class Entry(NamedTuple):
     """One question to a source, and its answer."""
 
     arguments: tuple[Any, ...]
-    answer: Any
+    answer: Tree
 
 
 class Recorder:
     """A source that passes each question on and notes the answer."""
 
-    def __init__(self, source: Any) -> None:
+    def __init__(self, source: Source) -> None:
         self._source = source
         self.tape: list[Entry] = []
 

@@ -1,5 +1,6 @@
 """Arrays in and out: the result has the caller's array type."""
 
+import functools
 import sys
 from collections.abc import Callable
 from types import ModuleType
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jtail.backend.kernels import Kernel, host_job
-from jtail.backend.types import AnyArray, Data, Real, Result, Tree
+from jtail.backend.types import AnyArray, Data, DType, Real, Result, Tree
 from jtail.data.tracing import is_traced, on_host
 
 
@@ -32,6 +33,8 @@ class _Importer(Protocol):
 @runtime_checkable
 class _Pandas(Protocol):
     iloc: Data
+    astype: Callable[..., Data]
+    notna: Callable[[], Data]
 
 
 class Input(NamedTuple):
@@ -44,7 +47,7 @@ class Input(NamedTuple):
     """Gives a result the caller's type."""
 
 
-def read(x: Any) -> Input:
+def read(x: Data) -> Input:
     """Take in a list, or a NumPy, pandas, JAX or array-API array, with no copy if possible."""
     if isinstance(x, list | tuple) and x and is_traced(x[0]):
         x = jnp.asarray(x)
@@ -58,16 +61,16 @@ def read(x: Any) -> Input:
     return Input(_as_numpy(x), np.dtype(np.float64), _to_host)
 
 
-def _to_host(result: Any) -> Any:
+def _to_host(result: Any) -> Tree:
     return result if is_traced(result) else np.asarray(result)[()]
 
 
-def _require_real(dtype: Any) -> None:
+def _require_real(dtype: DType) -> None:
     if not (jnp.issubdtype(dtype, jnp.floating) or jnp.issubdtype(dtype, jnp.integer)):
         raise TypeError(f"x must hold real numbers, but its dtype is {dtype}")
 
 
-def _as_numpy(x: Any) -> np.ndarray:
+def _as_numpy(x: Data) -> np.ndarray:
     if not isinstance(x, np.ndarray) and isinstance(x, _Pandas) and np.asarray(x).dtype == object:
         x = x.astype(object).where(x.notna(), np.nan)  # a nullable column
     if isinstance(x, np.ma.MaskedArray):
@@ -94,7 +97,7 @@ def _read_jax(x: jax.Array) -> Input:
     dtype = np.dtype(np.float64 if given == np.float64 else np.float32)
     at_home = not is_traced(x) and [d.platform for d in x.devices()] == ["cpu"]
 
-    def restore(result: Any) -> Any:
+    def restore(result: Any) -> Tree:
         if jnp.issubdtype(result.dtype, jnp.floating):
             result = result.astype(given)
         if not at_home or is_traced(result):
@@ -105,7 +108,7 @@ def _read_jax(x: jax.Array) -> Input:
     return Input(on_host(x) if at_home else x, dtype, restore)
 
 
-def _read_foreign(x: Any, library: Any) -> Input:
+def _read_foreign(x: Data, library: Any) -> Input:
     if getattr(x, "requires_grad", False):
         raise TypeError("x requires a gradient, which cannot pass through JAX; give x.detach()")
     in_host_memory = x.__dlpack_device__()[0] == 1
@@ -114,7 +117,7 @@ def _read_foreign(x: Any, library: Any) -> Input:
     single = array.dtype in (np.float16, np.float32)
     dtype = np.float32 if single else np.float64 if in_host_memory else jnp.result_type(float)
 
-    def restore(result: Any) -> Any:
+    def restore(result: Any) -> Tree:
         if is_traced(result):
             return result
         if result.dtype.kind == "f":
@@ -126,22 +129,22 @@ def _read_foreign(x: Any, library: Any) -> Input:
     return Input(array, np.dtype(dtype), restore)
 
 
-def cast(tree: Any, dtype: Any) -> Any:
+def cast(tree: Tree, dtype: DType) -> Tree:
     """Give every floating leaf this dtype, leaving NumPy leaves on the host."""
 
-    def one(leaf: Any) -> Any:
+    def one(leaf: Tree) -> Tree:
         leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
         return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
 
     return jax.tree.map(one, tree)
 
 
-def to_numpy(tree: Any) -> Any:
+def to_numpy(tree: Tree) -> Tree:
     """Bring every leaf to the host; a single number becomes a NumPy scalar."""
     return jax.tree.map(lambda leaf: np.array(leaf)[()], tree)
 
 
-def jax_dtype(*trees: Any) -> np.dtype[Any] | None:
+def jax_dtype(*trees: Tree) -> np.dtype[Any] | None:
     """The precision that JAX's rules give the JAX leaves, or None if there are none."""
     leaves = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array)]
     floats = [leaf for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
@@ -161,7 +164,7 @@ def sharded_like(x: jax.Array, batch: int, function: Callable[..., Tree]) -> Cal
     return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=out)
 
 
-def compute(function: Kernel, *args: Any, **options: Any) -> Any:
+def compute(function: Kernel, *args: Tree, **options: Any) -> Tree:
     """Call a kernel: by JAX's rules on JAX arguments, else in float64 for a NumPy result."""
     if (dtype := jax_dtype(args)) is not None:
         return function(*cast(args, dtype), **options)
@@ -173,7 +176,10 @@ def compute_like(like: Result, function: Kernel, tree: Tree, *args: Real, **opti
     """`compute` on a tree of earlier results, giving the array type of one of them."""
     tree = jax.tree.map(lambda leaf: read(leaf).array, tree)
     if is_traced(tree, args) or any(isinstance(a, jax.Array) for a in jax.tree.leaves(tree)):
-        return compute(function, tree, *args, **options)
+        work = functools.partial(compute, function, **options)
+        return (sharded_like(like, like.ndim, work) if isinstance(like, jax.Array) else work)(
+            tree, *args
+        )
     _, dtype, restore = read(like)
     found = compute(function, tree, *map(on_host, args), **options)
     return jax.tree.map(lambda a: restore(np.asarray(a, dtype)), found)

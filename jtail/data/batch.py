@@ -82,7 +82,7 @@ class Batch(Rows):
                 f"a result of shape {shape}",
                 "Ask for fewer levels with k=, or pass the samples or the grid in parts",
             )
-            if k is not None and count > 1:
+            if levels is not None and count > 1:
                 levels = np.resize(levels, min(sizing.padded(count), 2 ** (count - 1).bit_length()))
         result = self.map(function, arg, levels, work=work._replace(trim=count))
         if self.stream:

@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jtail.backend.types import AnyArray, Real
+from jtail.backend.types import AnyArray, Real, Whole
 from jtail.data.tracing import is_traced, known, on_host
 
 Check = Callable[[str, Any], None]
 
 
-def real(name: str, value: Any) -> Any:
+def real(name: str, value: Real) -> Any:
     """Return a JAX array as it is, and other real numbers as a float64 NumPy array."""
     if isinstance(value, list | tuple) and is_traced(value):
         value = jax.numpy.asarray(value)
@@ -61,7 +61,7 @@ def one_of(choices: Collection[Any]) -> Check:
     return check
 
 
-def count(name: str, value: Any, least: int = 1) -> int:
+def count(name: str, value: Real, least: int = 1) -> int:
     """Return a whole number of at least `least`. 1e6 counts as whole."""
     whole = isinstance(value, int | np.integer) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole or value < least:
@@ -69,7 +69,7 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def levels(k: Any, n: int | None) -> Any:
+def levels(k: Whole, n: int | None) -> Any:
     """Return levels k as integers, given the sample size n if it is known."""
     valid = f"from 1 to n - 1 = {n - 1}" if n else "from 1 to n - 1"
     k = real("k", k)

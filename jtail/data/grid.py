@@ -20,7 +20,7 @@ from jtail.data.tracing import is_traced
 POINTS_AT_ONCE = 32
 
 
-def grid_shape(tree: Any) -> tuple[int, ...]:
+def grid_shape(tree: Tree) -> tuple[int, ...]:
     """The shape to which the leaves broadcast."""
     nodes = jax.tree.leaves(tree, is_leaf=is_per_sample)
     shapes = [np.shape(node) for node in nodes if not is_per_sample(node)]
@@ -33,7 +33,7 @@ def grid_shape(tree: Any) -> tuple[int, ...]:
         ) from None
 
 
-def map_grid(function: Callable[[Any], Any], tree: Any, at_once: int = POINTS_AT_ONCE) -> Any:
+def map_grid(function: Callable[[Any], Any], tree: Tree, at_once: int = POINTS_AT_ONCE) -> Tree:
     """Apply a function to the tree at each point of its grid, whose axes lead the result."""
     shape = grid_shape(tree)
     if not shape:
@@ -46,7 +46,7 @@ def map_grid(function: Callable[[Any], Any], tree: Any, at_once: int = POINTS_AT
     }
 
     @jax.vmap
-    def at_points(point: dict[int, Any]) -> Any:
+    def at_points(point: dict[int, Any]) -> Tree:
         return function(
             jax.tree.unflatten(structure, [point.get(j, node) for j, node in enumerate(nodes)])
         )
@@ -62,7 +62,7 @@ def map_grid(function: Callable[[Any], Any], tree: Any, at_once: int = POINTS_AT
     )
 
 
-def require_shared_second_order(tree: Any) -> None:
+def require_shared_second_order(tree: Tree) -> None:
     """Raise if values meant for each sample of a batch are given where there is no batch."""
     for node in filter(is_per_sample, jax.tree.leaves(tree, is_leaf=is_per_sample)):
         if any(np.ndim(field) for field in node):
@@ -70,7 +70,7 @@ def require_shared_second_order(tree: Any) -> None:
 
 
 @kernel("function", "options")
-def _on_grid(tree: Any, *, function: Any, options: tuple[Any, ...]) -> Any:
+def _on_grid(tree: Tree, *, function: Any, options: tuple[Any, ...]) -> Tree:
     def work(width: int) -> Tree:
         return map_grid(lambda point: function(*point, **dict(options)), tree, width)
 
@@ -82,7 +82,7 @@ def compute_on_grid(
     *args: Tree,
     differentiable: Callable[..., Tree] | None = None,
     **options: Any,
-) -> Any:
+) -> Tree:
     """Apply a function of single numbers at every point of its arguments' joint grid.
 
     JAX arguments follow JAX's rules. Otherwise the points are shared among the cores, in
@@ -99,18 +99,18 @@ def compute_on_grid(
         raise ValueError(f"the grid is empty: its shape is {shape}")
     width = sizing.host_points(size)
 
-    def each_leaf(change: Callable[[Any], Any], tree: Any) -> Any:
+    def each_leaf(change: Callable[[Any], Any], tree: Tree) -> Tree:
         return jax.tree.map(
             lambda a: a if is_per_sample(a) else change(a), tree, is_leaf=is_per_sample
         )
 
     points = each_leaf(lambda a: np.broadcast_to(a, shape).ravel(), cast(args, np.float64))
 
-    def block(start: int) -> Any:
+    def block(start: int) -> Tree:
         part = each_leaf(lambda a: np.resize(a[start : start + width], width), points)
         return to_numpy(_on_grid.run(part, **static))
 
-    def join(*parts: np.ndarray) -> Any:
+    def join(*parts: np.ndarray) -> Tree:
         return np.concatenate(parts)[:size].reshape(shape + parts[0].shape[1:])[()]
 
     return jax.tree.map(join, *side_by_side(block, range(0, size, width)))

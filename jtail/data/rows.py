@@ -1,7 +1,7 @@
 """A caller's samples as rows: held in an array, or read once from chunks."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Protocol, runtime_checkable
 
@@ -73,7 +73,7 @@ class Rows:
             return self._given
         return (jnp if self.on_device else np).moveaxis(self._given, self._axis, -1)
 
-    def changed(self, data: AnyArray) -> AnyArray:
+    def changed(self, data: Data) -> Data:
         return data if self._change is None else self._change(data.astype(self.dtype, copy=False))
 
     def inspect(self, data: np.ndarray, offset: int, row: int = 0) -> None:
@@ -94,6 +94,7 @@ class Rows:
 
     def _read_once(self, depth: int) -> list[Sieve]:
         sieves = [self._sieve(row, depth) for row in range(math.prod(self.shape))]
+        parts: Iterable[np.ndarray]
         if self._chunked is None:
             parts = map(_flat, self.stream or ())
         else:

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jtail.backend.elementary import log_ratio
 from jtail.backend.records import record
+from jtail.backend.types import Real
 
 
 @record
@@ -17,21 +18,21 @@ class Sample:
     vector lanes and a GPU's threads can share them.
     """
 
-    values: Any
+    values: Real
     """(depth, width): X_1 ≥ X_2 ≥ …. Entries from `count` on are padding."""
-    count: Any
+    count: Real
     """(width,): how many entries are data. It is 0 for a spoiled sample."""
-    size: Any
+    size: Real
     """(width,): n, the size of the whole sample."""
-    positives: Any
+    positives: Real
     """(width,): how many values of the whole sample are positive."""
-    missing: Any = None
+    missing: Real = None
     """(width,): how many missing values were left out, if the data are a caller's."""
-    lift: Any = None
+    lift: Real = None
     """Added to ln X_1, to stand for a largest value beyond the range of floats."""
 
     @classmethod
-    def of(cls, values: Array, count: Any, size: Any) -> "Sample":
+    def of(cls, values: Array, count: Real, size: Real) -> "Sample":
         """From all the values at hand. If those are positive, so are any left out."""
         count, size = (jnp.broadcast_to(a, values.shape[1:]) for a in (count, size))
         held = jnp.minimum((values > 0).sum(0, dtype=jnp.int32), count)

@@ -72,7 +72,8 @@ def draw(chart: Chart) -> Figure:
     figure.suptitle(chart.title, parse_math=False, wrap=True)
     for j, panel in enumerate(chart.panels):
         ax = figure.add_subplot(rows, columns, j + 1)
-        ax.set(xlabel=panel.xlabel, ylabel=panel.ylabel, title=panel.title)
+        ax.set(xlabel=panel.xlabel, ylabel=panel.ylabel)
+        ax.set_title(panel.title, parse_math=False)
         if isinstance(panel, Map):
             _draw_map(panel, ax)
         else:

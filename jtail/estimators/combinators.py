@@ -4,6 +4,7 @@ from typing import Any
 
 from jax import Array
 
+from jtail.backend.types import Real
 from jtail.contract.estimator import Estimator, estimates_gamma, estimator, require_estimator
 from jtail.contract.tail import Tail
 from jtail.data import checks
@@ -23,11 +24,11 @@ def of_gamma(inner: Any, name: str) -> Estimator:
     fixed=("u",),
     checks={"u": _FRACTION, "statistic": checks.one_of(("mean", "median"))},
 )
-def _averaged(tail: Tail, *, estimator: Estimator, u: Any, statistic: str = "mean") -> Array:
+def _averaged(tail: Tail, *, estimator: Estimator, u: Real, statistic: str = "mean") -> Array:
     return tail.average(estimator, u, statistic)
 
 
-def averaged(estimator: Estimator, u: Any = 0.5, statistic: str = "mean") -> Estimator:
+def averaged(estimator: Estimator, u: Real = 0.5, statistic: str = "mean") -> Estimator:
     """Smooth an estimator's path: its mean or median over the levels ⌈uk⌉ < j ≤ k.
 
     It is undefined if that window is empty or holds an undefined estimate. The whole path
@@ -52,11 +53,11 @@ def averaged(estimator: Estimator, u: Any = 0.5, statistic: str = "mean") -> Est
 
 
 @estimator(fixed=("q",), checks={"q": _FRACTION})
-def _port(tail: Tail, *, estimator: Estimator, q: Any) -> Array:
+def _port(tail: Tail, *, estimator: Estimator, q: Real) -> Array:
     return tail.shifted(estimator, q)
 
 
-def port(estimator: Estimator, q: Any = 0.0) -> Estimator:
+def port(estimator: Estimator, q: Real = 0.0) -> Estimator:
     """Peaks over a random threshold: make an estimator of γ indifferent to a shift.
 
     It is applied to the excesses over the (⌊nq⌋ + 1)-th smallest value.

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jtail.backend.elementary import box_cox, log
-from jtail.contract.estimator import Estimator, estimator
-from jtail.contract.tail import Tail
+from jtail.backend.types import Real
+from jtail.contract.estimator import Estimator, Law, estimator
+from jtail.contract.tail import SecondOrderGiven, Tail
 from jtail.data import checks
 from jtail.estimators.combinators import of_gamma
 from jtail.estimators.power_means import hill
@@ -16,7 +17,7 @@ from jtail.estimators.reduced_bias import CHECKS, resolve
 _NEWTON_STEPS = 8
 
 
-def true_scale(law: Any, **_: Any) -> Any:
+def true_scale(law: Law, **_: object) -> Any:
     """The target of a scale estimator."""
     if law.scale is None:
         raise ValueError(f"{law} has no tail scale C; give target= yourself")
@@ -40,7 +41,7 @@ def weissman_scale(estimator: Estimator = hill) -> Estimator:
     return _weissman_scale.bind(estimator=of_gamma(estimator, "weissman_scale"))
 
 
-def _reduction(reduced_bias: bool, second_order: Any) -> dict[str, Any]:
+def _reduction(reduced_bias: bool, second_order: SecondOrderGiven | None) -> dict[str, Any]:
     checks.one_of((False, True))("reduced_bias", reduced_bias)
     return {"reduced_bias": reduced_bias or second_order is not None, "second_order": second_order}
 
@@ -54,9 +55,9 @@ def _weissman_quantile(
     tail: Tail,
     *,
     estimator: Estimator,
-    probability: Any,
+    probability: Real,
     reduced_bias: bool = False,
-    second_order: Any = None,
+    second_order: SecondOrderGiven | None = None,
 ) -> Array:
     distance = log(tail.k / tail.n / jnp.where(probability < 1, probability, jnp.nan))
     if reduced_bias:
@@ -67,10 +68,10 @@ def _weissman_quantile(
 
 def weissman_quantile(
     estimator: Estimator = hill,
-    probability: Any = None,
+    probability: Real = None,
     *,
     reduced_bias: bool = False,
-    second_order: Any = None,
+    second_order: SecondOrderGiven | None = None,
 ) -> Estimator:
     """An estimator of the value exceeded with probability s: X_{k+1} (k/(ns))^γ.
 
@@ -109,9 +110,9 @@ def _weissman_probability(
     tail: Tail,
     *,
     estimator: Estimator,
-    value: Any,
+    value: Real,
     reduced_bias: bool = False,
-    second_order: Any = None,
+    second_order: SecondOrderGiven | None = None,
 ) -> Array:
     gamma = estimator.on(tail)
     distance = wanted = log(value / _threshold(tail)) / jnp.where(gamma > 0, gamma, jnp.nan)
@@ -130,10 +131,10 @@ def _weissman_probability(
 
 def weissman_probability(
     estimator: Estimator = hill,
-    value: Any = None,
+    value: Real = None,
     *,
     reduced_bias: bool = False,
-    second_order: Any = None,
+    second_order: SecondOrderGiven | None = None,
 ) -> Estimator:
     """An estimator of the probability of exceeding a value x: (k/n) (x/X_{k+1})^{−1/γ}.
 

@@ -1,10 +1,9 @@
 """Hill's estimator and the mean-of-order-p family around it."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
+from jtail.backend.types import Real, Whole
 from jtail.contract.estimator import Estimator, estimator
 from jtail.contract.tail import Tail
 
@@ -29,7 +28,7 @@ def hill(tail: Tail) -> Array:
 
 
 @estimator(start={"p": 0.0})
-def mean_of_order_p(tail: Tail, *, p: Any) -> Array:
+def mean_of_order_p(tail: Tail, *, p: Real) -> Array:
     """H_p = (1 − 1/T)/p, where T is the mean of (X_i/X_{k+1})^p; Hill's at p = 0.
 
     It is consistent for pγ < 1 and asymptotically normal for pγ < 1/2. A small positive p
@@ -54,7 +53,7 @@ def mean_of_order_p(tail: Tail, *, p: Any) -> Array:
 
 
 @estimator(start={"beta": 1.0})
-def harmonic_moment(tail: Tail, *, beta: Any) -> Array:
+def harmonic_moment(tail: Tail, *, beta: Real) -> Array:
     """The harmonic moment estimator: H_p at p = 1 − β.
 
     Parameters
@@ -77,13 +76,13 @@ def t_hill(tail: Tail) -> Array:
 
 @estimator(fixed=("strength", "pilot_k"))
 def _two_step_harmonic_moment(
-    tail: Tail, *, estimator: Estimator, strength: Any, pilot_k: Any = None
+    tail: Tail, *, estimator: Estimator, strength: Real, pilot_k: Whole = None
 ) -> Array:
     level = jnp.floor(tail.positives ** (2 / 3) + 0.5) if pilot_k is None else pilot_k
     pilot = tail.pilot(estimator, level)
     return tail.mean_of_order(-strength / jnp.where(pilot > 0, pilot, jnp.nan))
 
 
-def two_step(pilot: Estimator, strength: Any, pilot_k: Any) -> Estimator:
+def two_step(pilot: Estimator, strength: Real, pilot_k: Whole) -> Estimator:
     """The harmonic moment estimator at β = 1 + strength/γ̂, with γ̂ from a pilot."""
     return _two_step_harmonic_moment.bind(estimator=pilot, strength=strength, pilot_k=pilot_k)

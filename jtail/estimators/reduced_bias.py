@@ -1,13 +1,12 @@
 """Estimators that remove the leading term of the bias, c(k) = β₂ (n/k)^ρ."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jtail.backend.elementary import box_cox
+from jtail.backend.types import Real
 from jtail.contract.estimator import estimator
-from jtail.contract.tail import Tail
+from jtail.contract.tail import SecondOrderGiven, Tail
 from jtail.data.checks import one_of
 from jtail.data.per_sample import SecondOrder
 from jtail.estimators.second_order import check_second_order, drift_at_level, hill_pilot
@@ -16,7 +15,7 @@ from jtail.estimators.second_order import second_order as default_rule
 CHECKS = {"second_order": check_second_order}
 
 
-def resolve(tail: Tail, second_order: Any) -> SecondOrder:
+def resolve(tail: Tail, second_order: SecondOrderGiven | None) -> SecondOrder:
     """The second-order values given, or else those of the default rule."""
     return tail.second_order(default_rule if second_order is None else second_order)
 
@@ -26,7 +25,11 @@ def resolve(tail: Tail, second_order: Any) -> SecondOrder:
     | {"form": one_of(("linear", "exponential", "pilot")), "same_level": one_of((False, True))}
 )
 def corrected_hill(
-    tail: Tail, *, second_order: Any = None, form: str = "linear", same_level: bool = False
+    tail: Tail,
+    *,
+    second_order: SecondOrderGiven | None = None,
+    form: str = "linear",
+    same_level: bool = False,
 ) -> Array:
     """Hill's estimator H, less its bias b = c(k)/(1 − ρ), at no cost in variance.
 
@@ -61,7 +64,7 @@ def corrected_hill(
 
 
 @estimator(checks=CHECKS)
-def weighted_hill(tail: Tail, *, second_order: Any = None) -> Array:
+def weighted_hill(tail: Tail, *, second_order: SecondOrderGiven | None = None) -> Array:
     """The mean of exp(−c(k) ψ(i/k)) V_i, where ψ(u) = (1 − u^{−ρ})/(ρ ln u).
 
     The weights change with k, so each level costs O(largest k) and the whole path O(n²).
@@ -86,7 +89,9 @@ def weighted_hill(tail: Tail, *, second_order: Any = None) -> Array:
 
 
 @estimator(checks=CHECKS, start={"p": 0.0})
-def partially_reduced_bias(tail: Tail, *, p: Any = None, second_order: Any = None) -> Array:
+def partially_reduced_bias(
+    tail: Tail, *, p: Real = None, second_order: SecondOrderGiven | None = None
+) -> Array:
     """H_p (1 − c(k) (1 − φ)/(1 − ρ − φ)), where φ = 1 − ρ/2 − √(ρ² − 4ρ + 2)/2.
 
     The bias vanishes at p = φ/γ, the optimal order for H_p.
@@ -110,7 +115,9 @@ def partially_reduced_bias(tail: Tail, *, p: Any = None, second_order: Any = Non
 
 
 @estimator(checks=CHECKS, start={"p": 0.0})
-def reduced_bias_mean_of_order_p(tail: Tail, *, p: Any, second_order: Any = None) -> Array:
+def reduced_bias_mean_of_order_p(
+    tail: Tail, *, p: Real, second_order: SecondOrderGiven | None = None
+) -> Array:
     """H_p (1 − c(k) (1 − pH_p)/(1 − ρ − pH_p)), free of the leading bias at every p.
 
     Parameters

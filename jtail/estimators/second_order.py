@@ -12,7 +12,8 @@ from jax import Array, lax
 from jtail.backend.elementary import box_cox, log
 from jtail.backend.records import record, static
 from jtail.backend.sorting import rows, sort_descending
-from jtail.contract.estimator import estimator
+from jtail.backend.types import Data, DType, Real, Whole
+from jtail.contract.estimator import Law, estimator
 from jtail.contract.paths import SampleSource, StretchSource
 from jtail.contract.tail import Tail, as_formula
 from jtail.data import checks
@@ -24,8 +25,8 @@ from jtail.data.tracing import known
 
 
 def _true(name: str) -> Any:
-    def target(law: Any, **_: Any) -> Any:
-        if law.second_order is None:
+    def target(law: Law, **_: object) -> Any:
+        if law.positive_second_order is None:
             raise ValueError(f"{law} has no second-order parameters; give target= yourself")
         return getattr(law.positive_second_order, name)
 
@@ -33,7 +34,7 @@ def _true(name: str) -> Any:
 
 
 @estimator(target=_true("rho"), fixed=("tau",))
-def second_order_rho(tail: Tail, *, tau: Any = 0.0) -> Array:
+def second_order_rho(tail: Tail, *, tau: Real = 0.0) -> Array:
     """The estimate of ρ at each level, as an estimator to simulate or plot.
 
     With m_j = (M_j/j!)^{τ/j}, or its logarithm at τ = 0, and T = (m_1 − m_2)/(m_2 − m_3),
@@ -70,7 +71,7 @@ def _beta(tail: Tail, rho: Array) -> Array:
 
 
 @estimator(target=_true("beta"), fixed=("tau",))
-def second_order_beta(tail: Tail, *, tau: Any = 0.0) -> Array:
+def second_order_beta(tail: Tail, *, tau: Real = 0.0) -> Array:
     """The estimate of β₂ at each level, with ρ from the same level. A level costs O(k).
 
     With w the mean of (i/k)^{−ρ} and D(a) that of (i/k)^{−a} i ln(X_i/X_{i+1}), it is
@@ -88,7 +89,7 @@ def second_order_beta(tail: Tail, *, tau: Any = 0.0) -> Array:
     return _beta(tail, second_order_rho.bind(tau=tau).on(tail))
 
 
-def _power_level(positives: Array, exponent: float, dtype: Any) -> Array:
+def _power_level(positives: Array, exponent: float, dtype: DType) -> Array:
     return jnp.floor(positives.astype(dtype)[None] ** exponent).astype(jnp.int32)
 
 
@@ -117,13 +118,13 @@ def _steadier_tau(sample: Sample) -> tuple[Array, Array]:
 class SecondOrderRule:
     """A way to estimate ρ and β₂. `jtail.second_order` is the default one."""
 
-    k: Any = static(default=None)
+    k: Whole = static(default=None)
     tau: float | None = static(default=None)
 
     def __call__(
         self,
-        x: Any,
-        k: Any = None,
+        x: Data,
+        k: Whole = None,
         *,
         tau: float | None = None,
         axis: int = -1,
@@ -165,7 +166,7 @@ class SecondOrderRule:
         shape = batch.shape + np.shape(k)
         return SecondOrder(*(batch.restore(field.reshape(shape)) for field in result))
 
-    def bind(self, *, k: Any = None, tau: float | None = None) -> "SecondOrderRule":
+    def bind(self, *, k: Whole = None, tau: float | None = None) -> "SecondOrderRule":
         """A rule for an estimator's `second_order=`, applied afresh to every sample.
 
         `k` is one level, or a `jax.numpy` function of the number of positive values.
@@ -184,14 +185,14 @@ class SecondOrderRule:
         return f"second_order.bind({shown})" if shown else "second_order"
 
 
-def _one_tau(tau: Any) -> Any:
+def _one_tau(tau: Real) -> Any:
     checks.finite("tau", tau)
     if np.ndim(tau):
         raise ValueError("tau must be one number; for a grid of τ, use jtail.second_order_rho")
     return checks.real("tau", tau) * 1.0
 
 
-def _at_levels(sample: Sample, rule: SecondOrderRule, k: Any, tau: Any) -> SecondOrder:
+def _at_levels(sample: Sample, rule: SecondOrderRule, k: Whole, tau: Real) -> SecondOrder:
     held, usual = sample.held_positives, k is None and rule.k is None
     source: SampleSource
     if k is not None:
@@ -224,7 +225,7 @@ def check_second_order(name: str, value: Any) -> None:
         checks.negative("rho", rho[~np.isnan(rho)])  # NaN comes from a sample with no estimate
 
 
-def optimal_level(variance: Any, bias: Any, rho: Any, n: Any) -> Array:
+def optimal_level(variance: Real, bias: Real, rho: Real, n: Whole) -> Array:
     """The k that minimises variance/k + (bias (n/k)^ρ)², floored and kept in 1 … n − 1."""
     log_k = (jnp.log(variance / (-2 * rho * bias**2)) - 2 * rho * jnp.log(n)) / (1 - 2 * rho)
     return jnp.clip(jnp.floor(jnp.exp(log_k)), 1, n - 1)

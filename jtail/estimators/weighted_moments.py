@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.contract.estimator import estimator
+from jtail.backend.types import Data, Real
+from jtail.contract.estimator import Law, estimator
 from jtail.contract.paths import estimate
 from jtail.contract.tail import Tail
 from jtail.data.batch import Batch
@@ -24,8 +25,8 @@ class PWMFit(NamedTuple):
         C for the Pareto law, and δ for the generalized Pareto law.
     """
 
-    gamma: Any
-    scale: Any
+    gamma: Real
+    scale: Real
 
 
 def _pareto(a0: Array, a1: Array) -> PWMFit:
@@ -88,7 +89,7 @@ def generalized_pareto_pwm_scale(tail: Tail) -> Array:
     return scale / gamma * jnp.exp(gamma * jnp.log(tail.k / tail.n))
 
 
-def _no_target(law: Any) -> Any:
+def _no_target(law: Law) -> Any:
     raise ValueError("the scale of the excesses has no true value apart from k; give target=")
 
 
@@ -111,7 +112,7 @@ def _whole_sample_moments(sample: Sample) -> tuple[Array, Array]:
     return estimate(a0, sample, k)[0], estimate(a1, sample, k)[0]
 
 
-def _fit(law: Any, x: Any, axis: int, nan_policy: str) -> PWMFit:
+def _fit(law: Any, x: Data, axis: int, nan_policy: str) -> PWMFit:
     batch = Batch(x, axis, nan_policy)
     return PWMFit(*map(batch.restore, batch.map(law)))
 
@@ -128,7 +129,7 @@ def _fit_generalized_pareto(sample: Sample) -> PWMFit:
     return _finite(_generalized_pareto(*_whole_sample_moments(sample)))
 
 
-def pareto_pwm_fit(x: Any, *, axis: int = -1, nan_policy: str = "propagate") -> PWMFit:
+def pareto_pwm_fit(x: Data, *, axis: int = -1, nan_policy: str = "propagate") -> PWMFit:
     """Fit 1 − (x/C)^{−1/γ} to whole samples, for γ < 1.
 
     The formulas are those of `pareto_pwm`, over all n values.
@@ -142,7 +143,7 @@ def pareto_pwm_fit(x: Any, *, axis: int = -1, nan_policy: str = "propagate") -> 
     return _fit(_fit_pareto, x, axis, nan_policy)
 
 
-def generalized_pareto_pwm_fit(x: Any, *, axis: int = -1, nan_policy: str = "propagate") -> PWMFit:
+def generalized_pareto_pwm_fit(x: Data, *, axis: int = -1, nan_policy: str = "propagate") -> PWMFit:
     """Fit 1 − (1 + γx/δ)^{−1/γ} to whole samples, for γ < 1.
 
     The formulas are those of `generalized_pareto_pwm`, with a threshold of 0.

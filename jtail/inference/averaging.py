@@ -18,6 +18,7 @@ from jax import Array
 
 from jtail.backend.elementary import log, log1p
 from jtail.backend.loops import scan
+from jtail.backend.types import Real, Tree
 from jtail.inference.blocks import Blocks
 
 _VAGUE = 30.0
@@ -27,31 +28,31 @@ _SHARPNESS = 12.0  # of an onset, which is rounded so that it can be tuned by gr
 class Scenarios(NamedTuple):
     """One number for each scenario, in every field."""
 
-    log_decay: Any
+    log_decay: Real
     """φ(s) = −ln(1 − κ s^r)/κ; this is ln r, and r plays the part of −ρ."""
-    bend: Any
+    bend: Real
     """ln(1 − κ)."""
-    amplitude: Any
-    log_amplitude_spread: Any
-    body: Any
-    log_body_decay: Any
+    amplitude: Real
+    log_amplitude_spread: Real
+    body: Real
+    log_body_decay: Real
     """A known rise, −body · ln(1 − s^body_decay), which lets the local index dip and turn."""
-    log_roughness: Any
-    log_walk_decay: Any
+    log_roughness: Real
+    log_walk_decay: Real
     """Up to s, W gains the variance roughness · s^walk_decay."""
-    onset: Any
+    onset: Real
     """Below this ln s the tail is exactly Pareto: φ, R and W start from 0 there."""
-    log_jump: Any
+    log_jump: Real
     """The variance of a jump of W at the onset."""
-    weight: Any
-    weight_trend: Any
+    weight: Real
+    weight_trend: Real
     """The logarithm of the prior weight is weight + weight_trend · ln(n/2000)."""
-    doubt: Any
-    doubt_trend: Any
+    doubt: Real
+    doubt_trend: Real
     """The same, for the weights that give the standard error."""
-    log_inflation: Any
+    log_inflation: Real
     """The factor on a scenario's own variance in the standard error."""
-    shrinkage: Any
+    shrinkage: Real
     """A last factor on the standard error, the same for all, which sets the mean coverage."""
 
 
@@ -120,7 +121,7 @@ def _filter(y: Array, blocks: Blocks, c: Scenarios) -> tuple[Array, Array, Array
     rise = _rise(position, c)
     steps = jnp.diff(walk, axis=0, prepend=0).clip(0)
 
-    def observe(state: Any, block: Any) -> tuple[Any, None]:
+    def observe(state: Tree, block: Tree) -> tuple[Any, None]:
         level, bias_level, variance, (yy, yb, bb, volume) = state
         y, rise, bias, noise, step = block
         total, miss, bias_miss = variance + noise, y - rise - level, bias - bias_level

@@ -12,6 +12,7 @@ from jtail.backend.elementary import expm1
 from jtail.backend.loops import scan
 from jtail.backend.running import cumsum
 from jtail.backend.sizing import in_blocks
+from jtail.backend.types import Real, Tree
 from jtail.contract.estimator import Estimator
 from jtail.contract.paths import estimate
 from jtail.contract.survey import needs
@@ -58,7 +59,7 @@ def _best_level(
 
 
 def _two_levels(
-    statistic: Callable[[Any], Statistic], sample: Sample, extra: Any, key: Array, total: int
+    statistic: Callable[[Any], Statistic], sample: Sample, extra: Tree, key: Array, total: int
 ) -> tuple[Array, Array, Array]:
     """k₁, k₂ and n₁ for each sample. `statistic` is given that sample's part of `extra`."""
     length = len(sample.values)
@@ -67,7 +68,7 @@ def _two_levels(
     depths = (math.ceil(length**power) + 1 for power in (_EXPONENT, 2 * _EXPONENT - 1))
 
     def levels(size: Array, depth: int, stream: int) -> Array:
-        def one(part: Any) -> Array:
+        def one(part: Tree) -> Array:
             values, n, size, extra = part
             own_key = random.substream(key, stream)
             return _best_level(statistic(extra), values, n, size, depth, own_key, total)
@@ -84,7 +85,7 @@ def moment_gap(tail: Tail) -> Array:
     return m2 - 2 * m1**2
 
 
-def danielsson_factor(rho: Any) -> Any:
+def danielsson_factor(rho: Real) -> Any:
     """Hill's optimal level over that of M_2 − 2M_1².
 
     The latter has variance 4γ⁴/k and bias 2γρA/(1 − ρ)², and an optimal level goes as
@@ -108,7 +109,7 @@ def gomes_level(sample: Sample, estimator: Estimator, key: Array, resamples: int
     own = estimator.params.get("second_order")
     if own is not None and not is_per_sample(own):
         given = own.on_sample(sample)
-    values: Any = own if is_per_sample(own) else given
+    values: Real = own if is_per_sample(own) else given
     fixed = SecondOrder(*(jnp.broadcast_to(field, sample.count.shape) for field in values))
 
     def halving(second_order: SecondOrder) -> Statistic:

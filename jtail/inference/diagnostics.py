@@ -19,7 +19,7 @@ from jtail.theory.asymptotics import asymptotics
 _POINTS = 512
 
 
-def _descending(x: Any) -> np.ndarray:
+def _descending(x: Data) -> np.ndarray:
     values = np.asarray(arrays.read(x).array, np.float64)
     if values.ndim != 1:
         raise ValueError(f"a plot shows one sample, but x has shape {values.shape}; index it first")
@@ -59,7 +59,7 @@ def paths(
     positives = int((values > 0).sum())
     k = _ranks((positives if positives > 2 else len(values)) - 1) if k is None else np.sort(k, None)
     if not isinstance(estimators, Mapping):
-        listed = estimators if isinstance(estimators, list | tuple) else [estimators]
+        listed: Any = estimators if isinstance(estimators, list | tuple) else [estimators]
         estimators = {repr(e) if not require_estimator(e).shape else e.name: e for e in listed}
     if confidence_level is not None:
         checks.probability("confidence_level", confidence_level)
@@ -141,7 +141,7 @@ def fit_chart(fit: Fit, label: str = "") -> Chart:
         f"   density exponent {fit.density_exponent:.3g}"
     )
     path, quantile = paths(values, hill, None, 0.95, True), pareto_quantile(values)
-    line = Mark(path.marks[0].x[[0, -1]], [fit.gamma] * 2, "fit", "C3", band=(low, high))
+    line = Mark(np.take(path.marks[0].x, [0, -1]), [fit.gamma] * 2, "fit", "C3", band=(low, high))
     path = path._replace(title="Hill's path", marks=[*path.marks, line])
     if fit.threshold and fit.gamma >= 0 and values[fit.k] > 0:
         i = np.geomspace(fit.k, 1, 64)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jtail.backend.sorting import rows
+from jtail.backend.types import Data, Real, Seed, Tree, Whole
 from jtail.contract.estimator import Estimator
 from jtail.contract.paths import SampleSource, estimate
 from jtail.contract.survey import needs
@@ -33,13 +34,13 @@ _FLIPS: dict[str, Any] = {"upper": None, "lower": lambda x: -x, "absolute": abs}
 
 
 def fit(
-    x: Any,
-    k: Any = None,
+    x: Data,
+    k: Whole = None,
     *,
     estimator: Estimator | None = None,
     tail: str = "upper",
     n: int | None = None,
-    seed: Any = 0,
+    seed: Seed = 0,
     axis: int = -1,
     nan_policy: str = "omit",
 ) -> Fit:
@@ -90,7 +91,7 @@ def fit(
     else:
         estimator = single_estimator(hill if estimator is None else estimator, "fit")
         method, depth = f"{estimator} at the level given", None
-        level: Any
+        level: Whole
         if k is None or isinstance(k, str):
             level = make_rule(k or "amse", estimator, seed)
             method = f"{estimator} at the level chosen by {level.method!r}"
@@ -115,7 +116,7 @@ def fit(
     return jax.tree.map(batch.restore, found)
 
 
-def _fields(sample: Sample, k: Array, gamma: Array, stderr: Array, drift: Any, rho: Any) -> Any:
+def _fields(sample: Sample, k: Array, gamma: Array, stderr: Array, drift: Real, rho: Real) -> Tree:
     threshold = jnp.where(jnp.isnan(gamma), jnp.nan, rows(sample.values, k[None])[0])
     return {
         "gamma": gamma,
@@ -130,7 +131,7 @@ def _fields(sample: Sample, k: Array, gamma: Array, stderr: Array, drift: Any, r
     }
 
 
-def _by_averaging(sample: Sample) -> Any:
+def _by_averaging(sample: Sample) -> Tree:
     scenarios = jax.tree.map(lambda a: jnp.asarray(a, sample.dtype), averaging.scenarios())
     found, held = blocks(sample), sample.held_positives
     average = averaging.average(found, scenarios)
@@ -142,7 +143,7 @@ def _by_averaging(sample: Sample) -> Any:
     return _fields(sample, k, gamma, gamma * average.log_stderr, drift, rho)
 
 
-def _by_estimator(sample: Sample, estimator: Estimator, level: Rule | PerSample) -> Any:
+def _by_estimator(sample: Sample, estimator: Estimator, level: Rule | PerSample) -> Tree:
     k = level.level(sample) if isinstance(level, Rule) else level.value.astype(jnp.int32)
     gamma = estimate(estimator, sample, k[None])[0]
     rho = -jnp.ones_like(gamma)

@@ -1,7 +1,5 @@
 """Rules that choose k from the shape of an estimator's path."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -46,7 +44,7 @@ def samsee_errors(h: Array, r: Array) -> Array:
     return (cumsum(gap**2) + squares + 2 * cross) / k + mean**2
 
 
-def samsee_level(sample: Sample, *_: Any) -> Array:
+def samsee_level(sample: Sample, *_: object) -> Array:
     """Schneider, Krajina and Krivobokova (2021), for Hill's estimator."""
     if sample.dtype != jnp.float64:
         raise TypeError(
@@ -71,7 +69,7 @@ def _runs(values: Array, k: Array) -> Array:
     return jnp.where(jnp.isnan(values), 0, k - accumulate(Sum(jnp.maximum), starts) + 1)
 
 
-def stability_level(sample: Sample, estimator: Estimator, *_: Any) -> Array:
+def stability_level(sample: Sample, estimator: Estimator, *_: object) -> Array:
     """The largest level that has the commonest value of the path's longest flat stretch."""
     k, path = sample.levels, estimate(estimator, sample)
     scales = 10.0 ** jnp.arange(_MOST_DECIMALS + 1, dtype=path.dtype)[:, None]
@@ -87,7 +85,7 @@ def stability_level(sample: Sample, estimator: Estimator, *_: Any) -> Array:
     return _least(-k.astype(path.dtype), finer == mode)
 
 
-def ks_level(sample: Sample, estimator: Estimator, *_: Any) -> Array:
+def ks_level(sample: Sample, estimator: Estimator, *_: object) -> Array:
     """Clauset, Shalizi and Newman (2009), over a geometric grid of levels from 10 up."""
     last = jnp.maximum(sample.held_positives - 1, 1).astype(sample.dtype)
     first = jnp.minimum(_KS_FIRST, last)

@@ -37,7 +37,7 @@ def pilot_expansion(sample: Sample, estimator: Estimator) -> tuple[SecondOrder, 
     return given, gamma, expansion(estimator, gamma, given.rho, heavy=True)
 
 
-def amse_level(sample: Sample, estimator: Estimator, *_: Any) -> Array:
+def amse_level(sample: Sample, estimator: Estimator, *_: object) -> Array:
     """Hall's plug-in. With b = 0 no level is optimal at this order, and Hill's is taken."""
     (rho, beta), gamma, (_, variance, bias) = pilot_expansion(sample, estimator)
     unbiased = is_unbiased(bias)

@@ -11,6 +11,7 @@ from jax.scipy.special import ndtri
 
 from jtail.backend.kernels import kernel
 from jtail.backend.records import record, static
+from jtail.backend.types import Data, Real, Result, Tree, Whole
 from jtail.data import arrays, checks
 from jtail.data.tracing import known
 from jtail.inference.curve import Curve
@@ -52,77 +53,77 @@ class Fit:
         `"upper"`, `"lower"` or `"absolute"`.
     """
 
-    gamma: Any
-    stderr: Any
-    k: Any
-    threshold: Any
-    n: Any
-    missing: Any
-    _drift: Any
-    _rho: Any
-    _values: Any
+    gamma: Real
+    stderr: Real
+    k: Whole
+    threshold: Real
+    n: Whole
+    missing: Real
+    _drift: Real
+    _rho: Real
+    _values: Real
     method: str = static()
     tail: str = static()
     _log_scale: bool = static()
 
     @property
-    def alpha(self) -> Any:
+    def alpha(self) -> Result:
         """The tail exponent α = 1/γ, for which P(X > x) falls as x^{−α}; inf for γ ≤ 0."""
         return self._compute(_alpha)
 
     @property
-    def density_exponent(self) -> Any:
+    def density_exponent(self) -> Result:
         """1 + α, for which the density falls as x^{−(1+α)}."""
         return 1 + self.alpha
 
-    def confidence_interval(self, confidence_level: float = 0.95) -> tuple[Any, Any]:
+    def confidence_interval(self, confidence_level: float = 0.95) -> tuple[Result, Result]:
         """An interval for γ, as (low, high)."""
         return self._compute(_gamma_interval, _level(confidence_level))
 
-    def isf(self, s: Any) -> Any:
+    def isf(self, s: Real) -> Result:
         """The value exceeded with probability s."""
         return self._answer("isf", _probability(s))[0]
 
-    def isf_interval(self, s: Any, confidence_level: float = 0.95) -> tuple[Any, Any]:
+    def isf_interval(self, s: Real, confidence_level: float = 0.95) -> tuple[Result, Result]:
         """An interval for `isf(s)`."""
         return self._answer("isf", _probability(s), confidence_level)[1:]
 
-    def sf(self, x: Any) -> Any:
+    def sf(self, x: Data) -> Result:
         """The probability of exceeding x."""
         return self._answer("sf", checks.real("x", x) * 1.0)[0]
 
-    def sf_interval(self, x: Any, confidence_level: float = 0.95) -> tuple[Any, Any]:
+    def sf_interval(self, x: Data, confidence_level: float = 0.95) -> tuple[Result, Result]:
         """An interval for `sf(x)`."""
         return self._answer("sf", checks.real("x", x) * 1.0, confidence_level)[1:]
 
-    def expected_shortfall(self, s: Any) -> Any:
+    def expected_shortfall(self, s: Real) -> Result:
         """The mean beyond `isf(s)`. It is infinite for γ ≥ 1."""
         return self._answer("expected_shortfall", _probability(s))[0]
 
     def expected_shortfall_interval(
-        self, s: Any, confidence_level: float = 0.95
-    ) -> tuple[Any, Any]:
+        self, s: Real, confidence_level: float = 0.95
+    ) -> tuple[Result, Result]:
         """An interval for `expected_shortfall(s)`."""
         return self._answer("expected_shortfall", _probability(s), confidence_level)[1:]
 
-    def return_level(self, period: Any, rate: float = 1.0) -> Any:
+    def return_level(self, period: Real, rate: float = 1.0) -> Result:
         """The value exceeded once a period on average, with `rate` observations to a time unit."""
         return self.isf(_once_in(period, rate))
 
     def return_level_interval(
-        self, period: Any, rate: float = 1.0, confidence_level: float = 0.95
-    ) -> tuple[Any, Any]:
+        self, period: Real, rate: float = 1.0, confidence_level: float = 0.95
+    ) -> tuple[Result, Result]:
         """An interval for `return_level(period, rate)`."""
         return self.isf_interval(_once_in(period, rate), confidence_level)
 
-    def _compute(self, function: Any, *args: Any, **options: Any) -> Any:
+    def _compute(self, function: Any, *args: Tree, **options: Any) -> Result:
         fit = self if function is _answers else dataclasses.replace(self, _values=None)
         return arrays.compute_like(self.gamma, function, fit, *args, **options)
 
-    def _answer(self, question: str, at: Any, confidence_level: float = 0.95) -> Any:
+    def _answer(self, question: str, at: Real, confidence_level: float = 0.95) -> Result:
         return self._compute(_answers, at, _level(confidence_level), question=question)
 
-    def __getitem__(self, index: Any) -> "Fit":
+    def __getitem__(self, index: Whole) -> "Fit":
         index = index if isinstance(index, tuple) else (index,)
         picked = jax.tree.map(lambda leaf: leaf[index], dataclasses.replace(self, _values=None))
         return dataclasses.replace(picked, _values=self._values[(*index, slice(None))])
@@ -199,19 +200,19 @@ class Fit:
         return "\n".join(lines + [f"  Note: {note}" for note in fit.notes])
 
 
-def _level(confidence_level: Any) -> Any:
+def _level(confidence_level: Real) -> Result:
     checks.probability("confidence_level", confidence_level)
     if np.ndim(confidence_level):
         raise ValueError("confidence_level must be one number")
     return checks.real("confidence_level", confidence_level)
 
 
-def _probability(s: Any) -> Any:
+def _probability(s: Real) -> Result:
     checks.probability("the probability s", s)
     return checks.real("s", s)
 
 
-def _once_in(period: Any, rate: Any) -> Any:
+def _once_in(period: Real, rate: Real) -> Result:
     checks.positive("rate", rate)
     observations = checks.real("period", period) * rate
     checks.between(1)("period × rate", observations)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jtail.backend.records import record, static
+from jtail.backend.types import Data, Real, Result, Seed
 from jtail.contract.estimator import Estimator, require_estimator
 from jtail.contract.paths import estimate
 from jtail.contract.survey import needs
@@ -44,7 +45,7 @@ class Rule:
     """A rule for k, ready to run on a block of samples."""
 
     estimator: Estimator
-    key: Any
+    key: Real
     method: str = static()
     resamples: int = static()
 
@@ -70,7 +71,7 @@ def single_estimator(estimator: Any, caller: str) -> Estimator:
     return estimator
 
 
-def make_rule(method: str, estimator: Estimator, seed: Any, resamples: int = RESAMPLES) -> Rule:
+def make_rule(method: str, estimator: Estimator, seed: Seed, resamples: int = RESAMPLES) -> Rule:
     """Check that the rule applies to the estimator."""
     checks.one_of(RULES)("the rule for k", method)
     if method in ("double_bootstrap", "samsee") and estimator._declaration is not hill._declaration:
@@ -88,15 +89,15 @@ def _levels(sample: Sample, rule: Rule) -> Array:
 
 
 def select_k(
-    x: Any,
+    x: Data,
     method: str = "amse",
     *,
     estimator: Estimator = hill,
-    seed: Any = 0,
+    seed: Seed = 0,
     resamples: int = RESAMPLES,
     axis: int = -1,
     nan_policy: str = "propagate",
-) -> Any:
+) -> Result:
     """Choose the level k for each sample, from its positive values.
 
     Parameters

@@ -13,6 +13,7 @@ from jtail.backend import random
 from jtail.backend.kernels import host_job, kernel
 from jtail.backend.loops import repeat
 from jtail.backend.running import cumsum
+from jtail.backend.types import Data, DType, Real, Seed, Tree, Whole
 from jtail.contract.estimator import describe
 from jtail.data import checks
 from jtail.data.arrays import compute, jax_dtype
@@ -20,7 +21,7 @@ from jtail.data.per_sample import SecondOrder
 from jtail.data.tracing import require_concrete
 
 
-def parameter(name: str, value: Any, check: checks.Check = checks.positive) -> Any:
+def parameter(name: str, value: Real, check: checks.Check = checks.positive) -> Real:
     """A model's parameter: one number, as a float unless it is traced."""
     check(name, value)
     return checks.number(name, value)
@@ -39,12 +40,14 @@ class Model:
         The C for which the quantile at 1 − 1/t is about C t^γ, or None.
     """
 
-    gamma: Any
+    gamma: Real
     second_order: Any = None
-    scale: Any = None
-    _positive_share: Any = 1.0
+    scale: Real = None
+    _positive_share: Real = 1.0
     _traceable: Any = True
     """Whether JAX can draw from it. If not, NumPy does, on the host."""
+    _any_size: Any = True
+    """Whether one program draws its largest values for every n."""
     _static: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
@@ -56,7 +59,7 @@ class Model:
         return [vars(self)[name] for name in names], (names, fixed)
 
     @classmethod
-    def _unflatten(cls, structure: Any, leaves: Any) -> "Model":
+    def _unflatten(cls, structure: Tree, leaves: Tree) -> "Model":
         model = object.__new__(cls)
         model._set(**dict(zip(structure[0], leaves, strict=True)), **dict(structure[1]))
         return model
@@ -64,7 +67,7 @@ class Model:
     def _set(self, **fields: Any) -> None:
         vars(self).update(fields)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: Real) -> None:
         raise AttributeError(f"a model cannot be changed; make a new one with that {name}")
 
     def _arguments(self) -> dict[str, Any]:
@@ -80,22 +83,25 @@ class Model:
         """The value x at which −ln F(x) = c. This scale keeps the digits of both tails."""
         raise NotImplementedError
 
-    def _top(self, key: Array, runs: Array, n: int, depth: int, dtype: Any) -> Array:
+    def _top(self, key: Array, runs: Array, n: Real, depth: int, dtype: DType) -> Array:
         """(depth, len(runs)): the largest values of each run's sample, with no sort.
 
         −ln F(X) is exponential, and the gaps between sorted exponentials are independent.
         """
-        left = n - jnp.arange(depth, dtype=dtype)[:, None]
+        left = jnp.maximum(n - jnp.arange(depth, dtype=dtype)[:, None], 1)
         return self._at(cumsum(random.exponentials(key, runs, depth, dtype) * (1 / left)))
 
-    def _independent(self, key: Array, runs: Array, n: int, dtype: Any) -> Array:
+    def _independent(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
         """(n, len(runs)): each run's sample, unsorted."""
         return self._at(random.exponentials(key, runs, n, dtype))
+
+    def _check_size(self, n: int) -> None:
+        """Raise if it has no samples of this size."""
 
     def _at(self, c: Array) -> Array:
         return self._quantile(c)
 
-    def _finish(self, drawn: Any, n: int, depth: int | None) -> Any:
+    def _finish(self, drawn: Any, n: int, depth: int | None) -> Real:
         """The host's part of a draw, for a model that JAX cannot trace."""
         return drawn
 
@@ -107,21 +113,21 @@ class Model:
         rho, beta = self.second_order
         return SecondOrder(rho, beta * self._positive_share**-rho)
 
-    def isf(self, s: Any) -> Any:
+    def isf(self, s: Real) -> Real:
         """The value exceeded with probability s."""
         checks.probability("s", s)
         return compute(_isf, self, checks.real("s", s))
 
-    def ppf(self, q: Any) -> Any:
+    def ppf(self, q: Real) -> Real:
         """The quantile at probability q."""
         checks.probability("q", q)
         return compute(_ppf, self, checks.real("q", q))
 
-    def sf(self, x: Any) -> Any:
+    def sf(self, x: Data) -> Real:
         """The probability of exceeding x."""
         return compute(_sf, self, checks.real("x", x))
 
-    def sample(self, shape: int | tuple[int, ...], seed: Any = 0) -> Any:
+    def sample(self, shape: int | tuple[int, ...], seed: Seed = 0) -> Real:
         """Independent draws: float64 NumPy for an int seed, and a JAX array for a JAX key.
 
         Examples
@@ -139,9 +145,9 @@ class Model:
         runs: int | None = None,
         *,
         top: int | None = None,
-        seed: Any = 0,
+        seed: Seed = 0,
         replicate: int = 0,
-    ) -> Any:
+    ) -> Real:
         """The `top` largest of n draws in descending order, at a cost that n does not change.
 
         The shape is `(runs, top)`, or `(top,)`. These are the very samples that `simulate`
@@ -160,7 +166,10 @@ class Model:
         values = self._public_draw(seed, checks.count("replicate", replicate, 0), width, n, top)
         return values[:, 0] if runs is None else values.T
 
-    def _public_draw(self, seed: Any, replicate: int, runs: int, n: int, depth: int | None) -> Any:
+    def _public_draw(
+        self, seed: Seed, replicate: int, runs: int, n: int, depth: int | None
+    ) -> Real:
+        self._check_size(n)
         dtype = jax_dtype(self, seed)
         where = checks.seed_words(seed), np.uint32(replicate), np.uint32(0)
         if dtype is not None and self._traceable:
@@ -194,11 +203,32 @@ def draw(
     return model._top(key, runs, n, depth, dtype)
 
 
+@kernel("width", "depth")
+def _draw_top(
+    model: Model, seed: Array, replicate: Array, first: Array, n: Array, *, width: int, depth: int
+) -> Array:
+    """`draw`, with n as data. Ranks beyond n are padding."""
+    return draw.function(
+        model, seed, replicate, first, width=width, n=n, depth=depth, dtype=n.dtype
+    )
+
+
 def draw_on_host(
-    model: Model, seed: Any, replicate: Any, first: Any, width: int, n: int, depth: Any, dtype: Any
-) -> Any:
+    model: Model,
+    seed: Seed,
+    replicate: Whole,
+    first: Whole,
+    width: int,
+    n: int,
+    depth: Any,
+    dtype: DType,
+) -> Real:
     """`draw`, from the host, for any model."""
-    drawn = draw.run(model, seed, replicate, first, width=width, n=n, depth=depth, dtype=dtype)
+    where, shape = (model, seed, replicate, first), {"width": width, "depth": depth}
+    if model._any_size and depth is not None:
+        drawn = _draw_top.run(*where, np.asarray(n, dtype), **shape)
+    else:
+        drawn = draw.run(*where, n=n, dtype=dtype, **shape)
     return drawn if model._traceable else np.asarray(model._finish(drawn, n, depth), dtype)
 
 

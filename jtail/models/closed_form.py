@@ -1,13 +1,13 @@
 """Laws whose quantile function is elementary."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jtail.backend.elementary import box_cox, expm1, largest_exponent, log, log1p
+from jtail.backend.types import Real
 from jtail.data import checks
 from jtail.data.per_sample import SecondOrder
 from jtail.data.tracing import known, library_of
@@ -57,7 +57,7 @@ class Burr(Model):
     """F(x) = 1 − (1 + x^{−ρ/γ})^{1/ρ}, for γ > 0 and ρ < 0, with β₂ = 1."""
 
     scale = 1.0
-    rho: Any
+    rho: Real
 
     def __init__(self, gamma: float, rho: float) -> None:
         self._set(gamma=parameter("gamma", gamma), rho=parameter("rho", rho, checks.negative))
@@ -86,7 +86,7 @@ class GeneralizedPareto(Model):
         return SecondOrder(-self.gamma, 1.0) if self._heavy else None
 
     @property
-    def scale(self) -> Any:
+    def scale(self) -> Real:
         return 1 / self.gamma if self._heavy else None
 
     def _quantile(self, c: Array) -> Array:
@@ -135,7 +135,7 @@ class Weibull(Model):
     """F(x) = 1 − exp(−x^shape), with γ = 0."""
 
     gamma = 0.0
-    shape: Any
+    shape: Real
 
     def __init__(self, shape: float) -> None:
         self._set(shape=parameter("shape", shape))

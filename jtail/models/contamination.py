@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jtail.backend import random
 from jtail.backend.loops import scan
+from jtail.backend.types import Data, DType, Real, Tree
 from jtail.data import checks
 from jtail.data.tracing import library_of
 from jtail.models.base import Model, parameter, require_model
@@ -18,7 +19,7 @@ from jtail.models.custom import bisect
 
 class _Constant(Model):
     gamma = -np.inf
-    value: Any
+    value: Real
 
     def __init__(self, value: float) -> None:
         self._set(value=parameter("outliers", value, checks.finite))
@@ -43,23 +44,23 @@ class _Mixed(Model):
         """The parts and their weights."""
         raise NotImplementedError
 
-    def _counts(self, key: Array, runs: Array, n: int, dtype: Any) -> Array:
+    def _counts(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
         """(parts, runs): how many values each part gives."""
         weights = lax.stop_gradient(self._parts()[1]).astype(float)
         counts = jax.vmap(lambda key: jax.random.multinomial(key, n, weights))
         return counts(random.run_keys(key, runs)).T.astype(dtype)
 
-    def _labels(self, key: Array, runs: Array, n: int, dtype: Any) -> Array:
+    def _labels(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
         """(n, runs): the part from which each value comes."""
         u = random.uniforms(key, runs, n, dtype)
         return (u[None] > jnp.cumsum(self._parts()[1])[:-1, None, None]).sum(0)
 
-    def _top(self, key: Array, runs: Array, n: int, depth: int, dtype: Any) -> Array:
+    def _top(self, key: Array, runs: Array, n: int, depth: int, dtype: DType) -> Array:
         parts = self._parts()[0]
         counts = self._counts(key, runs, n, dtype)
         noise = random.exponentials(key, runs, depth + len(parts), dtype)
 
-        def take_largest(state: Any, gap: Array) -> tuple[Any, Array]:
+        def take_largest(state: Tree, gap: Array) -> tuple[Any, Array]:
             heads = [
                 jnp.where(left > 0, part._quantile(c), -jnp.inf)
                 for part, (c, left) in zip(parts, state, strict=True)
@@ -76,7 +77,7 @@ class _Mixed(Model):
         first = [(noise[j] / jnp.maximum(count, 1), count) for j, count in enumerate(counts)]
         return scan(take_largest, first, noise[len(parts) :])[1]
 
-    def _independent(self, key: Array, runs: Array, n: int, dtype: Any) -> Array:
+    def _independent(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
         c = random.exponentials(key, runs, n, dtype)
         labels = self._labels(random.substream(key, 0), runs, n, dtype).astype(jnp.int32)
         return lax.select_n(labels, *(part._quantile(c) for part in self._parts()[0]))
@@ -90,9 +91,9 @@ class Mixture(_Mixed):
     """
 
     components: tuple[Model, ...]
-    weights: Any
+    weights: Real
 
-    def __init__(self, components: Sequence[Model], weights: Any) -> None:
+    def __init__(self, components: Sequence[Model], weights: Real) -> None:
         checks.positive("weights", weights)
         weights = checks.real("weights", weights)
         if weights.shape != (len(components),) or not len(components):
@@ -100,21 +101,21 @@ class Mixture(_Mixed):
         self._set(components=tuple(map(_component, components)), weights=weights)
 
     @property
-    def gamma(self) -> Any:
+    def gamma(self) -> Real:
         gammas = [component.gamma for component in self.components]
         return checks.number("gamma", library_of(gammas).array(gammas).max())
 
     def _parts(self) -> tuple[Sequence[Model], Array]:
         return self.components, self.weights / self.weights.sum()
 
-    def sf(self, x: Any) -> Any:
+    def sf(self, x: Data) -> Real:
         return sum(weight * part.sf(x) for part, weight in zip(*self._parts(), strict=True))
 
-    def isf(self, s: Any) -> Any:
+    def isf(self, s: Real) -> Real:
         ends = np.array([part.isf(s) for part in self.components])
         return bisect(lambda x: self.sf(x) > np.asarray(s), ends.min(0), ends.max(0))
 
-    def ppf(self, q: Any) -> Any:
+    def ppf(self, q: Real) -> Real:
         checks.probability("q", q)
         return self.isf(1 - np.asarray(q))
 
@@ -144,11 +145,11 @@ class Contaminated(_Mixed):
     _static = ("count",)
     model: Model
     outliers: Model
-    fraction: Any
+    fraction: Real
     count: int | None
 
     def __init__(
-        self, model: Model, outliers: Any, *, fraction: Any = None, count: int | None = None
+        self, model: Model, outliers: Any, *, fraction: Real = None, count: int | None = None
     ) -> None:
         if (fraction is None) == (count is None):
             raise TypeError("give exactly one of fraction and count")
@@ -164,13 +165,13 @@ class Contaminated(_Mixed):
     scale = property(lambda self: self.model.scale)
     _positive_share = property(lambda self: self.model._positive_share)
 
-    def isf(self, s: Any) -> Any:
+    def isf(self, s: Real) -> Real:
         return self.model.isf(s)
 
-    def ppf(self, q: Any) -> Any:
+    def ppf(self, q: Real) -> Real:
         return self.model.ppf(q)
 
-    def sf(self, x: Any) -> Any:
+    def sf(self, x: Data) -> Real:
         return self.model.sf(x)
 
     def _arguments(self) -> dict[str, Any]:
@@ -181,19 +182,18 @@ class Contaminated(_Mixed):
         fraction = 0.0 if self.fraction is None else self.fraction
         return (self.model, self.outliers), jnp.array([1 - fraction, fraction])
 
-    def _clean(self, n: int, count: int) -> int:
-        if count >= n:
-            raise ValueError(f"n = {n} must exceed the {count} outliers, which count in it")
-        return n - count
+    def _check_size(self, n: int) -> None:
+        if self.count is not None and self.count >= n:
+            raise ValueError(f"n = {n} must exceed the {self.count} outliers, which count in it")
 
-    def _counts(self, key: Array, runs: Array, n: int, dtype: Any) -> Array:
+    def _counts(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
         if self.count is None:
             return super()._counts(key, runs, n, dtype)
-        counts = jnp.array([[self._clean(n, self.count)], [self.count]], dtype)
+        counts = jnp.array([[n - self.count], [self.count]], dtype)
         return jnp.broadcast_to(counts, (2, len(runs)))
 
-    def _labels(self, key: Array, runs: Array, n: int, dtype: Any) -> Array:
+    def _labels(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
         if self.count is None:
             return super()._labels(key, runs, n, dtype)
-        last = jnp.arange(n)[:, None] >= self._clean(n, self.count)
+        last = jnp.arange(n)[:, None] >= n - self.count
         return jnp.broadcast_to(last, (n, len(runs)))

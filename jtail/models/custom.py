@@ -11,7 +11,7 @@ from jax import Array
 
 from jtail.backend import random
 from jtail.backend.sorting import sort_descending
-from jtail.backend.types import Real
+from jtail.backend.types import DType, Real
 from jtail.data import checks
 from jtail.data.per_sample import SecondOrder
 from jtail.data.tracing import known
@@ -25,7 +25,7 @@ class _Custom(Model):
     _name: str
     _source: Any
 
-    def __init__(self, name: str, source: Any, gamma: Any, second_order: Any, scale: Any) -> None:
+    def __init__(self, name: str, source: Any, gamma: Real, second_order: Any, scale: Real) -> None:
         if second_order is not None:
             rho, beta = second_order
             second_order = SecondOrder(
@@ -63,7 +63,7 @@ class _NumPyLaw:
     """SciPy's three methods, from a quantile function that JAX cannot trace."""
 
     def __init__(self, function: Callable[..., Any], by_exceedance: bool) -> None:
-        def mirrored(probability: Any) -> Any:
+        def mirrored(probability: Real) -> Any:
             return function(np.minimum(1 - probability, 1 - 2.0**-53))
 
         self.isf = function if by_exceedance else mirrored
@@ -133,14 +133,16 @@ def from_quantile(
 
 
 class _FromSampler(_Custom):
-    def _independent(self, key: Array, runs: Array, n: int, dtype: Any) -> Array:
+    _any_size = False
+
+    def _independent(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
         keys = random.run_keys(key, runs)
         if not self._traceable:
             return jax.random.key_data(keys)
         values = jax.vmap(lambda key: self._source(key, n))(keys)
         return _checked(values, n).astype(dtype).T
 
-    def _top(self, key: Array, runs: Array, n: int, depth: int, dtype: Any) -> Array:
+    def _top(self, key: Array, runs: Array, n: int, depth: int, dtype: DType) -> Array:
         values = self._independent(key, runs, n, dtype)
         return sort_descending(values)[:depth] if self._traceable else values
 
@@ -153,7 +155,7 @@ class _FromSampler(_Custom):
         raise TypeError(f"{self} has only a sampler, and this needs a quantile function")
 
 
-def _checked(values: Any, n: int) -> Any:
+def _checked(values: Real, n: int) -> Any:
     if values.shape[1:] != (n,):
         raise ValueError(f"the sampler must return {n} values, but gave shape {values.shape[1:]}")
     return values

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jtail.backend.types import Data, Real
 from jtail.data import checks
 from jtail.data.arrays import jax_dtype
 from jtail.data.per_sample import SecondOrder
@@ -17,7 +18,7 @@ from jtail.models.base import Model, parameter
 from jtail.models.table import LINKS, interpolate, tabulate
 
 
-def _stats() -> Any:
+def _stats() -> Real:
     import scipy.stats
 
     return scipy.stats
@@ -34,11 +35,11 @@ class Tabulated(Model):
     """A law that SciPy knows. If no table fits it to 1e-9, SciPy draws it, on the host."""
 
     _link: str
-    _table: Any
-    _origin: Any = 0.0
-    _unit: Any = 1.0
+    _table: Real
+    _origin: Real = 0.0
+    _unit: Real = 1.0
 
-    def _law(self) -> Any:
+    def _law(self) -> Real:
         """An object with SciPy's `isf`, `ppf` and `sf`."""
         raise NotImplementedError
 
@@ -69,23 +70,25 @@ class Tabulated(Model):
     def _at(self, c: Array) -> Array:
         return self._quantile(c) if self._traceable else c
 
-    def _finish(self, drawn: Any, n: int, depth: int | None) -> Any:
+    def _finish(self, drawn: Any, n: int, depth: int | None) -> Real:
         return exact_quantile(self._law(), np.asarray(drawn, np.float64))
 
-    def _exactly(self, method: str, name: str, value: Any, through_jax: Callable[..., Any]) -> Any:
+    def _exactly(
+        self, method: str, name: str, value: Real, through_jax: Callable[..., Any]
+    ) -> Real:
         if jax_dtype(self, value) is not None:
             return through_jax(value)
         if method != "sf":
             checks.probability(name, value)
         return getattr(self._law(), method)(checks.real(name, value))
 
-    def isf(self, s: Any) -> Any:
+    def isf(self, s: Real) -> Real:
         return self._exactly("isf", "s", s, super().isf)
 
-    def ppf(self, q: Any) -> Any:
+    def ppf(self, q: Real) -> Real:
         return self._exactly("ppf", "q", q, super().ppf)
 
-    def sf(self, x: Any) -> Any:
+    def sf(self, x: Data) -> Real:
         return self._exactly("sf", "x", x, super().sf)
 
 
@@ -104,7 +107,7 @@ class StudentT(Tabulated):
     """
 
     _link, _positive_share = "sinh", 0.5
-    df: Any
+    df: Real
 
     def __init__(self, df: float) -> None:
         self._tabulate(df=df)
@@ -115,7 +118,7 @@ class StudentT(Tabulated):
         beta = nu * (nu + 1) / (nu + 2) * math.exp(-2 * log_scale)
         self._set(gamma=1 / nu, scale=math.exp(log_scale), second_order=SecondOrder(-2 / nu, beta))
 
-    def _law(self) -> Any:
+    def _law(self) -> Real:
         return _stats().t(self.df)
 
 
@@ -127,7 +130,7 @@ class Normal(Tabulated):
     def __init__(self) -> None:
         self._tabulate()
 
-    def _law(self) -> Any:
+    def _law(self) -> Real:
         return _stats().norm()
 
 
@@ -135,12 +138,12 @@ class LogNormal(Tabulated):
     """exp(σZ) for a standard normal Z, with γ = 0."""
 
     gamma, _link = 0.0, "exp"
-    sigma: Any
+    sigma: Real
 
     def __init__(self, sigma: float = 1.0) -> None:
         self._tabulate(sigma=sigma)
 
-    def _law(self) -> Any:
+    def _law(self) -> Real:
         return _stats().lognorm(self.sigma)
 
 
@@ -148,12 +151,12 @@ class Gamma(Tabulated):
     """The gamma law with this shape and scale 1, with γ = 0."""
 
     gamma, _link = 0.0, "exp"
-    shape: Any
+    shape: Real
 
     def __init__(self, shape: float) -> None:
         self._tabulate(shape=shape)
 
-    def _law(self) -> Any:
+    def _law(self) -> Real:
         return _stats().gamma(self.shape)
 
 
@@ -170,12 +173,12 @@ class LogGamma(Tabulated):
     """exp(γG) for a gamma variable G with this shape. Its ρ is 0: the bias fades very slowly."""
 
     _link = "exp"
-    shape: Any
+    shape: Real
 
     def __init__(self, gamma: float, shape: float = 2.0) -> None:
         self._tabulate(gamma=gamma, shape=shape)
 
-    def _law(self) -> Any:
+    def _law(self) -> Real:
         return _Exponentiated(_stats().gamma(self.shape, scale=self.gamma))
 
 
@@ -183,14 +186,14 @@ class Beta(Tabulated):
     """The beta law with density proportional to x^{a−1} (1 − x)^{b−1}, with γ = −1/b."""
 
     _link = "logistic"
-    a: Any
-    b: Any
+    a: Real
+    b: Real
 
     def __init__(self, a: float, b: float) -> None:
         self._tabulate(a=a, b=b)
         self._set(gamma=-1 / self.b)
 
-    def _law(self) -> Any:
+    def _law(self) -> Real:
         return _stats().beta(self.a, self.b)
 
     def _transformed(self, c: np.ndarray) -> np.ndarray:

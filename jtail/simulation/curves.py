@@ -14,8 +14,7 @@ def _curves(name: str, outcome: Outcome, figure: str) -> Iterator[tuple[str, tup
     values = np.where(2 * outcome.undefined <= outcome.runs, getattr(outcome, figure), np.nan)
     k = np.ravel(outcome.k)  # type: ignore[arg-type]
     order = np.argsort(k)
-    for point in np.ndindex(outcome.target.shape):
-        label = ", ".join([name, *(f"{p} = {grid[point]:g}" for p, grid in outcome.params.items())])
+    for label, point in zip(outcome.labels(name), np.ndindex(outcome.target.shape), strict=True):
         yield label, (k[order], values[point].ravel()[order])
 
 

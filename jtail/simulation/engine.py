@@ -5,35 +5,38 @@ import functools
 import importlib.metadata
 import os
 import time
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import jtail
+from jtail.backend.types import DType, Real, Seed, Whole
 from jtail.data import checks
+from jtail.models.base import Model
 from jtail.simulation import specs, storage
-from jtail.simulation.plan import Cut, Plan, Tallies, make_plan, pool
+from jtail.simulation.plan import Cut, Entries, Plan, Tallies, make_plan, pool
 from jtail.simulation.storage import State
 from jtail.simulation.study import Study
-from jtail.simulation.workers import Submitter, Workers
+from jtail.simulation.workers import Submitter, Task, Workers
 
 _SECONDS_BETWEEN_CHECKPOINTS = 5.0
 
 
 def simulate(
-    model: Any,
-    estimators: Any,
+    model: Model,
+    estimators: Entries,
     *,
     n: int,
     runs: int = 1000,
     replicates: int = 10,
-    seed: Any = 0,
-    k: Any = None,
-    dtype: Any = np.float64,
-    target: Any = None,
+    seed: Seed = 0,
+    k: Whole = None,
+    dtype: DType = np.float64,
+    target: Real = None,
     threads: int | None = None,
     executor: Submitter | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: storage.Place | None = None,
     progress: bool | None = None,
 ) -> Study:
     """Run estimators on the same simulated samples, at every level and parameter.
@@ -89,10 +92,16 @@ def simulate(
     plan = make_plan(model, estimators, n, runs, k, seed, dtype, target)
     workers = Workers(threads, executor)
     with storage.locked(checkpoint):
-        exists = checkpoint is not None and os.path.exists(checkpoint)
-        state = storage.read(checkpoint) if checkpoint and exists else None
-        origin = f"the checkpoint {checkpoint}"
-        return carry_on(plan, replicates, state, origin, workers, checkpoint, progress)
+        state, save = None, None
+        if checkpoint is not None:
+            state = storage.read(checkpoint) if os.path.exists(checkpoint) else None
+            save = functools.partial(_save_one, checkpoint)
+        job = prepare(plan, replicates, state, f"the checkpoint {checkpoint}", workers)
+        return carry_on([job], workers, save, progress)[0]
+
+
+def _save_one(path: storage.Place, states: Sequence[State]) -> None:
+    storage.write(states[0], path)
 
 
 def _header(plan: Plan, device: str) -> dict[str, Any]:
@@ -167,18 +176,19 @@ def _next_save(start: float) -> float:
     return start + max(_SECONDS_BETWEEN_CHECKPOINTS, 20 * (time.monotonic() - start))
 
 
-def carry_on(
-    plan: Plan,
-    replicates: int,
-    state: State | None,
-    origin: str,
-    workers: Workers,
-    checkpoint: str | os.PathLike[str] | None = None,
-    progress: bool | None = None,
-) -> Study:
-    """Take a study from `state`, or from the start, up to this many replicates."""
-    from tqdm.auto import tqdm
+class Job(NamedTuple):
+    """A study's plan, and how far it has come."""
 
+    plan: Plan
+    state: State
+
+    @property
+    def remaining(self) -> range:
+        return range(self.state.done, self.state.header["replicates"] * self.plan.tasks)
+
+
+def prepare(plan: Plan, replicates: int, state: State | None, origin: str, workers: Workers) -> Job:
+    """The job of taking a study from `state`, or from the start, up to this many replicates."""
     replicates = checks.count("replicates", replicates)
     plan.require_memory(replicates)
     if state is None:
@@ -194,34 +204,48 @@ def carry_on(
         raise ValueError(
             f"{origin} already holds {len(state.replicates)} replicates; ask for at least as many"
         )
-    state = state._replace(header=state.header | {"replicates": replicates})
-    saved, due = state.done or None, 0.0
+    return Job(plan, state._replace(header=state.header | {"replicates": replicates}))
 
-    def save(state: State) -> None:
+
+def carry_on(
+    jobs: Sequence[Job],
+    workers: Workers,
+    write: Callable[[Sequence[State]], None] | None,
+    progress: bool | None,
+) -> list[Study]:
+    """Finish the jobs as one stream of tasks, and `write` their states now and then."""
+    from tqdm.auto import tqdm
+
+    plans, states = [job.plan for job in jobs], [job.state for job in jobs]
+    saved, due = sum(state.done for state in states) or None, 0.0
+
+    def save() -> None:
         nonlocal saved, due
-        if checkpoint is not None and state.done != saved:
-            saved, start = state.done, time.monotonic()
-            storage.write(state, checkpoint)
+        if write is not None and (done := sum(state.done for state in states)) != saved:
+            saved, start = done, time.monotonic()
+            write(states)
             due = _next_save(start)
 
-    save(state)  # A path that cannot be written fails now, before any work.
-    tasks = range(state.done, replicates * plan.tasks)
+    def tasks() -> Iterator[Task]:
+        return ((j, task) for j, job in enumerate(jobs) for task in job.remaining)
+
+    save()  # A path that cannot be written fails now, before any work.
     bar = tqdm(
-        total=replicates * plan.runs,
-        initial=plan.runs_before(state.done),
+        total=sum(job.plan.runs_before(job.remaining.stop) for job in jobs),
+        initial=sum(job.plan.runs_before(job.state.done) for job in jobs),
         unit="run",
         unit_scale=True,
         leave=False,
         delay=0 if progress else 2,
         disable=progress is False,
     )
-    with bar, workers.results(plan, tasks) as results:
+    with bar, workers.results(plans, tasks()) as results:
         try:
-            for tallies in results:
-                state = _with_task(state, tallies, plan.tasks)
-                bar.update(plan.runs_before(state.done) - bar.n)
+            for (j, task), tallies in zip(tasks(), results, strict=True):
+                states[j] = _with_task(states[j], tallies, plans[j].tasks)
+                bar.update(plans[j].runs_before(task + 1) - plans[j].runs_before(task))
                 if time.monotonic() >= due:
-                    save(state)
+                    save()
         finally:
-            save(state)
-    return Study(state, plan)
+            save()
+    return [Study(state, plan) for state, plan in zip(states, plans, strict=True)]

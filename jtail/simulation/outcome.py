@@ -3,10 +3,10 @@
 import dataclasses
 import functools
 import operator
-from typing import Any
 
 import numpy as np
 
+from jtail.backend.types import Real
 from jtail.simulation.tally import Tally
 
 
@@ -38,7 +38,7 @@ class Outcome:
     def _pooled(self) -> Tally:
         return functools.reduce(operator.add, self._tallies)
 
-    def _shaped(self, values: np.ndarray, part: int = 0) -> Any:
+    def _shaped(self, values: np.ndarray, part: int = 0) -> Real:
         values = np.where(self._pooled.defined > 0, values, np.nan)
         return values[part] if self.k is None else values.reshape(self._shape)[()]
 
@@ -53,41 +53,48 @@ class Outcome:
         return tuple(dataclasses.replace(self, runs=runs, _tallies=(t,)) for t in self._tallies)
 
     @property
-    def undefined(self) -> Any:
+    def undefined(self) -> Real:
         """How many runs gave no estimate."""
         defined = np.nan_to_num(self._shaped(self._pooled.defined))
         return self.runs - defined.astype(np.int64)
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> Real:
         """The mean estimate."""
         return self._shaped(self._pooled.mean)
 
     @property
-    def bias(self) -> Any:
+    def bias(self) -> Real:
         """The mean less the target."""
         levels = len(self._shape) - self.target.ndim
         return self.mean - self.target.reshape(self.target.shape + (1,) * levels)
 
     @property
-    def std(self) -> Any:
+    def std(self) -> Real:
         """The standard deviation, with the count as divisor, so rmse² = bias² + std²."""
         return self._shaped(np.sqrt(self._pooled.squares / np.maximum(self._pooled.defined, 1)))
 
     @property
-    def rmse(self) -> Any:
+    def rmse(self) -> Real:
         """The root mean square error."""
         return np.hypot(self.bias, self.std)
 
     @property
-    def coverage(self) -> Any:
+    def coverage(self) -> Real:
         """For a procedure, the share of its 95% intervals that hold the target; else NaN."""
         return self._shaped(self._pooled.mean, 1) if self.k is None else np.nan
 
     @property
-    def width(self) -> Any:
+    def width(self) -> Real:
         """For a procedure, the mean width of its 95% intervals; else NaN."""
         return self._shaped(self._pooled.mean, 2) if self.k is None else np.nan
+
+    def labels(self, name: str) -> list[str]:
+        """A name for each point of the grid, in order."""
+        return [
+            ", ".join([name, *(f"{p} = {grid[point]:g}" for p, grid in self.params.items())])
+            for point in np.ndindex(self.target.shape)
+        ]
 
     def __repr__(self) -> str:
         return f"Outcome(shape={self._shape}, runs={self.runs}, params={list(self.params)})"

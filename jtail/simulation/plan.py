@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
@@ -11,8 +11,8 @@ import numpy as np
 
 from jtail.backend import kernels, limits
 from jtail.backend.sizing import Machine
-from jtail.backend.threads import local_devices
-from jtail.backend.types import Result
+from jtail.backend.threads import local_devices, warm_allocator
+from jtail.backend.types import DType, Real, Result, Seed, Whole
 from jtail.contract.estimator import Estimator, require_estimator
 from jtail.contract.survey import needs
 from jtail.contract.tail import SecondOrderSource
@@ -26,6 +26,10 @@ from jtail.simulation.tally import Tally
 
 Tallies = dict[str, Tally]
 """For each name. A procedure's has a last axis of three: estimate, coverage and width."""
+
+Entry = Estimator | Callable[[np.ndarray], Any]
+"""An estimator, or a whole procedure on sorted samples."""
+Entries = Entry | Sequence[Entry] | Mapping[str, Entry]
 
 _ESTIMATES_PER_TASK = 2**29
 
@@ -54,7 +58,7 @@ class Plan:
     """Everything that fixes the numbers of a replicate."""
 
     model: Model
-    estimators: Mapping[str, Estimator | Callable[..., Any]]
+    estimators: Mapping[str, Entry]
     targets: Mapping[str, np.ndarray]
     n: int
     runs: int
@@ -63,6 +67,8 @@ class Plan:
     dtype: np.dtype[Any]
     cut: Cut = _UNCUT
     """Set by the engine, from `cut_for` or from the study that is being continued."""
+    padding: int = 0
+    """Further ranks to draw and ignore, so as to share the programs of a larger n."""
 
     @functools.cached_property
     def declared(self) -> dict[str, Estimator]:
@@ -91,13 +97,19 @@ class Plan:
     def grid_sizes(self) -> list[int]:
         return [math.prod(estimator.shape) for estimator in self.declared.values()] or [1]
 
+    @property
+    def cost_of_a_rank(self) -> int:
+        """Roughly, as a multiple of drawing a value. A mean with no recurrence is far dearer."""
+        paths = sum(needs(estimator).paths for estimator in self.declared.values())
+        return 1 + sum(self.grid_sizes) // 6 + paths * min(self.levels.size, 100) // 4
+
     def cut_for(self, machine: Machine) -> Cut:
         """Blocks that suit the machine, and tasks so small that even one replicate is shared."""
         # A walk down the levels holds one level of a grid at a time; any other route holds all.
         sizes = zip(self.declared.values(), self.grid_sizes, strict=False)
         held = [size for estimator, size in sizes if needs(estimator).paths or not self.dense]
-        grids = (min(max(sizes, default=1), POINTS_AT_ONCE) for sizes in (held, self.grid_sizes))
-        width = machine.block_runs(self.depth, *grids, self.runs, self.dtype)
+        grid, walked = (min(max(s, default=1), POINTS_AT_ONCE) for s in (held, self.grid_sizes))
+        width = machine.block_runs(self.depth, grid, walked, self.runs, self.dtype)
         most = _ESTIMATES_PER_TASK // (width * self.depth * sum(self.grid_sizes))
         return Cut(width, width * max(min(self.runs // (16 * width), most), 1))
 
@@ -124,6 +136,7 @@ class Plan:
         replicate, place = divmod(task, self.tasks)
         start = place * self.cut.task_runs
         devices = local_devices()
+        warm_allocator()
         x64 = self.dtype == np.float64
         with kernels.host_job(x64), jax.default_device(devices[task % len(devices)]):
             firsts = range(start, min(start + self.cut.task_runs, self.runs), self.cut.block_runs)
@@ -135,18 +148,17 @@ class Plan:
 
     def _block(self, replicate: int, first: int) -> Tallies:
         where = self.seed, np.uint32(replicate), np.uint32(first)
-        values = draw_on_host(
-            self.model, *where, self.cut.block_runs, self.n, self.depth, self.dtype
-        )
-        wanted = min(self.cut.block_runs, self.runs - first)
+        width, depth = self.cut.block_runs, self.depth + self.padding
+        values = draw_on_host(self.model, *where, width, self.n, depth, self.dtype)
+        wanted, size = min(width, self.runs - first), np.asarray(self.n, self.dtype)
         levels = None if self.dense else self.levels.ravel()
-        sums = block_sums.run(values, np.int32(wanted), self.contestants, levels, n=self.n)
+        sums = block_sums.run(values, np.int32(wanted), self.contestants, levels, size)
         tallies = dict(zip(self.declared, map(Tally.from_sums, sums), strict=True))
-        if self.dense and self.k is not None:
-            index = self.k.ravel() - 1
+        if self.dense:
+            index = slice(self.n - 1) if self.k is None else self.k.ravel() - 1
             tallies = jax.tree.map(lambda a: a[..., index], tallies)
         for name in self.estimators.keys() - self.declared.keys():
-            samples = np.asarray(values).T[:wanted]
+            samples = np.asarray(values).T[:wanted, : self.n]
             tallies[name] = _score(name, self.estimators[name], samples, self.targets[name])
         return tallies
 
@@ -156,7 +168,7 @@ def pool(left: Tallies, right: Tallies) -> Tallies:
     return {name: left[name] + right[name] for name in left}
 
 
-def _score(name: str, procedure: Any, samples: np.ndarray, target: np.ndarray) -> Tally:
+def _score(name: str, procedure: Entry, samples: np.ndarray, target: np.ndarray) -> Tally:
     result = procedure(samples)
     if isinstance(result, HasInterval):
         result = result.gamma, *result.confidence_interval(0.95)
@@ -175,7 +187,14 @@ def _score(name: str, procedure: Any, samples: np.ndarray, target: np.ndarray) -
 
 
 def make_plan(
-    model: Any, estimators: Any, n: Any, runs: Any, k: Any, seed: Any, dtype: Any, target: Any
+    model: Model,
+    estimators: Entries,
+    n: Whole,
+    runs: int,
+    k: Whole,
+    seed: Seed,
+    dtype: DType,
+    target: Real,
 ) -> Plan:
     """Check the arguments of `simulate`."""
     model, estimators = require_model(model), _named(estimators)
@@ -184,6 +203,7 @@ def make_plan(
         "simulate cannot be traced; for gradients of a risk, use jtail.tune",
     )
     n, runs = checks.count("n", n, 2), checks.count("runs", runs)
+    model._check_size(n)
     if runs > 2**31:
         raise ValueError("a replicate holds at most 2**31 runs; ask for more replicates")
     if np.dtype(dtype) not in (np.float32, np.float64):
@@ -197,9 +217,9 @@ def make_plan(
     return Plan(model, estimators, targets, n, runs, k, seed, np.dtype(dtype))
 
 
-def _named(estimators: Any) -> dict[str, Any]:
+def _named(estimators: Entries) -> dict[str, Entry]:
     if not isinstance(estimators, Mapping):
-        listed = estimators if isinstance(estimators, list | tuple) else [estimators]
+        listed: Any = estimators if isinstance(estimators, list | tuple) else [estimators]
         names = [e.name if isinstance(e, Estimator) else getattr(e, "__name__", "") for e in listed]
         if len(set(names)) < len(names):
             raise ValueError(f"the names {names} repeat; give a dict of name: estimator")

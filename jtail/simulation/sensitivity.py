@@ -1,12 +1,11 @@
 """How far one outlier moves an estimate."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jtail.backend.types import Data, Real, Result, Whole
 from jtail.contract.estimator import Estimator, require_estimator
 from jtail.contract.paths import estimate
 from jtail.data import checks
@@ -18,14 +17,14 @@ from jtail.estimators.power_means import hill
 
 
 def sensitivity(
-    x: Any,
-    k: Any,
+    x: Data,
+    k: Whole,
     *,
-    outlier: Any = np.inf,
+    outlier: Real = np.inf,
     estimator: Estimator = hill,
     axis: int = -1,
     nan_policy: str = "propagate",
-) -> Any:
+) -> Result:
     """ΔH: the estimate at level k with one value added, less that at k − 1 without it.
 
     Parameters
@@ -67,7 +66,7 @@ def sensitivity(
     return batch.restore(change.reshape(batch.shape + estimator.shape + outlier.shape + k.shape))
 
 
-def _with_value(sample: Sample, value: Array, lift: Any) -> Sample:
+def _with_value(sample: Sample, value: Array, lift: Real) -> Sample:
     """The sample with one more value, still sorted."""
     values = jnp.where(sample.present, sample.values, -jnp.inf)
     above = jnp.pad(values, ((1, 0), (0, 0)), constant_values=jnp.inf)

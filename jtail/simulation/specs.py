@@ -6,13 +6,14 @@ import jax
 import numpy as np
 
 from jtail import models
+from jtail.backend.types import Json, Tree
 from jtail.contract.estimator import BUILT_IN, Estimator
 from jtail.data.per_sample import SecondOrder
 from jtail.estimators import classical, weighted_moments  # noqa: F401  (they fill BUILT_IN)
 from jtail.estimators.second_order import SecondOrderRule
 
 
-def encode(value: Any) -> Any:
+def encode(value: object) -> Json:
     """A description that holds every parameter exactly. Users' code is only named."""
     if isinstance(value, Estimator):
         kind = "estimator" if BUILT_IN.get(value.name) is value._declaration else "custom"
@@ -38,7 +39,7 @@ def _encode_all(arguments: dict[str, Any]) -> dict[str, Any]:
     return {name: encode(value) for name, value in sorted(arguments.items())}
 
 
-def decode(spec: Any) -> Any:
+def decode(spec: Json) -> Tree:
     """Make again what `encode` described. It runs no code but jtail's own."""
     if isinstance(spec, list):
         return [decode(item) for item in spec]

@@ -8,15 +8,17 @@ import sys
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from jtail.backend.types import Json
 from jtail.simulation.tally import Tally
 
-FORMAT = 1
+FORMAT, SWEEP_FORMAT = 1, "sweep 1"
+Place = str | os.PathLike[str]
 
 
 class State(NamedTuple):
@@ -27,6 +29,19 @@ class State(NamedTuple):
     """The tallies of each replicate. The last may be unfinished."""
     done: int
     """How many tasks they hold."""
+
+    @property
+    def tasks(self) -> int:
+        """Tasks in a replicate."""
+        return -(-self.header["settings"]["runs"] // self.header["settings"]["task_runs"])
+
+    @property
+    def finished(self) -> bool:
+        return self.done >= max(self.header["replicates"], 1) * self.tasks
+
+
+Cells = dict[tuple[str, int], State]
+"""A sweep so far, by the law's name and the sample size."""
 
 
 def _take(lock: Path) -> IO[bytes] | None:
@@ -54,7 +69,7 @@ def _take(lock: Path) -> IO[bytes] | None:
 
 
 @contextlib.contextmanager
-def locked(path: str | os.PathLike[str] | None) -> Iterator[None]:
+def locked(path: Place | None) -> Iterator[None]:
     """Keep other studies from a file, and leave nothing beside it afterwards."""
     with contextlib.ExitStack() as stack:
         # A folder that takes no lock either has no locks, or takes no checkpoint and says so.
@@ -76,14 +91,29 @@ def _release(lock: Path) -> None:
         lock.unlink()
 
 
-def write(state: State, path: str | os.PathLike[str]) -> None:
+def _header_of(state: State) -> Json:
+    return {**state.header, "tasks_done": state.done}
+
+
+def _arrays_of(state: State, prefix: str = "") -> dict[str, np.ndarray]:
+    return {
+        f"{prefix}{j}.{field}": np.array([part[name][place] for part in state.replicates])
+        for j, name in enumerate(state.header["settings"]["estimators"])
+        for place, field in enumerate(Tally._fields)
+    }
+
+
+def write(content: State | Cells, path: Place) -> None:
     """Write atomically: whatever happens, the path holds the old file or the new one."""
-    path = Path(path)
-    header = {"format": FORMAT, **state.header, "tasks_done": state.done}
-    arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
-    for j, name in enumerate(state.header["settings"]["estimators"]):
-        for place, field in enumerate(Tally._fields):
-            arrays[f"{j}.{field}"] = np.array([part[name][place] for part in state.replicates])
+    arrays: dict[str, Any] = {}
+    if isinstance(content, State):
+        header, arrays = {"format": FORMAT, **_header_of(content)}, _arrays_of(content)
+    else:
+        header = {"format": SWEEP_FORMAT, "cells": []}
+        for c, ((law, _), state) in enumerate(content.items()):
+            header["cells"].append({"law": law, **_header_of(state)})
+            arrays |= _arrays_of(state, f"{c}/")
+    arrays["header"], path = np.frombuffer(json.dumps(header).encode(), np.uint8), Path(path)
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
         with draft.open("xb") as file:
@@ -100,7 +130,7 @@ def write(state: State, path: str | os.PathLike[str]) -> None:
                 stale.unlink()
 
 
-def read(path: str | os.PathLike[str]) -> State:
+def read_any(path: Place) -> State | Cells:
     """Read and verify a whole file."""
     with open(path, "rb") as file:
         try:
@@ -113,6 +143,11 @@ def read(path: str | os.PathLike[str]) -> State:
                 version = header.pop("format")
                 if version == FORMAT:
                     return _state(header, arrays)
+                if version == SWEEP_FORMAT:
+                    return {
+                        (cell.pop("law"), cell["settings"]["n"]): _state(cell, arrays, f"{c}/")
+                        for c, cell in enumerate(header["cells"])
+                    }
         except (
             *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
             *(AttributeError, KeyError, TypeError, ValueError),
@@ -123,11 +158,25 @@ def read(path: str | os.PathLike[str]) -> State:
     raise ValueError(f"{path} has format {version}, and this jtail reads {FORMAT}; upgrade jtail")
 
 
-def _state(header: dict[str, Any], arrays: Any) -> State:
+def read(path: Place) -> State:
+    """Read a study."""
+    if not isinstance(content := read_any(path), State):
+        raise ValueError(f"{path} holds a sweep, not one study; it was left untouched")
+    return content
+
+
+def read_cells(path: Place) -> Cells:
+    """Read a sweep."""
+    if isinstance(content := read_any(path), State):
+        raise ValueError(f"{path} holds one study, not a sweep; it was left untouched")
+    return content
+
+
+def _state(header: Json, arrays: Mapping[str, np.ndarray], prefix: str = "") -> State:
     done, settings = header.pop("tasks_done"), header["settings"]
-    count = -(-done // -(-settings["runs"] // settings["task_runs"]))
+    count = -(-done // State(header, (), done).tasks)
     stacked = {
-        name: [arrays[f"{j}.{field}"] for field in Tally._fields]
+        name: [arrays[f"{prefix}{j}.{field}"] for field in Tally._fields]
         for j, name in enumerate(settings["estimators"])
     }
     if any(len(array) != count for fields in stacked.values() for array in fields):

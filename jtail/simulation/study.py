@@ -9,15 +9,18 @@ import numpy as np
 
 from jtail.data import checks
 from jtail.drawing.charts import Chart
+from jtail.models.base import Model
 from jtail.simulation import specs, storage
 from jtail.simulation.curves import mean_and_error
 from jtail.simulation.outcome import Outcome
-from jtail.simulation.plan import Plan, make_plan
+from jtail.simulation.plan import Entries, Plan, make_plan
 from jtail.simulation.workers import Submitter, Workers
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from jtail.simulation.engine import Job
 
 
 class Study(Mapping[str, Outcome]):
@@ -69,6 +72,11 @@ class Study(Mapping[str, Outcome]):
     def replicates(self) -> int:
         """The number of replicates."""
         return len(self._state.replicates)
+
+    @property
+    def seed(self) -> int:
+        """The seed with which `simulate` gives this study."""
+        return self._state.header["settings"]["seed"]
 
     @property
     def info(self) -> dict[str, Any]:
@@ -139,8 +147,8 @@ class Study(Mapping[str, Outcome]):
         self,
         replicates: int,
         *,
-        model: Any = None,
-        estimators: Any = None,
+        model: Model | None = None,
+        estimators: Entries | None = None,
         threads: int | None = None,
         executor: Submitter | None = None,
         progress: bool | None = None,
@@ -152,6 +160,15 @@ class Study(Mapping[str, Outcome]):
         """
         from jtail.simulation.engine import carry_on
 
+        workers = Workers(threads, executor)
+        job = self._longer(replicates, model, estimators, workers)
+        return carry_on([job], workers, None, progress)[0]
+
+    def _longer(
+        self, replicates: int, model: Model | None, estimators: Entries | None, workers: Workers
+    ) -> "Job":
+        from jtail.simulation.engine import prepare
+
         settings, plan = self._state.header["settings"], self._plan
         if model is None:
             model = plan.model if plan else specs.decode(settings["model"])
@@ -160,24 +177,7 @@ class Study(Mapping[str, Outcome]):
         elif estimators is None:
             estimators = {name: specs.decode(spec) for name, spec in settings["estimators"].items()}
         rest = (settings[name] for name in ("n", "runs", "k", "seed", "dtype", "targets"))
-        plan = make_plan(model, estimators, *rest)
         total = self.replicates + checks.count("replicates", replicates)
-        return carry_on(
-            plan, total, self._state, "the study", Workers(threads, executor), None, progress
+        return prepare(
+            make_plan(model, estimators, *rest), total, self._state, "the study", workers
         )
-
-
-def load(path: str | os.PathLike[str]) -> Study:
-    """Read a study that `Study.save` wrote, or the checkpoint of a finished one.
-
-    The file holds no pickle, so reading it runs no code.
-    """
-    state = storage.read(path)
-    settings = state.header["settings"]
-    tasks = -(-settings["runs"] // settings["task_runs"])
-    if state.done < max(state.header["replicates"], 1) * tasks:
-        raise ValueError(
-            f"{path} is the checkpoint of an unfinished study; to finish it, repeat the call "
-            "to simulate with checkpoint= set to it"
-        )
-    return Study(state)

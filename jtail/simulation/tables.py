@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from jtail.backend.types import Real
 from jtail.simulation.outcome import Outcome
 
 
@@ -50,7 +51,7 @@ def _table(outcomes: Mapping[str, Outcome], figures: Mapping[str, dict[str, Any]
     return table[leading + [column for column in table if column not in leading]]
 
 
-def _ratio(figure: str, base: Outcome, at_base: Any, outcome: Outcome, at: Any) -> np.ndarray:
+def _ratio(figure: str, base: Outcome, at_base: Real, outcome: Outcome, at: Real) -> np.ndarray:
     """|The baseline's figure over the outcome's|, if they estimate the same thing."""
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = _at(_stacked(base, figure), at_base) / _at(_stacked(outcome, figure), at)

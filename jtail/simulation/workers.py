@@ -1,16 +1,22 @@
 """Where a study's tasks run: on this process's threads, or on an executor."""
 
 import contextlib
+import dataclasses
 import functools
+import pickle
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, cast, runtime_checkable
 
 from jtail.backend import threads
 from jtail.backend.sizing import Machine
+from jtail.backend.types import Tree
 from jtail.data import checks
 from jtail.simulation.plan import Plan, Tallies
+
+Task = tuple[int, int]
+"""Which plan, and which of its tasks."""
 
 _SECONDS_BETWEEN_COUNTS = 0.5
 
@@ -19,7 +25,7 @@ _SECONDS_BETWEEN_COUNTS = 0.5
 class Submitter(Protocol):
     """A `concurrent.futures.Executor`, or anything that submits as one does."""
 
-    def submit(self, function: Any, /, *args: Any) -> Future[Any]: ...
+    def submit(self, function: Any, /, *args: Tree) -> Future[Any]: ...
 
 
 @runtime_checkable
@@ -70,31 +76,37 @@ class Workers:
         return max(8 * self._threads, 64)
 
     @contextlib.contextmanager
-    def results(self, plan: Plan, tasks: range) -> Iterator[Iterator[Tallies]]:
+    def results(self, plans: Sequence[Plan], tasks: Iterable[Task]) -> Iterator[Iterator[Tallies]]:
         """The tasks' tallies, in order."""
         with contextlib.ExitStack() as stack:
             results: Any
             if self._executor is None:
                 count = self._count or threads.device_threads()
                 pool = stack.enter_context(ThreadPoolExecutor(count))
-                job = threads.on_this_device(plan.run)
+                job = threads.on_this_device(lambda task: plans[task[0]].run(task[1]))
                 results = threads.in_order(pool, job, tasks, lambda: 4 * count)
             else:
-                import cloudpickle
-
-                job = functools.partial(_run_remotely, cloudpickle.dumps(plan))
-                executor: Any = self._executor
-                results = threads.in_order(executor, job, tasks, self._ahead)
+                parcels, executor = [_pack(plan) for plan in plans], cast(Executor, self._executor)
+                sent = ((parcels[study], task) for study, task in tasks)
+                results = threads.in_order(executor, _run_remotely, sent, self._ahead)
             yield stack.enter_context(contextlib.closing(results))
 
 
-@functools.lru_cache(maxsize=4)
-def _unpickled(payload: bytes) -> Plan:
-    """One plan for all its tasks, so that a worker compiles once."""
+def _pack(plan: Plan) -> tuple[bytes, bytes]:
+    """The estimators go apart from the rest, so that a worker compiles once for many plans."""
     import cloudpickle
 
-    return cloudpickle.loads(payload)
+    rest = dataclasses.replace(plan, estimators={})
+    return cloudpickle.dumps(plan.estimators), cloudpickle.dumps(rest)
 
 
-def _run_remotely(payload: bytes, task: int) -> Tallies:
-    return _unpickled(payload).run(task)
+_unpickled = functools.lru_cache(maxsize=8)(pickle.loads)
+
+
+@functools.lru_cache(maxsize=4)
+def _unpack(estimators: bytes, rest: bytes) -> Plan:
+    return dataclasses.replace(pickle.loads(rest), estimators=_unpickled(estimators))
+
+
+def _run_remotely(sent: tuple[tuple[bytes, bytes], int]) -> Tallies:
+    return _unpack(*sent[0]).run(sent[1])

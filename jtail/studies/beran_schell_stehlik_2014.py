@@ -9,6 +9,7 @@ import pandas as pd
 from jtail import models
 from jtail.drawing.charts import Chart, Panel, family
 from jtail.estimators.power_means import harmonic_moment
+from jtail.models.base import Model
 from jtail.simulation.curves import mean_and_error
 from jtail.simulation.sensitivity import sensitivity
 from jtail.studies.lab import Lab, Report, Table
@@ -91,7 +92,7 @@ def _histogram(x: np.ndarray, title: str) -> Panel:
     return Panel("x (the last bin holds all beyond)", "count", curves, title, steps=True)
 
 
-def _contamination(lab: Lab, runs: int, clean: Any, outliers: Any) -> tuple[list[Panel], Any]:
+def _contamination(lab: Lab, runs: int, clean: Model, outliers: Model) -> tuple[list[Panel], Any]:
     """The mean and MSE with and without 20 outliers, and the RMSE at k = 50."""
     dirty, panels, rmse = models.Contaminated(clean, outliers, count=20), [], {}
     for title, (model, n) in {"clean": (clean, 200), "20 outliers added": (dirty, 220)}.items():
@@ -101,7 +102,7 @@ def _contamination(lab: Lab, runs: int, clean: Any, outliers: Any) -> tuple[list
     return panels, pd.DataFrame({"model": repr(clean), "beta": BETAS} | rmse)
 
 
-def _one_sample(clean: Any, outliers: Any, seed: int) -> dict[str, np.ndarray]:
+def _one_sample(clean: Model, outliers: Model, seed: int) -> dict[str, np.ndarray]:
     x = models.Contaminated(clean, outliers, count=20).sample(220, seed)
     return {"clean": x[:200], "20 outliers added": x}
 

@@ -44,12 +44,12 @@ def _theory() -> list[Chart]:
 def run(lab: Lab) -> Report:
     size = {"runs": lab.choose(2500, 5000), "replicates": lab.choose(2, 10)}
     laws = models.StudentT(4), models.Frechet(0.25), *(models.Burr(*tail) for tail in BURRS)
-    found, charts = [], _theory()
-    for number, model in enumerate(laws, start=4):
-        for n in lab.choose((100, 1000), (50, 100, 200, 500, 1000, 2000, 5000, 10_000, 20_000)):
-            study = lab.simulate(model, ESTIMATORS, n=n, **size)
-            found.append(published.cells(model, n, study.summary(), ["mean", "reff"]))
-            if n == 1000:
-                charts.append(Chart(f"figure-{number}", f"{model}, n = {n}", mean_and_error(study)))
+    sizes = lab.choose([100, 1000], [50, 100, 200, 500, 1000, 2000, 5000, 10_000, 20_000])
+    table = lab.sweep(laws, ESTIMATORS, n=sizes, **size)
+    charts = _theory() + [
+        Chart(f"figure-{number}", f"{law}, n = 1000", mean_and_error(table[law, 1000]))
+        for number, law in enumerate(laws, start=4)
+    ]
+    found = published.of_sweep(laws, table.summary(), ["mean", "reff"])
     compared = published.compare("caeiro-gomes-2011", found)
     return Report(published.tables(compared, TITLES), charts, published.verdict(compared, lab))

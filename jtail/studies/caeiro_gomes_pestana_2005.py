@@ -4,13 +4,16 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from jtail import models
+from jtail.backend.types import Whole
 from jtail.data.per_sample import SecondOrder
 from jtail.drawing.charts import Chart, Panel
 from jtail.estimators.power_means import hill
 from jtail.estimators.reduced_bias import corrected_hill, weighted_hill
 from jtail.estimators.second_order import second_order
+from jtail.models.base import Model
 from jtail.simulation.curves import mean_and_error
 from jtail.studies import published
 from jtail.studies.lab import Lab, Report
@@ -29,12 +32,12 @@ NOTES = [
 ]
 
 
-def high_level(n: Any) -> Any:
+def high_level(n: Whole) -> Any:
     """The paper's level for the second order."""
     return jnp.minimum(n - 1, jnp.floor(2 * n**0.995 / jnp.log(jnp.log(n))))
 
 
-def _estimators(model: Any) -> dict[str, Any]:
+def _estimators(model: Model) -> dict[str, Any]:
     rule = second_order.bind(k=high_level, tau=0 if model.second_order.rho >= -1 else 1)
     corrected = corrected_hill.bind(second_order=rule)
     return {
@@ -82,13 +85,18 @@ def run(lab: Lab) -> Report:
     size = {"runs": lab.choose(2000, 5000), "replicates": lab.choose(2, 10)}
     laws = [models.Frechet(1), models.Burr(1, -1), models.StudentT(2), models.Burr(1, -0.5)]
     laws += [models.StudentT(4), models.Burr(1, -2), models.StudentT(1)]
-    found, charts = [], [_figure_1(lab.seed), _figure_2()]
-    for number, model in enumerate(laws, start=3):
-        for n in lab.choose((1000,), (200, 500, 1000)):
-            step = n // lab.choose(50, 100)  # weighted_hill costs O(n) for each level
-            study = lab.simulate(model, _estimators(model), n=n, k=np.arange(step, n, step), **size)
-            found.append(published.cells(model, n, study.indicators(), INDICATORS))
-        charts.append(Chart(f"figure-{number}", f"{model}, n = {n}", mean_and_error(study, True)))
+    sizes, count = lab.choose([1000], [200, 500, 1000]), lab.choose(50, 100)
+
+    def levels(n: int) -> np.ndarray:  # weighted_hill costs O(n) for each
+        return np.arange(n // count, n, n // count)
+
+    found: list[pd.DataFrame] = []
+    charts = [_figure_1(lab.seed), _figure_2()]
+    for number, law in enumerate(laws, start=3):  # Each law has estimators of its own.
+        table = lab.sweep([law], _estimators(law), n=sizes, k=levels, **size)
+        found += published.of_sweep([law], table.indicators(), INDICATORS)
+        panels = mean_and_error(table[law, 1000], True)
+        charts.append(Chart(f"figure-{number}", f"{law}, n = 1000", panels))
     compared = published.compare("caeiro-gomes-pestana-2005", found)
     notes = published.verdict(compared, lab) + NOTES
     return Report(published.tables(compared, TITLES), charts, notes)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jtail import models
+from jtail.contract.estimator import Estimator
 from jtail.drawing.charts import Chart, Panel, family
 from jtail.estimators.power_means import hill, mean_of_order_p
 from jtail.estimators.reduced_bias import corrected_hill, partially_reduced_bias
@@ -24,7 +25,7 @@ CAVEAT = (
 )
 
 
-def _estimators(p: list[float]) -> dict[str, object]:
+def _estimators(p: list[float]) -> dict[str, Estimator]:
     prb = partially_reduced_bias.bind(second_order=RULE)
     return {
         "hill": hill,
@@ -45,12 +46,12 @@ def _figure_1() -> Chart:
 
 def run(lab: Lab) -> Report:
     size = {"runs": lab.choose(2500, 5000), "replicates": lab.choose(4, 20)}
-    model, found = models.GeneralizedPareto(0.25), []
+    laws = [models.GeneralizedPareto(0.25)]
     estimators = _estimators([-1, -0.5, -0.25, *(ell / (10 * 0.25) for ell in range(2, 10))])
-    for n in lab.choose((100, 1000), (100, 200, 500, 1000, 2000, 5000)):
-        summary = lab.simulate(model, estimators, n=n, **size).summary()
-        summary.index = [f"prb(p={p:g})" if e == "prb" else e for e, p in summary.p.items()]
-        found.append(published.cells(model, n, summary, ["mean", "rmse", "reff"]))
+    sizes = lab.choose([100, 1000], [100, 200, 500, 1000, 2000, 5000])
+    summary = lab.sweep(laws, estimators, n=sizes, **size).summary()
+    summary.loc[summary.estimator == "prb", "estimator"] = summary.p.map("prb(p={:g})".format)
+    found = published.of_sweep(laws, summary, ["mean", "rmse", "reff"])
     compared = published.compare("gomes-caeiro-2014", found)
 
     shown = _estimators([-1, -0.25, 0.2, 0.4, 0.6])

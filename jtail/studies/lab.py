@@ -2,18 +2,27 @@
 
 import dataclasses
 import importlib
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 
 from jtail.data import checks
 from jtail.drawing.charts import Chart
+from jtail.models.base import Model
 from jtail.simulation.engine import simulate
+from jtail.simulation.plan import Entries
 from jtail.simulation.study import Study
+from jtail.simulation.sweep_result import Sweep
+from jtail.simulation.sweeping import sweep
+from jtail.simulation.workers import Submitter
 from jtail.studies import STUDIES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,18 +31,23 @@ class Lab:
 
     full: bool = False
     seed: int = 0
-    executor: Any = None
+    executor: Submitter | None = None
     progress: bool | None = None
     max_runs: int | None = None
 
-    def choose(self, quick: Any, full: Any) -> Any:
+    def choose(self, quick: T, full: T) -> T:
         """One of two settings, by the size asked for."""
         return full if self.full else quick
 
-    def simulate(self, model: Any, estimators: Any, runs: int, **options: Any) -> Study:
-        runs = min(runs, self.max_runs or runs)
+    def _options(self, runs: int) -> dict[str, Any]:
         shared = {"seed": self.seed, "executor": self.executor, "progress": self.progress}
-        return simulate(model, estimators, runs=runs, **shared, **options)
+        return shared | {"runs": min(runs, self.max_runs or runs)}
+
+    def simulate(self, model: Model, estimators: Entries, runs: int, **options: Any) -> Study:
+        return simulate(model, estimators, **self._options(runs), **options)
+
+    def sweep(self, laws: Sequence[Model], estimators: Entries, runs: int, **options: Any) -> Sweep:
+        return sweep(laws, estimators, **self._options(runs), **options)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +100,7 @@ def reproduce(
     full: bool = False,
     seed: int = 0,
     max_runs: int | None = None,
-    executor: Any = None,
+    executor: Submitter | None = None,
     progress: bool | None = None,
 ) -> Report:
     """Rerun the experiments of a paper, as `jtail study` does.

@@ -1,20 +1,20 @@
 """Simulated figures beside the papers' own."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from importlib import resources
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jtail import models
+from jtail.models.base import Model
 from jtail.studies.lab import Lab, Table
 
 _KEYS = ["model", "n", "estimator", "quantity"]
 _NAMES = {models.StudentT: "student_t", models.GeneralizedPareto: "generalized_pareto"}
 
 
-def cells(model: Any, n: int, figures: pd.DataFrame, quantities: Iterable[str]) -> pd.DataFrame:
+def cells(model: Model, n: int, figures: pd.DataFrame, quantities: Iterable[str]) -> pd.DataFrame:
     """A study's summary as one row for each cell, under the names of published.csv."""
     family = _NAMES.get(type(model), type(model).__name__.lower())
     arguments = "; ".join(f"{name}={value:g}" for name, value in model._arguments().items())
@@ -26,6 +26,15 @@ def cells(model: Any, n: int, figures: pd.DataFrame, quantities: Iterable[str]) 
         )
         for q in quantities
     )
+
+
+def of_sweep(
+    laws: Sequence[Model], figures: pd.DataFrame, quantities: Sequence[str]
+) -> Iterator[pd.DataFrame]:
+    """The same for each study of a sweep."""
+    for law in laws:
+        for n, rows in figures[figures.law == repr(law)].groupby("n"):
+            yield cells(law, n, rows.set_index("estimator"), quantities)
 
 
 def compare(study: str, found: Iterable[pd.DataFrame]) -> pd.DataFrame:

@@ -71,21 +71,21 @@ def run(lab: Lab) -> Report:
     estimators = {f"{e.name} plain": e for e in PLAIN} | {
         f"{e.name} {form}": averaged(e, 0.5, form) for form in ("mean", "median") for e in PLAIN
     }
-    found, charts = [], []
-    for n, runs in {100: lab.choose(256, 1000), 1000: lab.choose(64, 500)}.items():
-        for model in laws():
-            study = lab.simulate(model, estimators, n=n, runs=runs, replicates=1)
-            rows = study.summary()[["k", "mean", "rmse"]].reset_index()
-            rows[["estimator", "form"]] = rows.estimator.str.split(expand=True)
-            rows["rank"] = rows.groupby("form").rmse.rank(na_option="bottom")
-            tails = CLASSES[int(np.sign(model.gamma))]
-            found.append(rows.assign(model=repr(model), n=n, gamma=model.gamma, tails=tails))
-            if n == 1000:
-                panels = mean_and_error(
-                    {e.name: study[f"{e.name} plain"] for e in PLAIN}, log_k=True
-                )
-                charts.append(Chart(type(model).__name__.lower(), f"{model}, n = {n}", panels))
-    errors = pd.concat(found, ignore_index=True)
+    tables = [
+        lab.sweep(laws(), estimators, n=[n], runs=runs, replicates=1)
+        for n, runs in {100: lab.choose(256, 1000), 1000: lab.choose(64, 500)}.items()
+    ]
+    errors = pd.concat([table.summary() for table in tables], ignore_index=True)
+    errors = errors[["estimator", "k", "mean", "rmse", "law", "n"]].rename(columns={"law": "model"})
+    errors[["estimator", "form"]] = errors.estimator.str.split(expand=True)
+    errors["rank"] = errors.groupby(["model", "n", "form"]).rmse.rank(na_option="bottom")
+    errors["gamma"] = errors.model.map({repr(law): law.gamma for law in laws()})
+    errors["tails"] = np.sign(errors.gamma).map(CLASSES)
+    charts = []
+    for law in laws():
+        plain = {e.name: tables[1][law, 1000][f"{e.name} plain"] for e in PLAIN}
+        panels = mean_and_error(plain, log_k=True)
+        charts.append(Chart(type(law).__name__.lower(), f"{law}, n = 1000", panels))
     overall = errors.groupby(["model", "n"]).rmse.rank(na_option="bottom")
     ranks = errors.assign(rank=overall).groupby(["estimator", "form", "tails", "n"])["rank"].mean()
     layout = errors.pivot_table("rmse", ["n", "model", "form"], "estimator", sort=False).round(3)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jtail.backend.records import record, static
+from jtail.backend.types import Real, Whole
 from jtail.contract.estimator import Estimator, estimates_gamma, require_estimator
 from jtail.contract.survey import needs
 from jtail.data import checks
@@ -41,28 +42,28 @@ class Asymptotics:
         Whether these are the limits themselves. If not, `note` says why.
     """
 
-    variance: Any
-    bias: Any
-    limit: Any
-    gamma: Any
-    rho: Any
-    beta: Any
+    variance: Real
+    bias: Real
+    limit: Real
+    gamma: Real
+    rho: Real
+    beta: Real
     exact: bool = static(default=True)
     note: str = static(default="")
 
-    def _second_order(self, beta: Any) -> tuple[Any, Any]:
+    def _second_order(self, beta: Real) -> tuple[Real, Real]:
         if self.rho is None:
             raise ValueError("this needs the bias: give rho= to asymptotics")
         if beta is not None:
             checks.finite("beta", beta)
         return self.rho, self.beta if beta is None else checks.real("beta", beta)
 
-    def amse(self, n: Any, k: Any, beta: Any = None) -> Any:
+    def amse(self, n: Whole, k: Whole, beta: Real = None) -> Real:
         """σ²/k + b² A(n/k)². A `beta` replaces the β₂ given to `asymptotics`."""
         terms = self.variance, self.bias, self.gamma, *self._second_order(beta)
         return compute_on_grid(amse, *terms, *sizes(n, k))
 
-    def optimal_k(self, n: Any, beta: Any = None) -> Any:
+    def optimal_k(self, n: Whole, beta: Real = None) -> Real:
         """The level of least AMSE, as a float: floored, and kept within 1 … n − 1."""
         checks.between(2, ends="[)")("n", n)
         terms = self.variance, self.bias, self.gamma, *self._second_order(beta)
@@ -76,7 +77,7 @@ class Asymptotics:
             else baseline
         )
 
-    def areff(self, baseline: "Asymptotics | None" = None) -> Any:
+    def areff(self, baseline: "Asymptotics | None" = None) -> Real:
         """The baseline's root AMSE over this one's, each at its optimal level.
 
         The baseline is Hill's estimator by default. With b = 0 the result is inf.
@@ -85,8 +86,8 @@ class Asymptotics:
         return compute_on_grid(areff, self.variance, self.bias, base.variance, base.bias, rho)
 
     def efficiency(
-        self, n: Any = None, k: Any = None, baseline: "Asymptotics | None" = None
-    ) -> Any:
+        self, n: Whole = None, k: Whole = None, baseline: "Asymptotics | None" = None
+    ) -> Real:
         """The baseline's root AMSE over this one's, both at level k.
 
         Without n and k it is the ratio of standard deviations, as in an exact Pareto tail.
@@ -97,7 +98,7 @@ class Asymptotics:
         return (base.amse(n, k) / self.amse(n, k)) ** 0.5
 
 
-def sizes(n: Any, k: Any) -> tuple[Any, Any]:
+def sizes(n: Whole, k: Whole) -> tuple[Real, Real]:
     """A sample size and a level, as floats."""
     if n is None or k is None:
         raise ValueError("give both n and k")
@@ -107,13 +108,15 @@ def sizes(n: Any, k: Any) -> tuple[Any, Any]:
     return n, k
 
 
-def amse(variance: Any, bias: Any, gamma: Any, rho: Any, beta: Any, n: Any, k: Any) -> Array:
+def amse(
+    variance: Real, bias: Real, gamma: Real, rho: Real, beta: Real, n: Whole, k: Whole
+) -> Array:
     """σ²/k + b² A(n/k)²."""
     squared_bias = (bias * gamma * beta * (n / k) ** rho) ** 2
     return jnp.where(jnp.isinf(variance), jnp.inf, variance / k + squared_bias)
 
 
-def _optimal_k(variance: Any, bias: Any, gamma: Any, rho: Any, beta: Any, n: Any) -> Array:
+def _optimal_k(variance: Real, bias: Real, gamma: Real, rho: Real, beta: Real, n: Whole) -> Array:
     level = optimal_level(variance, bias * gamma * beta, rho, n)
     return jnp.where(jnp.isfinite(variance), level, jnp.nan)
 
@@ -123,14 +126,16 @@ def is_unbiased(bias: Array) -> Array:
     return jnp.abs(bias) < float(jnp.finfo(bias.dtype).eps) ** 0.5
 
 
-def areff(variance: Any, bias: Any, base_variance: Any, base_bias: Any, rho: Any) -> Array:
+def areff(variance: Real, bias: Real, base_variance: Real, base_bias: Real, rho: Real) -> Array:
     """√(L_base/L), where L = (σ^{−4ρ} b²)^{1/(1−2ρ)}."""
     bias, base_bias = (jnp.where(is_unbiased(b), 0, jnp.abs(b)) for b in (bias, base_bias))
     ratio = (base_variance / variance) ** (-rho / (1 - 2 * rho))
     return jnp.where(jnp.isinf(variance), 0, ratio * (base_bias / bias) ** (1 / (1 - 2 * rho)))
 
 
-def _tail(estimators: Sequence[Any], gamma: Any, rho: Any, n: Any, k: Any) -> tuple[Any, Any, bool]:
+def _tail(
+    estimators: Sequence[Any], gamma: Real, rho: Real, n: Whole, k: Whole
+) -> tuple[Any, Any, bool]:
     """Check the tail's description; return γ, ρ and whether γ is known to be positive."""
     checks.finite("gamma", gamma)
     gamma = checks.real("gamma", gamma) * 1.0
@@ -146,7 +151,13 @@ def _tail(estimators: Sequence[Any], gamma: Any, rho: Any, n: Any, k: Any) -> tu
 
 
 def asymptotics(
-    estimator: Any, gamma: Any, rho: Any = None, *, beta: Any = 1.0, n: Any = None, k: Any = None
+    estimator: Any,
+    gamma: Real,
+    rho: Real = None,
+    *,
+    beta: Real = 1.0,
+    n: Whole = None,
+    k: Whole = None,
 ) -> Asymptotics:
     """An estimator's asymptotic variance and bias, by autodiff of its own formula.
 
@@ -196,7 +207,7 @@ def asymptotics(
     return Asymptotics(found.variance, bias, found.limit, *tail_fields, not note, note)
 
 
-def _ratio(n: Any, k: Any) -> Any:
+def _ratio(n: Whole, k: Whole) -> Real:
     return n / k
 
 
@@ -216,8 +227,13 @@ _of_estimator_safely = functools.partial(_of_estimator, safely=True)
 
 
 def covariance(
-    estimators: Sequence[Estimator], gamma: Any, rho: Any = None, *, k: Any = None, n: Any = None
-) -> Any:
+    estimators: Sequence[Estimator],
+    gamma: Real,
+    rho: Real = None,
+    *,
+    k: Whole = None,
+    n: Whole = None,
+) -> Real:
     """The joint asymptotic covariance of estimators computed from the same sample.
 
     Parameters
@@ -259,8 +275,8 @@ def covariance(
 
 
 def _covariance(
-    estimators: Any, levels: Any, gamma: Any, rho: Any, period: Any, heavy: bool
-) -> Any:
+    estimators: Any, levels: Whole, gamma: Real, rho: Real, period: Real, heavy: bool
+) -> Real:
     k = jnp.stack(levels)
     law = delta.limit_law(gamma, rho, 1, period, heavy)
     alone = jnp.stack([delta.expand(estimator, law).variance for estimator in estimators])

@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jtail.backend.elementary import box_cox
+from jtail.backend.types import Real
 from jtail.contract.estimator import Estimator, estimates_gamma
 from jtail.contract.survey import Survey
 from jtail.contract.tail import as_formula
@@ -25,7 +26,7 @@ class Expansion(NamedTuple):
 
 
 def limit_law(
-    gamma: Array, rho: Any, beta: Any = 1, period: Any = 1, heavy: bool = True
+    gamma: Array, rho: Real, beta: Real = 1, period: Real = 1, heavy: bool = True
 ) -> LimitLaw:
     """The law at which to expand."""
     rho, beta, period, a = (jnp.asarray(v, gamma.dtype) for v in (rho, beta, period, 0))

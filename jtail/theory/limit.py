@@ -16,14 +16,15 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jtail.backend.elementary import box_cox
+from jtail.backend.types import DType, Real
 from jtail.contract.statistics import Arrays, Point, Statistic
 from jtail.contract.survey import LIMIT_LEVEL, Survey
-from jtail.contract.tail import Tail
+from jtail.contract.tail import SecondOrderGiven, Tail
 from jtail.data.per_sample import SecondOrder
 from jtail.theory import quadrature
 
 
-def slope(function: Callable[[Array], Any], at: Array) -> Any:
+def slope(function: Callable[[Array], Any], at: Array) -> Real:
     """The derivative of a function of one number."""
     return jax.jvp(function, (at,), (jnp.ones_like(at),))[1]
 
@@ -39,7 +40,7 @@ def _infinitesimal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
     return jnp.zeros(primals[0].shape, primals[0].dtype), tangents[0]
 
 
-def unbounded(dtype: Any) -> float:
+def unbounded(dtype: DType) -> float:
     """A finite stand-in for the factor of a bias that outgrows A."""
     return float(jnp.finfo(dtype).max) ** 0.4
 
@@ -108,7 +109,7 @@ class LimitSource:
     """Of the threshold."""
     added: Array | None = None
     """The position of the added observation, if there is one."""
-    mass: Any = 0.0
+    mass: Real = 0.0
 
     def evaluate(self, formula: Partial) -> Array:
         dtype = self.position.dtype
@@ -121,15 +122,15 @@ class LimitSource:
             jnp.zeros_like(added),
         )
 
-    def _moved(self, r: Any) -> "LimitSource":
+    def _moved(self, r: Real) -> "LimitSource":
         return dataclasses.replace(self, position=self.position + r)
 
-    def _push(self, r: Any) -> Any:
+    def _push(self, r: Real) -> Real:
         """How far the added observation moves the value that has position + r."""
         t = self.position + r
         return 0 * t if self.added is None else jnp.where(self.added > t, self.mass * jnp.exp(t), 0)
 
-    def _displacement(self, r: Any) -> Array:
+    def _displacement(self, r: Real) -> Array:
         """How far second order and the added observation together move that value."""
         return self.law.relative_a * self.law.stretch(self.position + r) + self._push(r)
 
@@ -160,7 +161,7 @@ class LimitSource:
         return statistic.finish(tuple(means))
 
     def _terms(
-        self, statistic: Statistic, value: Array, rank: Array, threshold: Any = 0.0
+        self, statistic: Statistic, value: Array, rank: Array, threshold: Real = 0.0
     ) -> Arrays:
         terms = statistic.terms(self._point(value, rank, jnp.asarray(threshold, value.dtype)))
         return tuple(jnp.broadcast_to(term, value.shape).astype(value.dtype) for term in terms)
@@ -240,7 +241,7 @@ class LimitSource:
         unbiased = dataclasses.replace(self.law, a=jnp.zeros_like(self.law.a))
         return LimitSource(unbiased, jnp.zeros_like(self.position)).evaluate(formula)
 
-    def second_order(self, given: Any) -> SecondOrder:
+    def second_order(self, given: SecondOrderGiven) -> SecondOrder:
         return given if isinstance(given, SecondOrder) else self.law.second_order
 
     def drift(self, second_order: SecondOrder) -> Array:

@@ -1,18 +1,19 @@
 """Integrals against e^{−t} dt, the law of t = ln(k/i) among the k largest values."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jtail.backend.types import DType
 
 _STEP = 0.265
 _SCALE = 0.16  # small enough to resolve e^{−40t}, which H_p brings at pγ = −20
 _LEGENDRE = np.polynomial.legendre.leggauss(40)
 
 
-def _half_line(dtype: Any) -> tuple[np.ndarray, np.ndarray, int]:
+def _half_line(dtype: DType) -> tuple[np.ndarray, np.ndarray, int]:
     """Ooura and Mori's double-exponential rule, and how many of its nodes are evaluated.
 
     Those end at t ≈ 100, or 33 in float32, before any integrand that converges can overflow.
@@ -23,13 +24,13 @@ def _half_line(dtype: Any) -> tuple[np.ndarray, np.ndarray, int]:
     return t, _STEP * t * (1 + np.exp(-x)), evaluated
 
 
-def half_line(dtype: Any) -> Array:
+def half_line(dtype: DType) -> Array:
     """The nodes at which `mean` and `integral` want their integrand."""
     t, _, evaluated = _half_line(dtype)
     return jnp.asarray(t[:evaluated], dtype)
 
 
-def _weights(dtype: Any) -> Array:
+def _weights(dtype: DType) -> Array:
     t, weights, evaluated = _half_line(dtype)
     weights = (weights * np.exp(-t))[:evaluated]
     return jnp.asarray(weights / weights.sum(), dtype)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jtail.backend.records import record
+from jtail.backend.types import Real, Whole
 from jtail.contract.estimator import Estimator, estimates_gamma, free_parameters, require_estimator
 from jtail.contract.survey import needs
 from jtail.data import checks
@@ -38,11 +39,11 @@ class Optimum:
     """
 
     params: dict[str, Any]
-    efficiency: Any
-    converged: Any
-    degenerate: Any
-    variance: Any
-    bias: Any
+    efficiency: Real
+    converged: Real
+    degenerate: Real
+    variance: Real
+    bias: Real
 
 
 def starting_values(estimator: Estimator, over: str | Sequence[str] | None) -> dict[str, Any]:
@@ -63,12 +64,12 @@ def starting_values(estimator: Estimator, over: str | Sequence[str] | None) -> d
 
 def optimize_amse(
     estimator: Estimator,
-    gamma: Any,
-    rho: Any,
+    gamma: Real,
+    rho: Real,
     *,
-    n: Any = None,
-    k: Any = None,
-    beta: Any = 1.0,
+    n: Whole = None,
+    k: Whole = None,
+    beta: Real = 1.0,
     over: str | Sequence[str] | None = None,
 ) -> Optimum:
     """Find the parameters that minimise an estimator's AMSE, by Newton's method on optax.
@@ -103,7 +104,7 @@ def optimize_amse(
     checks.finite("beta", beta)
     tail = [checks.real(*given) * 1.0 for given in (("gamma", gamma), ("rho", rho), ("beta", beta))]
     level = None if n is None and k is None else sizes(n, k)
-    search = {"names": tuple(start), "differentiable": _optimize_implicitly}
+    search: dict[str, Any] = {"names": tuple(start), "differentiable": _optimize_implicitly}
     return compute_on_grid(_optimize, estimator, *tail, level, **search)
 
 
@@ -112,7 +113,7 @@ def _optimize(
     gamma: Array,
     rho: Array,
     beta: Array,
-    level: Any,
+    level: Whole,
     names: Any,
     implicit: bool = False,
 ) -> Optimum:

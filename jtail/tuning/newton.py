@@ -9,6 +9,7 @@ import optax
 from jax import Array, lax
 
 from jtail.backend.loops import while_loop
+from jtail.backend.types import Data, Tree
 
 _MAX_STEPS = 100
 
@@ -24,7 +25,7 @@ def _eigen(hessian: Array) -> tuple[Array, Array]:
 def scale_by_curvature() -> optax.GradientTransformationExtraArgs:
     """Divide the gradient by the Hessian's absolute value, so that it always points uphill."""
 
-    def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, Any]:
+    def update(gradient: Any, state: Tree, params: Tree = None, **extra: Tree) -> tuple[Array, Any]:
         curvatures, axes = _eigen(extra["hessian"])
         along = (axes * gradient[:, None]).sum(0) / jnp.abs(curvatures)
         return (axes * along).sum(1), state
@@ -75,7 +76,7 @@ def minimize(
         return gradient, _Point(x, value, jnp.where(gradient == 0, eps * value, gradient))
 
     def step(search: _Search) -> _Search:
-        x: Any = optax.apply_updates(search.best.x, search.update)
+        x: Data = optax.apply_updates(search.best.x, search.update)
         if len(x) == 1:
             trial = evaluate(x)[1]
             hessian = _curvature(trial, search.best)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jtail.backend import random
+from jtail.backend.types import Real, Tree, Whole
 from jtail.contract.estimator import Estimator, estimates_gamma
 from jtail.contract.paths import estimate
 from jtail.contract.survey import needs
@@ -46,14 +47,14 @@ def _guarded(loss: Callable[..., Array], result: Any, truth: Any) -> Array:
 def on_cases(procedure: Callable[..., Any], cases: Callable[..., Any], loss: Any) -> Risk:
     """The risk on inputs and truths that the caller draws."""
 
-    def losses(params: Any, key: Array) -> Array:
+    def losses(params: Tree, key: Array) -> Array:
         inputs, truth = cases(jax.random.wrap_key_data(key, impl="threefry2x32"))
         return _guarded(loss, procedure(params, inputs), truth).reshape(1, 1, -1)
 
     return Risk(losses, np.ones(1))
 
 
-def _levels(estimator: Any, n: int, k: Any) -> np.ndarray | None:
+def _levels(estimator: Any, n: int, k: Whole) -> np.ndarray | None:
     if not isinstance(estimator, Estimator):
         if k is not None:
             raise ValueError("k applies to an estimator; a procedure chooses its own level")
@@ -64,7 +65,14 @@ def _levels(estimator: Any, n: int, k: Any) -> np.ndarray | None:
 
 
 def on_models(
-    estimator: Any, models: Any, weights: Any, spread: Any, n: Any, k: Any, runs: int, loss: Any
+    estimator: Any,
+    models: Any,
+    weights: Real,
+    spread: Real,
+    n: Whole,
+    k: Whole,
+    runs: int,
+    loss: Any,
 ) -> Risk:
     """The risk on a weighted set of models, each raised to powers that spread its γ."""
     laws: Sequence[Model] = models if isinstance(models, list | tuple) else [models]
@@ -85,7 +93,7 @@ def on_models(
         depth = min(needs(estimator).depth_for(levels) or n, n)
     truths = gammas if levels is None else np.array([estimator.target(law) for law in laws])
 
-    def on_law(params: Any, law: Model, truth: Array, key: Array) -> Array:
+    def on_law(params: Tree, law: Model, truth: Array, key: Array) -> Array:
         values = law._top(key, jnp.arange(runs, dtype=jnp.uint32), n, depth, jnp.float64)
 
         def at_power(power: Array) -> Array:
@@ -101,7 +109,7 @@ def on_models(
     for j, law in enumerate(laws):
         families.setdefault(jax.tree.structure(law), []).append(j)
 
-    def losses(params: Any, key: Array) -> Array:
+    def losses(params: Tree, key: Array) -> Array:
         found = []
         for members in families.values():
             stacked = jax.tree.map(lambda *a: jnp.array(a), *(laws[j] for j in members))

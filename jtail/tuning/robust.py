@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jtail.backend.types import Real
 from jtail.contract.estimator import Estimator
 from jtail.data import checks
 from jtail.data.grid import compute_on_grid
@@ -16,7 +17,7 @@ from jtail.theory.asymptotics import areff
 from jtail.tuning.newton import minimize
 
 
-def robust_beta(gamma: Any, efficiency: Any = 0.9, rho: Any = None) -> Any:
+def robust_beta(gamma: Real, efficiency: Real = 0.9, rho: Real = None) -> Any:
     """The largest β at which `harmonic_moment` keeps this efficiency against Hill.
 
     Parameters
@@ -73,7 +74,11 @@ _robust_beta_implicitly = functools.partial(_robust_beta, implicit=True)
 
 
 def two_step_harmonic_moment(
-    efficiency: Any = 0.9, *, rho: Any = None, pilot: Estimator = t_hill, pilot_k: int | None = None
+    efficiency: Real = 0.9,
+    *,
+    rho: Real = None,
+    pilot: Estimator = t_hill,
+    pilot_k: int | None = None,
 ) -> Estimator:
     """An estimator that takes β = `robust_beta` at a pilot estimate of γ, in each sample.
 

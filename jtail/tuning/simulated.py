@@ -13,6 +13,7 @@ from jax import Array, lax
 from jtail.backend import random
 from jtail.backend.kernels import Kernel, host_job
 from jtail.backend.records import record
+from jtail.backend.types import Real, Seed, Tree, Whole
 from jtail.contract.estimator import Estimator, estimates_gamma, require_estimator
 from jtail.contract.survey import needs
 from jtail.data import checks
@@ -50,16 +51,16 @@ class Tuned:
         The loss at each step.
     """
 
-    params: Any
+    params: Tree
     estimator: Any
-    risk: Any
-    stderr: Any
-    initial_risk: Any
-    initial_stderr: Any
-    gain_stderr: Any
-    k: Any
-    undefined: Any
-    history: Any
+    risk: Real
+    stderr: Real
+    initial_risk: Real
+    initial_stderr: Real
+    gain_stderr: Real
+    k: Whole
+    undefined: Real
+    history: Real
 
     def __repr__(self) -> str:
         return (
@@ -74,17 +75,17 @@ def tune(
     models: Any,
     *,
     n: int | None = None,
-    k: Any = None,
-    params: Any = None,
-    weights: Any = None,
+    k: Whole = None,
+    params: Tree = None,
+    weights: Real = None,
     spread: float = 1.0,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: tuple[Real, Real] | None = None,
     loss: Callable[..., Array] = risks.relative_square,
     optimizer: Any = None,
     steps: int = 300,
     runs: int = 128,
     test_steps: int = 100,
-    seed: Any = 0,
+    seed: Seed = 0,
 ) -> Tuned:
     """Minimise a simulated risk by gradient descent, with fresh samples at every step.
 
@@ -199,7 +200,7 @@ def _region(estimator: Any, gammas: np.ndarray | None) -> Callable[[Any], Array]
     if not knowable or gammas is None or needs(estimator).median:
         return lambda params: jnp.array(True)
 
-    def variance(params: Any, gamma: Any) -> Array:
+    def variance(params: Tree, gamma: Real) -> Array:
         law = delta.limit_law(gamma, -1, heavy=bool(gammas.min() > 0))
         return delta.expand(cast(estimator.bind(**params), np.float64), law).variance
 
@@ -223,14 +224,14 @@ def _at(curves: Array, chosen: Array) -> Array:
 
 
 def _descend(
-    risk: risks.Risk, start: Any, valid: Any, bounds: Any, optimizer: Any, steps: int, key: Any
+    risk: risks.Risk, start: Tree, valid: Any, bounds: Any, optimizer: Any, steps: int, key: Real
 ) -> tuple[Any, Array, Array]:
     optimizer = optax.with_extra_args_support(optimizer)
 
-    def step(state: Any, batch: Array) -> tuple[Any, Array]:
+    def step(state: Tree, batch: Array) -> tuple[Any, Array]:
         params, optimizer_state, memory = state
 
-        def objective(params: Any) -> tuple[Array, Any]:
+        def objective(params: Tree) -> tuple[Array, Any]:
             found = _curves(risk.losses(params, batch))
             seen = jax.tree.map(lambda old, new: _MEMORY * old + new, memory, found)
             return (risk.weights * _at(found[0], _best_levels(*seen))).sum(), seen
@@ -253,11 +254,11 @@ def _descend(
     return best, history, valid(start)
 
 
-def _keys(key: Any, purpose: int, count: int) -> Array:
+def _keys(key: Real, purpose: int, count: int) -> Array:
     return random.substream(random.substream(jnp.asarray(key), purpose), jnp.arange(count))
 
 
-def _measure(risk: risks.Risk, params: Any, batches: int, key: Any) -> tuple[Array, Array, Array]:
+def _measure(risk: risks.Risk, params: Tree, batches: int, key: Real) -> tuple[Array, Array, Array]:
     """The risk in each batch. Levels are chosen on as many other batches, so luck cannot help."""
     found = lax.map(lambda batch: _curves(risk.losses(params, batch)), _keys(key, 1, 2 * batches))
     chosen = _best_levels(*(part[:batches].mean(0) for part in found))

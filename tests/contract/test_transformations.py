@@ -8,9 +8,9 @@ from tests.support import quick_if
 
 QUICK = {
     "p = 0": transformations.CHECKS,
-    "corrected_hill": ["first_derivatives", "sharding", "export"],
+    "corrected_hill": ["sharded_gradient", "export"],
     "median average": ["sharded_gradient", "export"],
-    "fit": ["batches", "sharding", "export", "strictness"],
+    "fit": ["sharding", "export"],
 }
 CASES = [
     quick_if(check in QUICK.get(subject, ()), subject, check)

@@ -1,0 +1,56 @@
+"""Tables of text as Markdown or LaTeX. The first row is the heading."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+
+Table = Sequence[Sequence[str]]
+
+_LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # After a line's end, these two would be read as its options.
+    "*": "{*}",
+    "−": "$-$",
+    "≤": r"$\le$",
+    "≥": r"$\ge$",
+    "ℓ": r"$\ell$",
+}
+_LATEX |= {chr(0x2080 + digit): f"$_{digit}$" for digit in range(10)}
+_LATEX |= {
+    letter: "$\\" + unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda") + "$"
+    for letter in "αβγδεζηθικλμνξπρστυφχψω"
+}
+
+
+def number(value: float, digits: int) -> str:
+    """A figure to so many decimals, or nothing if there is none."""
+    return "" if math.isnan(value) else f"{value:.{digits}f}"
+
+
+def markdown(table: Table, labels: int) -> str:
+    """The first `labels` columns hold names, and the rest numbers."""
+
+    def line(cells: Sequence[str]) -> str:
+        escaped = (re.sub(r"[\\`*_\[\]<>|$~&]", r"\\\g<0>", " ".join(c.split())) for c in cells)
+        return f"| {' | '.join(escaped)} |"
+
+    rule = "|" + "---|" * labels + "---:|" * (len(table[0]) - labels)
+    return "\n".join([line(table[0]), rule, *map(line, table[1:])])
+
+
+def latex(table: Table, labels: int) -> str:
+    """The same. Rows that share their first cell form a group, which names it once."""
+    lines = [rf"\begin{{tabular}}{{{'l' * labels}{'r' * (len(table[0]) - labels)}}}"]
+    for j, cells in enumerate(table):
+        starts = j < 2 or cells[0] != table[j - 1][0]
+        names = [cells[0] if starts else "", *cells[1:labels]]
+        escaped = ["".join(_LATEX.get(c, c) for c in " ".join(name.split())) for name in names]
+        figures = [cell.replace("-", "$-$") for cell in cells[labels:]]
+        lines += [r"\hline"] * starts + [" & ".join(escaped + figures) + r" \\"]
+    return "\n".join([*lines, r"\hline", r"\end{tabular}"])

@@ -1,0 +1,165 @@
+"""The result of a sweep, and the loading of either kind of result."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from jtail.data import checks
+from jtail.drawing import typesetting
+from jtail.drawing.charts import Chart, Panel
+from jtail.models.base import Model
+from jtail.simulation import storage
+from jtail.simulation.engine import carry_on
+from jtail.simulation.plan import Entries
+from jtail.simulation.study import Study
+from jtail.simulation.workers import Submitter, Workers
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+class Sweep(Mapping[tuple[str, int], Study]):
+    """What `sweep` returns. `table[law, n]` is a `Study`; the law is a name or a model."""
+
+    def __init__(self, cells: Mapping[tuple[str, int], Study]) -> None:
+        self._cells = dict(cells)
+
+    def __getitem__(self, cell: tuple[str | Model, int]) -> Study:
+        law, n = cell if isinstance(cell, tuple) and len(cell) == 2 else (None, None)
+        for (name, size), study in self._cells.items():
+            printed = study._state.header["model"]
+            if size == n and (printed == repr(law) if isinstance(law, Model) else name == law):
+                return study
+        raise KeyError(f"no cell {cell!r}; give a law of {self.laws} and an n of {self.sizes}")
+
+    def __iter__(self) -> Iterator[tuple[str, int]]:
+        return iter(self._cells)
+
+    def __len__(self) -> int:
+        return len(self._cells)
+
+    def __repr__(self) -> str:
+        study = next(iter(self.values()))
+        return (
+            f"Sweep(laws={self.laws}, estimators={list(study)}, n={self.sizes}, "
+            f"runs={study.runs}, replicates={study.replicates})"
+        )
+
+    @property
+    def laws(self) -> list[str]:
+        """The names of the laws."""
+        return list(dict.fromkeys(law for law, _ in self))
+
+    @property
+    def sizes(self) -> list[int]:
+        """The sample sizes."""
+        return list(dict.fromkeys(n for _, n in self))
+
+    def _tidy(self, figures: Callable[[Study], "pd.DataFrame"]) -> "pd.DataFrame":
+        import pandas as pd
+
+        # A user's parameter may share its name with a column of ours.
+        taken = {name: f"{name}_" for name in ("law", "seed")}
+        frames = {
+            cell: figures(study).rename(columns=taken).assign(seed=study.seed)
+            for cell, study in self._cells.items()
+        }
+        return pd.concat(frames, names=["law", "n"]).reset_index()
+
+    def summary(self, baseline: str | None = None, *, min_defined: float = 0.99) -> "pd.DataFrame":
+        """`Study.summary` of every cell: a row for each law, n, estimator and grid point."""
+        return self._tidy(lambda study: study.summary(baseline, min_defined=min_defined))
+
+    def indicators(self, baseline: str = "hill", *, min_defined: float = 0.99) -> "pd.DataFrame":
+        """`Study.indicators` of every cell, in the same form."""
+        return self._tidy(lambda study: study.indicators(baseline, min_defined=min_defined))
+
+    def table(self, figure: str = "rmse", baseline: str | None = None) -> "pd.DataFrame":
+        """One column of `summary` as papers set it out: estimators under laws, and n across."""
+        rows = self.summary(baseline)
+        checks.one_of(list(rows.columns[3:]))("the figure", figure)
+        labels = [
+            label
+            for study in self.values()
+            for name, outcome in study.items()
+            for label in outcome.labels(name)
+        ]
+        rows = rows.assign(estimator=labels, place=rows.groupby(["law", "n"]).cumcount())
+        values = rows.set_index(["law", "place", "estimator", "n"])[figure]
+        wide = values.unstack("n").reindex(values.index.droplevel("n").unique(), columns=self.sizes)
+        return wide.droplevel("place")
+
+    def _text(self, figure: str, baseline: str | None, digits: int) -> list[list[str]]:
+        table, digits = self.table(figure, baseline), checks.count("digits", digits, 0)
+        return [["law", "estimator", *(f"n = {n}" for n in table)]] + [
+            [*names, *(typesetting.number(value, digits) for value in values)]
+            for names, values in zip(table.index, table.to_numpy(), strict=True)
+        ]
+
+    def to_markdown(
+        self, figure: str = "rmse", baseline: str | None = None, *, digits: int = 3
+    ) -> str:
+        """`table` as Markdown, with the names escaped."""
+        return typesetting.markdown(self._text(figure, baseline, digits), labels=2)
+
+    def to_latex(
+        self, figure: str = "rmse", baseline: str | None = None, *, digits: int = 3
+    ) -> str:
+        """`table` as a LaTeX `tabular`, which needs no package, with the names escaped."""
+        return typesetting.latex(self._text(figure, baseline, digits), labels=2)
+
+    def plot(self, figure: str = "rmse", baseline: str | None = None) -> "Figure":
+        """A column of `summary` against n, with a panel for each law."""
+        from jtail.drawing.figures import draw
+
+        table = self.table(figure, baseline).sort_index(axis=1)
+        panels = []
+        for law, rows in table.groupby("law", sort=False):
+            curves = {label: (table.columns, row) for (_, label), row in rows.iterrows()}
+            logarithmic = figure == "rmse" and bool((rows > 0).any(axis=None))
+            panels.append(Panel("n", figure, curves, law, log_x=True, log_y=logarithmic))
+        title = f"{figure}, with each estimator at its optimal level"
+        return draw(Chart("sweep", title, panels, 2 if len(panels) in (2, 4) else 3))
+
+    def save(self, path: storage.Place) -> None:
+        """Write it atomically to a file that `jtail.load` reads."""
+        with storage.locked(path):
+            storage.write({cell: study._state for cell, study in self._cells.items()}, path)
+
+    def extend(
+        self,
+        replicates: int,
+        *,
+        laws: Sequence[Model] | Mapping[str, Model] | None = None,
+        estimators: Entries | None = None,
+        threads: int | None = None,
+        executor: Submitter | None = None,
+        progress: bool | None = None,
+    ) -> "Sweep":
+        """A sweep with this many more replicates in every cell; see `Study.extend`."""
+        from jtail.simulation.sweeping import named_laws
+
+        given, workers = named_laws(laws) if laws else {}, Workers(threads, executor)
+        jobs = [
+            study._longer(replicates, given.get(law), estimators, workers)
+            for (law, _), study in self._cells.items()
+        ]
+        return Sweep(dict(zip(self, carry_on(jobs, workers, None, progress), strict=True)))
+
+
+def load(path: storage.Place) -> Study | Sweep:
+    """Read a study or a sweep that `save` wrote, or the checkpoint of a finished one.
+
+    The file holds no pickle, so reading it runs no code.
+    """
+    content = storage.read_any(path)
+    single = isinstance(content, storage.State)
+    states = [content] if isinstance(content, storage.State) else content.values()
+    if not all(state.finished for state in states):
+        raise ValueError(
+            f"{path} is the checkpoint of an unfinished study; to finish it, repeat the call "
+            f"to {'simulate' if single else 'sweep'} with checkpoint= set to it"
+        )
+    if isinstance(content, storage.State):
+        return Study(content)
+    return Sweep({cell: Study(state) for cell, state in content.items()})
