@@ -9,11 +9,13 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from bench import accuracy, arrays, gpu, inference, simulation
+from bench import accuracy, arrays, gpu, inference, simulation, startup
 from jtail.backend.limits import cores
 
 PARTS = {
     "simulation": simulation.run,
+    "reduced-bias": simulation.reduced_bias,
+    "startup": startup.run,
     "sampling": simulation.sampling,
     "arrays": arrays.run,
     "gpu": gpu.run,

@@ -1,8 +1,9 @@
 """Estimators on users' own arrays."""
 
 import tracemalloc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from unittest import mock
 
 import jax
 import numpy as np
@@ -31,21 +32,34 @@ def _compilations() -> int:
     return sum(seen)
 
 
+def _on_one_thread(work: Callable[[], np.ndarray]) -> np.ndarray:
+    with mock.patch("jtail.backend.threads.cores", lambda: 1):
+        return work()
+
+
 def run() -> Iterator[Figure]:
     x = _data(5000, 1000)
 
-    def hill() -> np.ndarray:
-        return baselines.hill(baselines.descending(x))
-
-    def grid() -> list[np.ndarray]:
-        return list(baselines.mean_of_order_p(baselines.descending(x), GRID))
-
-    np.testing.assert_allclose(jtail.hill(x), hill(), atol=1e-12)
-    yield Figure(
-        "Hill path, 5000 × 1000", speed_up(partial(jtail.hill, x), hill, 9), "× NumPy", "≥ 1.3"
+    hill = partial(baselines.in_blocks, lambda top: [baselines.hill(top)], x)
+    grid = partial(baselines.in_blocks, partial(baselines.mean_of_order_p, grid=GRID), x)
+    np.testing.assert_allclose(jtail.hill(x), hill()[:, 0], atol=1e-12)
+    for name, ours, theirs, target in (
+        ("Hill path, 5000 × 1000", partial(jtail.hill, x), hill, "≥ 2.5, goal 4"),
+        (
+            "the same at 16 values of p",
+            partial(jtail.mean_of_order_p, x, p=GRID),
+            grid,
+            "≥ 4.5, goal 6",
+        ),
+    ):
+        best = race({"numpy": theirs, "all": ours, "one": partial(_on_one_thread, ours)}, 3)
+        yield Figure(name, best["numpy"] / best["all"], "× NumPy", target)
+        yield Figure(f"{name}, one thread", best["numpy"] / best["one"], "× NumPy")
+    ratio = speed_up(
+        lambda: [jtail.hill(row, k=50) for row in x[:500]],
+        lambda: [baselines.hill_at(row, 50) for row in x[:500]],
     )
-    ours = partial(jtail.mean_of_order_p, x, p=GRID)
-    yield Figure("the same at 16 values of p", speed_up(ours, grid), "× NumPy", "≥ 3")
+    yield Figure("hill(x, k=50) on one sample of 1000", ratio, "× NumPy", "≥ 0.33, goal 1")
     with jax.enable_x64():
         ours = partial(jax.jit(jtail.hill), jax.numpy.asarray(x))
         yield Figure("Hill path inside a caller's jit", speed_up(ours, hill, 9), "× NumPy", "≥ 0.5")

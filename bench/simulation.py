@@ -49,11 +49,19 @@ def run() -> Iterator[Figure]:
     cold = seconds(reference)
     in_numpy = partial(baselines.study, partial(baselines.mean_of_order_p, grid=GRID), N, RUNS)
     _require_agreement(reference()["mop"].rmse, in_numpy())
-    best = race({"numpy": in_numpy, "64": reference, "32": partial(reference, dtype=np.float32)})
+    best = race(
+        {
+            "numpy": in_numpy,
+            "64": reference,
+            "32": partial(reference, dtype=np.float32),
+            "one": partial(reference, threads=1),
+        }
+    )
     yield Figure(
         "reference study in NumPy", best["numpy"] / (RUNS * 16 * 999) * 1e9, "ns an estimate"
     )
-    yield Figure("reference study, float64", best["numpy"] / best["64"], "× NumPy", "≥ 4, goal 10")
+    yield Figure("reference study, float64", best["numpy"] / best["64"], "× NumPy", "≥ 8, goal 12")
+    yield Figure("reference study, float64, one thread", best["numpy"] / best["one"], "× NumPy")
     yield Figure("reference study, float32", best["numpy"] / best["32"], "× NumPy", "≥ 8")
     yield Figure("reference study, compilation", cold - best["64"], "s", "< 5")
     if sys.platform == "linux":
@@ -84,6 +92,22 @@ def run() -> Iterator[Figure]:
             "× the time",
             "≤ 13",
         )
+
+
+def reduced_bias() -> Iterator[Figure]:
+    prb = jtail.partially_reduced_bias.bind(p=GRID)
+    for estimator, paths, target in (
+        (jtail.corrected_hill, baselines.corrected_hill, "≥ 3, goal 5"),
+        (prb, partial(baselines.partially_reduced_bias, grid=GRID), "≥ 6, goal 10"),
+    ):
+        ours, theirs = (
+            partial(simulate, estimator, RUNS // 2),
+            partial(baselines.study, paths, N, RUNS // 2),
+        )
+        _require_agreement(ours()[estimator.name].rmse.reshape(-1, N - 1), theirs())
+        best = race({"numpy": theirs, "all": ours, "one": partial(ours, threads=1)}, 3)
+        yield Figure(f"a study of {estimator.name}", best["numpy"] / best["all"], "× NumPy", target)
+        yield Figure(f"{estimator.name}, one thread", best["numpy"] / best["one"], "× NumPy")
 
 
 def sampling() -> Iterator[Figure]:

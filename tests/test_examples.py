@@ -10,8 +10,9 @@ import pytest
 
 import jtail
 from jtail.cli.main import main, parser
-from tests.support import ROOT, series
+from tests.support import ROOT, quick_if, series
 
+NOTEBOOKS = sorted(ROOT.glob("notebooks/[!5]*.ipynb"))
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
@@ -39,11 +40,12 @@ def run_notebook(path):
     return names
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/[!5]*.ipynb")), ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", [quick_if(p.name < "3", p, id=p.stem) for p in NOTEBOOKS])
 def test_notebook(path):
     assert run_notebook(path)["jtail"] is jtail
 
 
+@pytest.mark.slow
 def test_the_notebook_of_the_five_papers(monkeypatch):
     reports, reproduce = {}, jtail.reproduce
     monkeypatch.setattr(

@@ -1,9 +1,8 @@
 """Running compiled code from the host: precision, JAX's checks and XLA's options."""
 
-import contextlib
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,22 +18,42 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
 }
+_CHECKS: tuple[tuple[Any, object], ...] = (
+    (jax.debug_nans, False),
+    (jax.debug_infs, False),
+    (jax.transfer_guard_host_to_device, "allow"),
+    (jax.transfer_guard_device_to_host, "allow"),
+    (jax.transfer_guard_device_to_device, "allow"),
+)
 
 
-@contextlib.contextmanager
-def unguarded() -> Iterator[None]:
+class unguarded:
     """Lift a caller's debugging checks: jtail pads with NaN, and moves its arguments on purpose."""
-    with jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard("allow"):
-        yield
+
+    def __init__(self) -> None:
+        self._settings = [check(off) for check, off in _CHECKS if check.value]
+
+    def __enter__(self) -> None:
+        for setting in self._settings:
+            setting.__enter__()
+
+    def __exit__(self, *error: object) -> None:
+        for setting in reversed(self._settings):
+            setting.__exit__(None, None, None)
 
 
-@contextlib.contextmanager
-def host_job(x64: bool = True) -> Iterator[None]:
+class host_job(unguarded):
     """Compute at once, even inside a caller's `jit` or mesh, with float64 in this thread."""
-    with jax.enable_x64(x64), jax.core.eval_context(), unguarded():
-        meshed = not jax.sharding.get_abstract_mesh().empty
-        with jax.set_mesh(None) if meshed else contextlib.nullcontext():
-            yield
+
+    def __init__(self, x64: bool = True) -> None:
+        super().__init__()
+        self._settings += [jax.enable_x64(x64), jax.core.eval_context()]
+
+    def __enter__(self) -> None:
+        super().__enter__()
+        if not jax.sharding.get_abstract_mesh().empty:
+            self._settings.append(jax.set_mesh(None))
+            self._settings[-1].__enter__()
 
 
 @functools.cache
@@ -88,8 +107,10 @@ class Kernel:
 
     def run(self, *args: Tree, **options: Any) -> Tree:
         """Call the function on concrete arguments, in a `host_job`. Keywords are static."""
-        leaves, structure = jax.tree.flatten(args)
         platform = default_platform()
+        if threading.active_count() == 1 and platform in self._tuned:
+            return self._tuned[platform](*args, **options)
+        leaves, structure = jax.tree.flatten(args)
         signature = hash((platform, structure, *map(np.shape, leaves), *options.items()))
         if signature in self._seen:
             return self._tuned[platform](*args, **options)

@@ -1,6 +1,5 @@
 """Sums over the runs of a block, or down its ranks, that store no array of what they add."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -67,11 +66,6 @@ def over_runs(values: Array, typical: Array) -> Sums:
     )
 
 
-def _add_rows(a: Array) -> Array:
-    """XLA's own sum down a few long rows does not vectorise on a CPU."""
-    return functools.reduce(jnp.add, lax.split(a, [1] * len(a)))[0] if len(a) <= 8 else a.sum(0)
-
-
 def down_ranks(terms: Callable[[Tree], Tree], inputs: Tree, sums: int) -> Tree:
     """The totals of `terms(piece)` down the first axis, where each rank adds to `sums` numbers.
 
@@ -79,7 +73,7 @@ def down_ranks(terms: Callable[[Tree], Tree], inputs: Tree, sums: int) -> Tree:
     """
     length = len(jax.tree.leaves(inputs)[0])
 
-    def in_pieces(terms_at_once: int, total: Callable[[Array], Array], least: int = 1) -> Tree:
+    def in_pieces(terms_at_once: int, least: int = 1) -> Tree:
         size = min(max(terms_at_once // sums, least), length)
         pieces = jax.tree.map(
             lambda a: jnp.pad(a, ((0, -length % size), (0, 0))).reshape(
@@ -87,15 +81,16 @@ def down_ranks(terms: Callable[[Tree], Tree], inputs: Tree, sums: int) -> Tree:
             ),
             inputs,
         )
-        partial = jax.checkpoint(lambda piece: jax.tree.map(total, terms(piece)))
+        partial = jax.checkpoint(lambda piece: jax.tree.map(lambda a: a.sum(0), terms(piece)))
         if size == length:
             return partial(take(pieces, 0))
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(partial, take(pieces, 0)))
         return scan(lambda old, piece: (add(old, partial(piece)), None), zeros, pieces)[0]
 
+    # A CPU vectorises along one row, or down a few narrow ones.
     return by_platform(
-        cpu=lambda: in_pieces(512, _add_rows, 8 if sums <= 2**12 else 1),
-        default=lambda: in_pieces(2**27, lambda a: a.sum(0), -(-length // 64)),
+        cpu=lambda: in_pieces(512 * (sums < 64)),
+        default=lambda: in_pieces(2**27, -(-length // 64)),
     )
 
 

@@ -41,8 +41,8 @@ def host_rows(rows: int, length: int, weight: int) -> int:
     """
     values = 2**17 if default_platform() == "cpu" else 2**20
     fitting = values // (length * math.isqrt(weight))
-    if length * weight <= 2**16:  # enough to fill the vector lanes
-        fitting = max(fitting, 32 if length * weight <= 2**14 else 16)
+    if length * weight <= 2**16:  # enough to fill the vector lanes, and to pay for a step
+        fitting = max(fitting, 16 if length * weight > 2**14 else 32 if weight > 2 else 128)
     width = _power_below(fitting)
     if rows <= width:
         return _power_above(rows)
@@ -110,10 +110,6 @@ class Machine(NamedTuple):
         else:
             held = max(held, 1 if running.is_sequential(depth, dtype) else walked)
             # Beyond some 32 MB of working arrays, each block would take fresh pages.
-            fitting = min(
-                max(2**19 // depth, 64),
-                2**22 // depth,
-                2**24 // (depth * held or 1),
-                512 if walked < 4 else 256,
-            )
+            fitting = min(max(2**19 // depth, 64), 2**22 // depth, 2**24 // (depth * held))
+            fitting = min(fitting, 512 if walked < 4 else 256)
         return min(_power_below(fitting), _power_above(runs))

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.interpreters import ad, mlir
 
-from jtail.backend.routes import primitive
+from jtail.backend.loops import scan
+from jtail.backend.routes import by_platform, primitive
 
 _LANES = 256  # samples that a network sorts at once; fewer are slower for each
 _LONGEST = 2**12  # Longer samples outgrow the cache, and a network's n·ln²n steps begin to tell.
@@ -95,6 +96,22 @@ mlir.register_lowering(_sort, _lower_for_cpu, "cpu")
 def sort_descending(x: Array) -> Array:
     """Sort each column."""
     return _sort.bind(x.T).T
+
+
+def count_positive(descending: Array) -> Array:
+    """How many of each sorted column are positive. A CPU bisects, as it adds columns slowly."""
+
+    length = len(descending)
+
+    def by_bisection() -> Array:
+        def try_step(count: Array, step: Array) -> tuple[Array, None]:
+            fits = (count + step <= length) & (rows(descending, count + step - 1) > 0)
+            return jnp.where(fits, count + step, count), None
+
+        steps = 2 ** np.arange(length.bit_length(), dtype=np.int32)[::-1]
+        return scan(try_step, jnp.zeros_like(descending[:1], jnp.int32), jnp.asarray(steps))[0][0]
+
+    return by_platform(cpu=by_bisection, default=lambda: (descending > 0).sum(0, dtype=jnp.int32))
 
 
 def rows(array: Array, index: Array) -> Array:

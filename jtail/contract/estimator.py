@@ -14,6 +14,7 @@ from jax import Array
 
 from jtail.backend.types import Data, Real, Result, Tree, Whole
 from jtail.contract.paths import estimate
+from jtail.contract.streaming import path
 from jtail.contract.survey import needs
 from jtail.contract.tail import SecondOrderSource, Tail
 from jtail.data import checks
@@ -27,6 +28,7 @@ from jtail.data.tracing import known
 Declared = Callable[..., Array]
 """A function of a `Tail` and of parameters."""
 Target = Callable[..., Real]
+_FEWEST_TO_STREAM = 32
 _CALL_OPTIONS = ("x", "k", "axis", "nan_policy", "n")
 
 
@@ -134,7 +136,7 @@ class Estimator:
         batch, grid = Batch(x, axis, nan_policy, n), bound.shape
         k = None if k is None else checks.levels(k, batch.length)
         depth = None if k is None else needs(bound).depth_for(k)
-        work = Work(depth, min(math.prod(grid), POINTS_AT_ONCE))
+        work = Work(depth, min(math.prod(grid), POINTS_AT_ONCE), quicker=_streamed)
         return batch.restore(batch.map_levels(_estimates, bound, k, grid, work))
 
     def bind(self, **params: Tree) -> "Estimator":
@@ -189,7 +191,7 @@ class Estimator:
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of its parameter grid."""
-        return grid_shape(self)
+        return grid_shape(self) if self._params else ()
 
     @property
     def _inner(self) -> "Estimator | None":
@@ -244,6 +246,12 @@ def describe(value: Any) -> str:
 def _estimates(sample: Sample, estimator: Estimator, levels: Whole) -> jax.Array:
     k = None if levels is None else levels[:, None]
     return map_grid(lambda point: estimate(point, sample, k), estimator)
+
+
+def _streamed(sample: Sample, estimator: Estimator, levels: Whole) -> jax.Array:
+    if levels is not None or sample.values.shape[1] < _FEWEST_TO_STREAM:
+        return _estimates(sample, estimator, levels)
+    return map_grid(lambda point: path(point, sample), estimator)
 
 
 def _layers(estimator: Estimator) -> list[Estimator]:

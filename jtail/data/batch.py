@@ -9,9 +9,9 @@ import numpy as np
 
 from jtail.backend import limits, sizing
 from jtail.backend.types import AnyArray, Data, Real, Tree, Whole
-from jtail.data import arrays, checks, on_device, on_host, tracing
+from jtail.data import checks, on_device, on_host, tracing
 from jtail.data.on_host import Work
-from jtail.data.per_sample import map_per_sample
+from jtail.data.per_sample import is_per_sample, map_per_sample
 from jtail.data.rows import Rows
 
 
@@ -62,10 +62,30 @@ class Batch(Rows):
         if with_jax:
             args = map_per_sample(self._spread, args)
             return on_device.map_rows(function, self, self._size, args, work.depth)
-        args = arrays.cast(jax.tree.map(tracing.on_host, args), self.dtype)
-        return on_host.map_rows(
-            function, self, self._size, map_per_sample(self._spread, args), work
-        )
+        return on_host.map_rows(function, self, self._size, self._by_block(args), work)
+
+    def _by_block(self, args: Tree) -> Callable[[slice, int], Tree]:
+        nodes, structure = jax.tree.flatten(args, is_leaf=is_per_sample)
+        nodes = [
+            jax.tree.map(lambda a: self._spread(self._cast(a)).ravel(), node)
+            if is_per_sample(node)
+            else self._cast(node)
+            for node in nodes
+        ]
+
+        def of_rows(rows: slice, width: int) -> Tree:
+            def part(node: Tree) -> Tree:
+                return jax.tree.map(lambda a: np.resize(a[rows], width), node)
+
+            return jax.tree.unflatten(
+                structure, [part(a) if is_per_sample(a) else a for a in nodes]
+            )
+
+        return of_rows
+
+    def _cast(self, leaf: Real) -> np.ndarray:
+        leaf = tracing.on_host(leaf)
+        return leaf if leaf.dtype.kind in "biu" else leaf.astype(self.dtype, copy=False)
 
     def map_levels(
         self, function: Callable[..., Tree], arg: Tree, k: Whole, grid: tuple[int, ...], work: Work
@@ -76,13 +96,14 @@ class Batch(Rows):
         """
         levels, shape = (None, ((self.length or 2) - 1,)) if k is None else (k.ravel(), k.shape)
         count, shape = math.prod(shape), self.shape + grid + shape
-        if not self._stays_with_jax(arg, k):
+        size = math.prod(shape) * self.dtype.itemsize
+        if (count > 1 or size > 2**20) and not self._stays_with_jax(arg, k):
             limits.require_memory(
-                math.prod(shape) * self.dtype.itemsize,
+                size,
                 f"a result of shape {shape}",
                 "Ask for fewer levels with k=, or pass the samples or the grid in parts",
             )
-            if levels is not None and count > 1:
+            if levels is not None:
                 levels = np.resize(levels, min(sizing.padded(count), 2 ** (count - 1).bit_length()))
         result = self.map(function, arg, levels, work=work._replace(trim=count))
         if self.stream:

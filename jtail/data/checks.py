@@ -71,6 +71,8 @@ def count(name: str, value: Real, least: int = 1) -> int:
 
 def levels(k: Whole, n: int | None) -> Any:
     """Return levels k as integers, given the sample size n if it is known."""
+    if type(k) is int and 1 <= k < min(n or 0, 2**31):
+        return np.array(k, np.int32)
     valid = f"from 1 to n - 1 = {n - 1}" if n else "from 1 to n - 1"
     k = real("k", k)
     if is_traced(k):

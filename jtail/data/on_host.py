@@ -10,7 +10,6 @@ import numpy as np
 from jtail.backend import limits, sizing, threads
 from jtail.backend.kernels import host_job, kernel
 from jtail.backend.types import Tree
-from jtail.data.per_sample import map_per_sample
 from jtail.data.rows import Rows
 from jtail.data.sample import Sample
 from jtail.data.top import Counts
@@ -27,6 +26,8 @@ class Work(NamedTuple):
     """How many times over."""
     trim: int | None = None
     """The unpadded length of the results' axis before the samples'."""
+    quicker: Callable | None = None
+    """A form of the function that has no derivative, for host data."""
 
 
 @kernel("function")
@@ -43,54 +44,60 @@ def _copy_transposed(source: np.ndarray, target: np.ndarray) -> None:
         for j, plane in enumerate(source):
             _copy_transposed(plane, target[:, j])
     else:
-        target[...] = np.moveaxis(source, -1, 0)
+        target[...] = source.transpose(-1, *range(source.ndim - 1))
 
 
-def _fields(seen: Counts, rows: Rows, size: int | None, depth: int) -> list[np.ndarray]:
-    """The fields of a `Sample` after its values."""
+def _fill(fields: np.ndarray, seen: Counts, rows: Rows, size: int | None, depth: int) -> None:
+    """Set the fields of a `Sample` after its values."""
     observed, positives, missing = seen
-    count = np.minimum(observed, depth)
-    if rows.policy == "propagate":
-        count[missing > 0] = 0
-    if size is None:
-        return [count, observed, positives, missing]
-    if size < observed.max():
-        raise ValueError(f"n = {size} is less than the {observed.max()} values given")
-    whole = np.full_like(observed, size)
-    return [count, whole, np.where(positives == observed, whole, positives), missing]
+    if size is not None:
+        if size < np.max(observed):
+            raise ValueError(f"n = {size} is less than the {np.max(observed)} values given")
+        positives = np.where(positives == observed, size, positives)
+    fields[0] = np.minimum(observed, depth) * ((missing == 0) | (rows.policy != "propagate"))
+    fields[1], fields[2], fields[3] = observed if size is None else size, positives, missing
 
 
-def map_rows(function: Callable, rows: Rows, size: int | None, args: Tree, work: Work) -> Tree:
-    """See `Batch.map`."""
+def map_rows(
+    function: Callable, rows: Rows, size: int | None, args: Callable[[slice, int], Tree], work: Work
+) -> Tree:
+    """See `Batch.map`. `args` gives the arguments of some rows, padded to a width."""
     total, depth = math.prod(rows.shape), min(work.depth or 2**62, rows.length or 2**62)
     length = sizing.padded(depth, total * work.passes)
     width = sizing.host_rows(total, length, work.weight)
-    limits.require_memory(
-        48 * length * width * work.weight,
-        f"working on {depth:,} order statistics",
-        "Give the largest k that you need, so that only the top of each sample is kept",
-    )
-    select = rows.selector(depth)
+    if length * width * work.weight > 2**19:
+        limits.require_memory(
+            48 * length * width * work.weight,
+            f"working on {depth:,} order statistics",
+            "Give the largest k that you need, so that only the top of each sample is kept",
+        )
+    select, x64 = rows.selector(depth), rows.dtype == np.float64
 
-    def run(start: int) -> Tree:
-        out, counts = np.empty((width, length), rows.dtype), np.zeros((4, width), int)
+    def run(start: int) -> tuple[list[np.ndarray], Tree]:
+        # With rows a power of two apart, the transpose would thrash the cache.
+        out, fields = np.empty((width, length + 8), rows.dtype), np.zeros((4, width), int)
         out[:, depth:] = out[total - start :] = np.nan
         if total:
-            counts[:, : total - start] = _fields(select(start, out), rows, size, depth)
-        part = map_per_sample(lambda a: np.resize(np.ravel(a)[start : start + width], width), args)
-        result = _on_sorted.run(np.negative(out.T, order="C"), counts, part, function=function)
+            _fill(fields[:, : total - start], select(start, out), rows, size, depth)
+        values, own = (
+            np.negative(out.T[:length], order="C"),
+            args(slice(start, start + width), width),
+        )
+        parts, structure = jax.tree.flatten(
+            _on_sorted.run(values, fields, own, function=work.quicker or function)
+        )
         kept = (slice(work.trim),) * (work.trim is not None) + (slice(total - start),)
-        return jax.tree.map(lambda a: np.asarray(a)[..., *kept], result)
-
-    x64 = rows.dtype == np.float64
-    with host_job(x64):
-        first = run(0)
-    results = jax.tree.map(lambda a: np.empty((total, *a.shape[:-1]), a.dtype), first)
+        return [np.asarray(part)[..., *kept] for part in parts], structure
 
     def store(start: int) -> None:
-        block = run(start) if start else first
-        for whole, part in zip(*map(jax.tree.leaves, (results, block)), strict=True):
+        for whole, part in zip(results, run(start)[0] if start else first, strict=True):
             _copy_transposed(part, whole[start : start + width])
 
-    threads.side_by_side(store, range(0, total, width), x64)
-    return jax.tree.map(lambda a: a.reshape(rows.shape + a.shape[1:]), results)
+    with host_job(x64):
+        first, structure = run(0)
+    results = [np.empty((total, *part.shape[:-1]), part.dtype) for part in first]
+    if total <= width:
+        store(0)
+    else:
+        threads.side_by_side(store, range(0, total, width), x64)
+    return structure.unflatten([a.reshape(rows.shape + a.shape[1:]) for a in results])

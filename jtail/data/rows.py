@@ -118,7 +118,7 @@ class Rows:
             if sifted is not None:
                 sieves = sifted[start : start + len(out)]
             elif block.shape[1] < max(_LONG_ROW, 16 * depth):
-                return sort_rows(self.changed(block), out, partial(self.inspect, row=start))
+                return sort_rows(self.changed(block), out, depth, partial(self.inspect, row=start))
             else:
                 sieves = [self._sieve(start + j, depth) for j in range(len(block))]
                 for sieve, values in zip(sieves, block, strict=True):

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jtail.backend.elementary import log_ratio
 from jtail.backend.records import record
+from jtail.backend.sorting import count_positive
 from jtail.backend.types import Real
 
 
@@ -35,7 +36,7 @@ class Sample:
     def of(cls, values: Array, count: Real, size: Real) -> "Sample":
         """From all the values at hand. If those are positive, so are any left out."""
         count, size = (jnp.broadcast_to(a, values.shape[1:]) for a in (count, size))
-        held = jnp.minimum((values > 0).sum(0, dtype=jnp.int32), count)
+        held = jnp.minimum(count_positive(values), count)
         return cls(values, count, size, jnp.where(held == count, size, held).astype(size.dtype))
 
     @property

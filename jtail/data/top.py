@@ -1,43 +1,51 @@
 """The largest values of host data, found with NumPy."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from jtail.backend.types import Whole
+
 _CHUNK = 2**16  # stays in a core's cache over the few passes made
 
 
 class Counts(NamedTuple):
-    """What was seen in each row."""
+    """What was seen in each row, or in all alike."""
 
-    observed: np.ndarray
+    observed: Whole
     """How many values are not missing."""
-    positives: np.ndarray
-    missing: np.ndarray
+    positives: Whole
+    missing: Whole
 
 
 Inspect = Callable[[np.ndarray, int], None]
 """Given suspect data and the offset of their values in a row, raises if need be."""
 
 
-def sort_rows(block: np.ndarray, out: np.ndarray, inspect: Inspect) -> Counts:
-    """Sort a block of rows into `out`, which may be narrower or wider than they are.
+def sort_rows(block: np.ndarray, out: np.ndarray, depth: int, inspect: Inspect) -> Counts:
+    """Sort the top `depth` of a block of rows into `out`.
 
     It gets −X_1 ≤ −X_2 ≤ …, since NumPy sorts upwards, with NaN last.
     """
-    (rows, n), depth = block.shape, out.shape[1]
+    rows, n = block.shape
     work = out[:rows, :n] if depth >= n else np.empty(block.shape, out.dtype)
     np.negative(block, out=work, dtype=out.dtype, casting="same_kind")
-    work.sort(axis=1)
-    missing = np.zeros(rows, int)
-    if not np.isfinite(work[:, [0, -1]]).all():
+    if 2 * depth < n:
+        work.partition(depth, axis=1)
+        lowest, highest = work.min(), work.max()
+        work[:, :depth].sort(axis=1)
+    else:
+        work.sort(axis=1)
+        lowest, highest = work[:, 0].min(), work[:, -1].max()
+    if depth < n:
+        out[:rows, :depth] = work[:, :depth]
+    missing: Whole = 0
+    if not (math.isfinite(lowest) and math.isfinite(highest)):
         inspect(block, 0)
         missing = np.isnan(work).sum(1)
-    positives = np.full(rows, n) if (work[:, -1] < 0).all() else (work < 0).sum(1)
-    if depth < n:
-        out[:rows] = work[:, :depth]
-    return Counts(n - missing, positives, missing)
+    return Counts(n - missing, n if highest < 0 else (work < 0).sum(1), missing)
 
 
 class Sieve:

@@ -21,6 +21,8 @@ def on_host(value: Real) -> np.ndarray:
 
 def known(value: Real) -> np.ndarray:
     """The entries that can be looked at now, in a flat array: all, or none if they are traced."""
+    if isinstance(value, np.ndarray):
+        return value.ravel()
     return np.empty(0) if is_traced(value) else on_host(value).ravel()
 
 

@@ -1,5 +1,6 @@
 """Drawing charts with matplotlib."""
 
+import textwrap
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -69,7 +70,8 @@ def draw(chart: Chart) -> Figure:
     columns = min(chart.columns, len(chart.panels))
     rows = -(-len(chart.panels) // columns)
     figure = plt.figure(figsize=(4.6 * columns + 1, 3.6 * rows + 0.5), layout="constrained")
-    figure.suptitle(chart.title, parse_math=False, wrap=True)
+    title = "\n".join(textwrap.fill(line, 50 * columns + 5) for line in chart.title.splitlines())
+    figure.suptitle(title, parse_math=False)
     for j, panel in enumerate(chart.panels):
         ax = figure.add_subplot(rows, columns, j + 1)
         ax.set(xlabel=panel.xlabel, ylabel=panel.ylabel)

@@ -66,7 +66,7 @@ def simulate(
         The true value, or a dict of them by name. By default each estimator finds its own
         in the model (γ, a scale, a quantile, ρ), and a procedure's is γ.
     threads
-        How many blocks run side by side; by default one for each core or device.
+        How many blocks run side by side; by default enough to keep every core or device busy.
     executor
         A Dask client, or any `concurrent.futures.Executor`, to run the tasks on.
     checkpoint

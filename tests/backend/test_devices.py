@@ -13,7 +13,7 @@ from jtail.backend.routes import lowering_for
 from jtail.models.base import draw
 from jtail.simulation.block import block_sums
 from jtail.simulation.tally import Tally
-from tests.support import exported_estimators, python
+from tests.support import exported_estimators, python, quick_if
 
 MOP = jtail.mean_of_order_p.bind(p=np.array([-1.0, 0.3]))
 ESTIMATORS = exported_estimators() | {
@@ -24,7 +24,7 @@ ESTIMATORS = exported_estimators() | {
 }
 
 
-QUICK = "mean_of_order_p", "moment", "corrected_hill", "qq"
+QUICK = "mean_of_order_p", "moment", "qq"
 
 
 def by_gpu_route(function, *arguments):
@@ -42,9 +42,7 @@ def assert_lowers(function, *arguments):
     return exported.mlir_module()
 
 
-@pytest.mark.parametrize(
-    "name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in ESTIMATORS]
-)
+@pytest.mark.parametrize("name", [quick_if(name in QUICK, name) for name in ESTIMATORS])
 def test_both_routes_agree_on_arrays(name, x64):
     x = jnp.asarray(np.random.default_rng(0).standard_t(3, (3, 290)) + 1)
     found = by_gpu_route(ESTIMATORS[name], x)
@@ -68,7 +66,9 @@ def study_block(estimators, n, runs, levels=None):
 
 
 @pytest.mark.parametrize(
-    ("n", "runs", "levels"), [(70, 33, None), (9, 1, None), (70, 8, np.array([5, 20]))], ids=str
+    ("n", "runs", "levels"),
+    [(40, 33, None), quick_if(False, 9, 1, None), quick_if(False, 300, 8, np.array([5, 20]))],
+    ids=str,
 )
 def test_both_routes_agree_on_studies(n, runs, levels, x64):
     block, seed = study_block([MOP, jtail.qq, jtail.corrected_hill], n, runs, levels)

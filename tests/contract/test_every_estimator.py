@@ -16,13 +16,18 @@ from jtail.contract.estimator import estimates_gamma, free_parameters
 from jtail.simulation import specs
 from tests.support import ESTIMATORS
 
+QUICK = "hill", "mean_of_order_p", "corrected_hill", "pickands", "mean average", "port", "quantile"
 MODEL, N, RUNS = models.StudentT(2), 30, 16
 X = MODEL.order_statistics(N, RUNS, seed=3)[:, np.random.default_rng(0).permutation(N)]
 X[0] = np.abs(X[0])
 
 
 def pytest_generate_tests(metafunc):
-    each = [pytest.param(e, id=n, marks=pytest.mark.xdist_group(n)) for n, e in ESTIMATORS.items()]
+    dear = "gradient" in metafunc.function.__name__ or "float32" in metafunc.function.__name__
+    each = []
+    for name, estimator in ESTIMATORS.items():
+        marks = [pytest.mark.xdist_group(name)] + [pytest.mark.slow] * (dear and name not in QUICK)
+        each.append(pytest.param(estimator, id=name, marks=marks))
     metafunc.parametrize("estimator", each, scope="module")
 
 

@@ -8,7 +8,7 @@ from tests.support import quick_if
 
 QUICK = {
     "p = 0": transformations.CHECKS,
-    "corrected_hill": ["sharded_gradient", "export"],
+    "corrected_hill": ["export"],
     "median average": ["sharded_gradient", "export"],
     "fit": ["sharding", "export"],
 }

@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from jtail.cli import files, numbers
 from jtail.cli.main import parser
+from jtail.io import files, numbers
 from jtail.io.columns import read_groups
 
 VALUES = [1234.5, 12.25, -3.0, 2_000_000.75, 0.5, 17.0]

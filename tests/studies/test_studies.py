@@ -8,6 +8,7 @@ import jtail
 from jtail import models
 from jtail.cli.main import main
 from jtail.studies import STUDIES, published
+from tests.support import quick_if
 
 
 def figures(report):
@@ -35,7 +36,7 @@ def test_gomes_caeiro_2014_from_the_command_line(tmp_path, capsys):
 
 @pytest.mark.parametrize(
     ("name", "count", "last_figure"),
-    [("caeiro-gomes-2011", 68, 10), ("caeiro-gomes-pestana-2005", 21, 9)],
+    [("caeiro-gomes-2011", 68, 10), quick_if(False, "caeiro-gomes-pestana-2005", 21, 9)],
 )
 def test_a_quick_subset_of_the_published_cells(name, count, last_figure):
     report = jtail.reproduce(name, progress=False)
