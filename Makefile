@@ -2,7 +2,7 @@
 PYTHON ?= python3
 NEWEST_PYTHON ?= python3.13
 
-.PHONY: demo test test-all lint docs bench constants notebooks
+.PHONY: demo test test-all lint docs bench notebooks
 .PRECIOUS: .venv-%/ready
 
 demo: .venv/ready
@@ -30,9 +30,6 @@ docs: .venv-test/ready
 
 bench: .venv-bench/ready
 	.venv-bench/bin/python -m bench $(PARTS)
-
-constants: .venv/ready
-	.venv/bin/python -m calibration
 
 notebooks: .venv-notebooks/ready
 	.venv-notebooks/bin/jupyter lab notebooks

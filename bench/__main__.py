@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from bench import accuracy, arrays, gpu, inference, simulation, startup
+from bench import accuracy, arrays, gpu, inference, quantiles, simulation, startup
 from jtail.backend.limits import cores
 
 PARTS = {
@@ -21,6 +21,8 @@ PARTS = {
     "gpu": gpu.run,
     "optimiser": inference.optimiser,
     "inference": inference.run,
+    "accuracy-quantiles": quantiles.run,
+    "accuracy-prior": quantiles.sensitivity,
     "accuracy": accuracy.run,
     "accuracy-default": functools.partial(accuracy.run, rules=False),
 }

@@ -43,7 +43,7 @@ def run() -> Iterator[Figure]:
 
     x = models.Burr(0.5, -1).sample(10**6)
     ratio = speed_up(partial(jtail.fit, x), lambda: np.log(np.sort(x)), 15)
-    yield Figure("default fit at n = 10⁶", 1 / ratio, "× sort and log", "≤ 3")
+    yield Figure("default fit at n = 10⁶", 1 / ratio, "× sort and log", "≤ 1.5")
 
     short = models.Burr(0.5, -1).sample(10**4, seed=1)
 

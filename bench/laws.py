@@ -1,4 +1,4 @@
-"""The laws on which automatic fits are scored. The calibration uses none of this file."""
+"""The laws on which automatic fits are scored."""
 
 from typing import Any
 
@@ -82,7 +82,7 @@ def _held_out() -> dict[str, tuple[Any, float]]:
 
 
 def laws() -> dict[str, tuple[Any, float]]:
-    """Each law with its ρ. A name that ends in * or † is of a family that the calibration lacks."""
+    """Each law with its ρ. A * marks one unlike any in the catalogue, and a † one held out."""
     exact = -np.inf
     return {
         "Pareto(0.5)": (models.Pareto(0.5), exact),

@@ -98,20 +98,25 @@ def sort_descending(x: Array) -> Array:
     return _sort.bind(x.T).T
 
 
-def count_positive(descending: Array) -> Array:
-    """How many of each sorted column are positive. A CPU bisects, as it adds columns slowly."""
-
+def count_above(descending: Array, limits: Array, strictly: bool = True) -> Array:
+    """How many of each sorted column lie above each of its limits, by bisection."""
     length = len(descending)
 
-    def by_bisection() -> Array:
-        def try_step(count: Array, step: Array) -> tuple[Array, None]:
-            fits = (count + step <= length) & (rows(descending, count + step - 1) > 0)
-            return jnp.where(fits, count + step, count), None
+    def try_step(count: Array, step: Array) -> tuple[Array, None]:
+        tried = rows(descending, count + step - 1)
+        fits = (count + step <= length) & (tried > limits if strictly else tried >= limits)
+        return jnp.where(fits, count + step, count), None
 
-        steps = 2 ** np.arange(length.bit_length(), dtype=np.int32)[::-1]
-        return scan(try_step, jnp.zeros_like(descending[:1], jnp.int32), jnp.asarray(steps))[0][0]
+    steps = 2 ** np.arange(length.bit_length(), dtype=np.int32)[::-1]
+    return scan(try_step, jnp.zeros_like(limits, jnp.int32), jnp.asarray(steps))[0]
 
-    return by_platform(cpu=by_bisection, default=lambda: (descending > 0).sum(0, dtype=jnp.int32))
+
+def count_positive(descending: Array) -> Array:
+    """How many of each sorted column are positive. A CPU adds down columns slowly."""
+    return by_platform(
+        cpu=lambda: count_above(descending, jnp.zeros_like(descending[:1]))[0],
+        default=lambda: (descending > 0).sum(0, dtype=jnp.int32),
+    )
 
 
 def rows(array: Array, index: Array) -> Array:

@@ -64,25 +64,41 @@ def _extremes(fit: "jtail.Fit", s: float) -> dict[str, Any]:
     }
 
 
-def _as_data(fit: "jtail.Fit", probabilities: list[float]) -> dict[str, Any]:
-    numbers = "gamma", "stderr", "alpha", "density_exponent", "threshold"
+def _return_level(fit: "jtail.Fit", period: float, per: float) -> tuple[float, float, float]:
+    return fit.return_level(period, per=per), *fit.return_level_interval(period, per=per)
+
+
+def _as_data(fit: "jtail.Fit", options: argparse.Namespace) -> dict[str, Any]:
+    numbers: tuple[str, ...] = "gamma", "stderr", "alpha", "density_exponent", "threshold"
+    numbers += "heavy_probability", "endpoint"
     data: dict[str, Any] = {name: _number(getattr(fit, name)) for name in numbers}
     data["gamma_interval"] = [_number(end) for end in fit.confidence_interval()]
     data |= {"k": int(fit.k), "n": int(fit.n), "method": fit.method, "tail": fit.tail}
-    data["exceedances"] = [{"probability": s} for s in probabilities]
+    data["exceedances"] = [{"probability": s} for s in options.exceedance]
     for entry in data["exceedances"]:
         for name, (value, *ends) in _extremes(fit, entry["probability"]).items():
             entry |= {name: _number(value), f"{name}_interval": [_number(end) for end in ends]}
+    data["return_levels"] = []
+    for period in options.return_period:
+        level, *ends = map(_number, _return_level(fit, period, options.per))
+        entry = {"period": period, "per": options.per, "level": level, "level_interval": ends}
+        data["return_levels"].append(entry)
     return data | {"notes": list(fit.notes)}
 
 
-def _as_text(fit: "jtail.Fit", probabilities: list[float]) -> str:
-    lines = [repr(fit)]
-    for s in probabilities:
-        for name, (value, low, high) in _extremes(fit, s).items():
-            label = f"{name.replace('_', ' ')} at {s:g}"
-            lines.append(f"  {label:27} {value:.5g}  (95% interval {low:.5g} to {high:.5g})")
-    return "\n".join(lines)
+def _as_text(fit: "jtail.Fit", options: argparse.Namespace) -> str:
+    figures = {
+        f"{name.replace('_', ' ')} at {s:g}": found
+        for s in options.exceedance
+        for name, found in _extremes(fit, s).items()
+    }
+    for period in options.return_period:
+        figures[f"return level for {period:g}"] = _return_level(fit, period, options.per)
+    lines = [
+        f"  {label:27} {value:.5g}  (95% interval {low:.5g} to {high:.5g})"
+        for label, (value, low, high) in figures.items()
+    ]
+    return "\n".join([repr(fit), *lines])
 
 
 def _check_plot(options: argparse.Namespace) -> None:
@@ -115,6 +131,12 @@ def run(options: argparse.Namespace) -> None:
             raise ValueError(
                 f"--exceedance is a probability between 0 and 1, such as 0.001; got {s:g}"
             )
+    for period in options.return_period:
+        if not (options.per > 0 and 1 < period * options.per < math.inf):
+            raise ValueError(
+                f"--return-period times --per must exceed 1 observation; got {period:g} and "
+                f"{options.per:g}"
+            )
     if options.plot:
         _check_plot(options)
     column, groups, remarks = read_groups(
@@ -124,6 +146,8 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError(f"--plot draws at most {_MOST_PLOTS} groups, and there are {len(groups)}")
     choices = {
         "estimator": _estimator(options.estimator),
+        "assume": options.assume,
+        "threshold": options.threshold,
         "tail": options.tail,
         "seed": options.seed,
     }
@@ -137,8 +161,8 @@ def run(options: argparse.Namespace) -> None:
             entries.append({"group": label, "error": str(error)})
             texts.append(f"{plain(title)}\n  No estimate: {error}")
         else:
-            entries.append({"group": label} | _as_data(fit, options.exceedance))
-            texts.append(f"{plain(title)}\n{_as_text(fit, options.exceedance)}")
+            entries.append({"group": label} | _as_data(fit, options))
+            texts.append(f"{plain(title)}\n{_as_text(fit, options)}")
     if not fits:
         raise ValueError(errors[0])
     if options.plot:

@@ -30,6 +30,13 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--column", help="the column's name, or its number from 1; needed if several hold numbers")
     add("--by", metavar="COLUMN", help="make one fit for each value of this column")
     add("--tail", choices=("upper", "lower", "absolute"), default="upper", help="default: upper")
+    add(
+        "--assume",
+        choices=("any", "heavy"),
+        default="any",
+        help="heavy keeps gamma above 0; default: any",
+    )
+    add("--threshold", type=float, metavar="VALUE", help="use the values beyond this one")
     add("--estimator", metavar="NAME", help="such as hill, moment or mean_of_order_p:p=0.5")
     add("--k", help="a level, or amse, double_bootstrap, gomes_bootstrap, samsee, stability or ks")
     add(
@@ -39,6 +46,21 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         default=[],
         metavar="PROBABILITY",
         help="give the quantile and expected shortfall at this probability; may be repeated",
+    )
+    add(
+        "--return-period",
+        type=float,
+        action="append",
+        default=[],
+        metavar="PERIOD",
+        help="give the value exceeded once in this period; may be repeated",
+    )
+    add(
+        "--per",
+        type=float,
+        default=1.0,
+        metavar="ROWS",
+        help="observations in a unit of that period, such as 365.25; default: 1",
     )
     add("--seed", type=int, default=0, help="for a bootstrap rule; default: 0")
     add("--plot", metavar="IMAGE", help="save the diagnostic plots, as PNG, PDF or SVG")

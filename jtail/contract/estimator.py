@@ -60,6 +60,7 @@ class Declaration:
     static: tuple[str, ...]
     fixed: tuple[str, ...]
     checks: Mapping[str, checks.Check]
+    excess_scale: Declared | None = None
 
     @property
     def name(self) -> str:
@@ -280,6 +281,21 @@ def estimates_gamma(estimator: Estimator) -> bool:
     return next(target for target in targets if target is not None) is true_gamma
 
 
+def has_excess_scale(estimator: Estimator) -> bool:
+    """Whether it, or one inside it, declares the scale of the excesses."""
+    return any(layer._declaration.excess_scale for layer in _layers(estimator))
+
+
+def excess_scale(estimator: Estimator, tail: Tail, gamma: Array | None = None) -> Array:
+    """The scale of the excesses that goes with an estimate of γ, by default its own."""
+    gamma = estimator.on(tail) if gamma is None else gamma
+    if estimator._declaration.excess_scale is not None:
+        return estimator._declaration.excess_scale(tail, gamma, **estimator._params)
+    if estimator._inner is not None:
+        return excess_scale(estimator._inner, tail, gamma)
+    return gamma * tail.threshold
+
+
 def free_parameters(estimator: Estimator) -> dict[str, Any]:
     """The parameters to optimise, each at its bound value or else at its declared start."""
     free: dict[str, Any] = {}
@@ -305,6 +321,7 @@ def estimator(  # type: ignore[misc]
     static: tuple[str, ...] = (),
     fixed: tuple[str, ...] = (),
     checks: Mapping[str, checks.Check] | None = None,
+    excess_scale: Declared | None = None,
 ) -> Any:
     """Turn a formula `f(tail, *, parameters)` into an `Estimator`.
 
@@ -327,6 +344,10 @@ def estimator(  # type: ignore[misc]
         Numerical parameters that an optimiser leaves alone unless asked.
     checks
         For a parameter's name, `check(name, value)`, which raises if the value is bad.
+    excess_scale
+        For an estimator that holds for γ ≤ 0 too: `excess_scale(tail, gamma, **parameters)`, the
+        scale of the generalized Pareto law of the excesses. `fit` then extrapolates with that
+        law, and not with Weissman's formula.
 
     Examples
     --------
@@ -338,7 +359,9 @@ def estimator(  # type: ignore[misc]
     """
 
     def declare(formula: Declared) -> Estimator:
-        declaration = Declaration(formula, target, start or {}, static, fixed, checks or {})
+        declaration = Declaration(
+            formula, target, start or {}, static, fixed, checks or {}, excess_scale
+        )
         parameters = declaration.parameters
         for name in parameters.keys() & _CALL_OPTIONS:
             raise TypeError(f"{name!r} is an argument of every estimator; rename that parameter")

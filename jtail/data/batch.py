@@ -96,14 +96,13 @@ class Batch(Rows):
         """
         levels, shape = (None, ((self.length or 2) - 1,)) if k is None else (k.ravel(), k.shape)
         count, shape = math.prod(shape), self.shape + grid + shape
-        size = math.prod(shape) * self.dtype.itemsize
-        if (count > 1 or size > 2**20) and not self._stays_with_jax(arg, k):
+        if not self._stays_with_jax(arg, k):
             limits.require_memory(
-                size,
+                math.prod(shape) * self.dtype.itemsize,
                 f"a result of shape {shape}",
                 "Ask for fewer levels with k=, or pass the samples or the grid in parts",
             )
-            if levels is not None:
+            if levels is not None and count > 1:
                 levels = np.resize(levels, min(sizing.padded(count), 2 ** (count - 1).bit_length()))
         result = self.map(function, arg, levels, work=work._replace(trim=count))
         if self.stream:

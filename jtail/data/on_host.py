@@ -26,6 +26,8 @@ class Work(NamedTuple):
     """How many times over."""
     trim: int | None = None
     """The unpadded length of the results' axis before the samples'."""
+    extra: int = 0
+    """How many more it holds for each sample, whatever its length."""
     quicker: Callable | None = None
     """A form of the function that has no derivative, for host data."""
 
@@ -64,7 +66,7 @@ def map_rows(
     """See `Batch.map`. `args` gives the arguments of some rows, padded to a width."""
     total, depth = math.prod(rows.shape), min(work.depth or 2**62, rows.length or 2**62)
     length = sizing.padded(depth, total * work.passes)
-    width = sizing.host_rows(total, length, work.weight)
+    width = sizing.host_rows(total, length + work.extra, work.weight)
     if length * width * work.weight > 2**19:
         limits.require_memory(
             48 * length * width * work.weight,

@@ -53,7 +53,7 @@ class Rows:
             raise ValueError(
                 f"a sample needs at least 2 values, but x has shape {shape}, with "
                 f"{shape[self._axis]} along axis {axis}"
-                + "; if the samples are columns, pass axis=0"
+                + "; if a sample is a column, pass axis=0"
                 * (len(shape) > 1 and shape[0] > 1)
             )
         self._given = array

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.backend.elementary import log
+from jtail.backend.elementary import box_cox, log
 from jtail.contract.estimator import estimator
 from jtail.contract.tail import Tail
 
@@ -19,7 +19,27 @@ def _negative_part(ratio: Array) -> Array:
     return jnp.where(spread > 16 * jnp.finfo(ratio.dtype).eps, 1 - 0.5 / spread, jnp.nan)
 
 
-@estimator
+def log_moment_scale(tail: Tail, gamma: Array, **_: object) -> Array:
+    """The scale of the excesses: X_{k+1} M_1 (1 − γ₋), where γ₋ estimates min(γ, 0).
+
+    For γ < 0, N does that far better than γ itself when M_1 is not small. It is kept above 2γ,
+    so that the scale meets Weissman's at γ = 0.
+    """
+    m1, m2 = tail.log_moments(2)
+    negative = jnp.clip(_negative_part(m1**2 / m2), 2 * jnp.minimum(gamma, 0), 0)
+    return tail.threshold * m1 * (1 - negative)
+
+
+def _mean_excess_scale(tail: Tail, gamma: Array) -> Array:
+    return tail.excess_norms(1)[0] * (1 - gamma)
+
+
+def _median_scale(tail: Tail, gamma: Array) -> Array:
+    middle = 2 * jnp.floor(tail.k / 4)
+    return tail.excess(middle) / box_cox(gamma, log((tail.k + 1) / middle))
+
+
+@estimator(excess_scale=_median_scale)
 def pickands(tail: Tail) -> Array:
     """log₂((X_m − X_2m)/(X_2m − X_4m)), where m = ⌊k/4⌋. For any γ, and k ≥ 4.
 
@@ -34,7 +54,7 @@ def pickands(tail: Tail) -> Array:
     return log((top - middle) / (middle - bottom)) / math.log(2)
 
 
-@estimator
+@estimator(excess_scale=log_moment_scale)
 def moment(tail: Tail) -> Array:
     """M_1 + 1 − ½/(1 − M_1²/M_2), where M_j is the mean of V_i^j. For any γ, and k ≥ 2.
 
@@ -64,7 +84,7 @@ def moment_ratio(tail: Tail) -> Array:
     return m2 / (2 * m1)
 
 
-@estimator
+@estimator(excess_scale=log_moment_scale)
 def peng(tail: Tail) -> Array:
     """M_2/(2M_1) + 1 − ½/(1 − M_1²/M_2). For any γ, and k ≥ 2.
 
@@ -76,7 +96,7 @@ def peng(tail: Tail) -> Array:
     return m2 / (2 * m1) + _negative_part(m1**2 / m2)
 
 
-@estimator
+@estimator(excess_scale=_mean_excess_scale)
 def w_estimator(tail: Tail) -> Array:
     """1 − ½/(1 − L_1²/L_2), where L_j is the mean of (X_i − X_{k+1})^j. For γ < 1/2.
 
@@ -106,7 +126,7 @@ def _log_score(tail: Tail) -> Array:
     return log(tail.threshold * tail.log_moment(1))
 
 
-@estimator
+@estimator(excess_scale=log_moment_scale)
 def adapted_hill(tail: Tail) -> Array:
     """The mean of ln G_i over i ≤ k, less ln G_{k+1}, where G_i = X_{i+1} H(i).
 

@@ -3,9 +3,16 @@
 from typing import Any
 
 from jax import Array
+from jax.tree_util import Partial
 
 from jtail.backend.types import Real
-from jtail.contract.estimator import Estimator, estimates_gamma, estimator, require_estimator
+from jtail.contract.estimator import (
+    Estimator,
+    estimates_gamma,
+    estimator,
+    excess_scale,
+    require_estimator,
+)
 from jtail.contract.tail import Tail
 from jtail.data import checks
 
@@ -52,7 +59,11 @@ def averaged(estimator: Estimator, u: Real = 0.5, statistic: str = "mean") -> Es
     return _averaged.bind(estimator=inner, u=u, statistic=statistic)
 
 
-@estimator(fixed=("q",), checks={"q": _FRACTION})
+def _shifted_scale(tail: Tail, _: Array, *, estimator: Estimator, q: Real) -> Array:
+    return tail.shifted(Partial(excess_scale, estimator), q)
+
+
+@estimator(fixed=("q",), checks={"q": _FRACTION}, excess_scale=_shifted_scale)
 def _port(tail: Tail, *, estimator: Estimator, q: Real) -> Array:
     return tail.shifted(estimator, q)
 

@@ -62,7 +62,7 @@ def pareto_pwm(tail: Tail) -> Array:
     return _pareto(*_of_values(tail)).gamma
 
 
-@estimator
+@estimator(excess_scale=lambda tail, _: _generalized_pareto(*_of_excesses(tail)).scale)
 def generalized_pareto_pwm(tail: Tail) -> Array:
     """1 − 2a_1/(a_0 − 2a_1), where a_s is the mean of ((i − 1)/(k − 1))^s (X_i − X_{k+1}).
 

@@ -13,6 +13,7 @@ from jtail.data import arrays, checks
 from jtail.drawing.charts import Chart, Mark, Panel
 from jtail.estimators.power_means import hill
 from jtail.estimators.second_order import second_order
+from jtail.inference.notes import failure, verdict
 from jtail.inference.result import Fit
 from jtail.theory.asymptotics import asymptotics
 
@@ -112,7 +113,7 @@ def _one(fit: Fit) -> Fit:
     if np.ndim(fit.gamma):
         raise ValueError("a plot shows one sample, but this fit is of a batch; plot fit[i]")
     if np.isnan(fit.gamma):
-        raise ValueError(f"there is no fit to plot: {fit._failure()}")
+        raise ValueError(f"there is no fit to plot: {failure(fit)}")
     return fit
 
 
@@ -132,18 +133,37 @@ def fitted_tail(fit: Fit, confidence_level: float) -> Panel:
     return panel._replace(marks=marks, left=0.9 * values[max(i[-1] * 9 // 10 - 1, 0)])
 
 
+def return_levels(fit: Fit, per: float, longest: float | None, confidence_level: float) -> Panel:
+    """See `jtail.plot.return_levels`."""
+    fit = _one(fit)
+    checks.positive("per", per)
+    values, sign = fit._data, -1 if fit.tail == "lower" else 1
+    i = _ranks(min(max(3 * int(fit.k), 10), len(values) - 1))
+    shortest = fit.n / i[-1] / per
+    checks.between(shortest)("longest", longest := 20 * fit.n / per if longest is None else longest)
+    periods = np.geomspace(shortest, longest, 64)
+    band = fit.return_level_interval(periods, per, confidence_level)
+    marks = [
+        Mark(fit.n / i / per, sign * values[i - 1], "data", dots=True),
+        Mark(periods, fit.return_level(periods, per), "fit", "C3", band=band),
+    ]
+    unit = "observations" if per == 1 else f"units of {per:g} observations"
+    panel = Panel(f"return period, in {unit}", "return level", {}, "Return levels", log_x=True)
+    return panel._replace(marks=marks, log_y=bool(fit.gamma > 0 and sign > 0 and values[i[-1]] > 0))
+
+
 def fit_chart(fit: Fit, label: str = "") -> Chart:
     """See `Fit.plot`."""
     fit = _one(fit)
     values, (low, high) = fit._data, fit.confidence_interval()
     title = (
         f"γ = {fit.gamma:.3g} (95%: {low:.3g} to {high:.3g}),   tail exponent α = {fit.alpha:.3g},"
-        f"   density exponent {fit.density_exponent:.3g}"
+        f"   density exponent {fit.density_exponent:.3g}\n{verdict(fit)}"
     )
     path, quantile = paths(values, hill, None, 0.95, True), pareto_quantile(values)
     line = Mark(np.take(path.marks[0].x, [0, -1]), [fit.gamma] * 2, "fit", "C3", band=(low, high))
-    path = path._replace(title="Hill's path", marks=[*path.marks, line])
-    if fit.threshold and fit.gamma >= 0 and values[fit.k] > 0:
+    path = path._replace(title="Hill's path", marks=[*path.marks, *[line] * int(fit.gamma > 0)])
+    if values[fit.k] > 0:
         i = np.geomspace(fit.k, 1, 64)
         line = Mark(np.log((len(values) + 1) / i), np.log(np.abs(fit.isf(i / fit.n))), color="C3")
         quantile = quantile._replace(marks=[*quantile.marks, line])

@@ -6,14 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jtail.backend.sorting import rows
 from jtail.backend.types import Data, Real, Seed, Tree, Whole
-from jtail.contract.estimator import Estimator
-from jtail.contract.paths import SampleSource, estimate
+from jtail.contract.estimator import Estimator, has_excess_scale
 from jtail.contract.survey import needs
-from jtail.contract.tail import Tail
 from jtail.data import checks
 from jtail.data.batch import Batch
 from jtail.data.on_host import Work
@@ -21,15 +17,21 @@ from jtail.data.per_sample import PerSample
 from jtail.data.sample import Sample
 from jtail.data.tracing import known
 from jtail.estimators.power_means import hill
-from jtail.estimators.reduced_bias import resolve
-from jtail.inference import averaging
-from jtail.inference.blocks import blocks
-from jtail.inference.plug_in import expansion
+from jtail.inference import prior, thresholds
+from jtail.inference.averaged_tail import by_averaging
+from jtail.inference.classical_tail import by_estimator
+from jtail.inference.curve import Estimate
+from jtail.inference.notes import failure
+from jtail.inference.prior import Catalogue
 from jtail.inference.result import Fit
-from jtail.inference.selection import FEWEST_POSITIVES, Rule, make_rule, single_estimator
+from jtail.inference.selection import Rule, make_rule, single_estimator
 
-_DEFAULT_METHOD = "averaging the local index over bias scenarios"
-_LOWEST_LEVEL = 5
+_AVERAGING = {
+    "any": "averaging over heavy, tapered, light and bounded laws",
+    "heavy": "averaging over heavy-tailed laws",
+}
+_LAW_VALUES = 2**14
+"""What the catalogue holds for each sample, as a number of ranks."""
 _FLIPS: dict[str, Any] = {"upper": None, "lower": lambda x: -x, "absolute": abs}
 
 
@@ -38,6 +40,8 @@ def fit(
     k: Whole = None,
     *,
     estimator: Estimator | None = None,
+    assume: str = "any",
+    threshold: Real = None,
     tail: str = "upper",
     n: int | None = None,
     seed: Seed = 0,
@@ -46,9 +50,9 @@ def fit(
 ) -> Fit:
     """Estimate the tail of one sample or of a batch, with intervals.
 
-    With neither `k` nor `estimator`, it averages over the ways in which a tail may approach
-    a Pareto tail. That method assumes γ > 0. It is deterministic, unchanged by units, and
-    gives c·γ for x^c.
+    By default it weighs heavy, tapered, light and bounded laws by how well they fit. That
+    method is deterministic, and unchanged by units. With `k`, `threshold` or `estimator`, it
+    takes one estimator at one level.
 
     Parameters
     ----------
@@ -58,7 +62,12 @@ def fit(
         A level, one level for each sample, or the name of a `select_k` rule. With an
         estimator alone, the rule is `"amse"`.
     estimator
-        Any estimator of γ. With `k` alone, it is Hill's.
+        Any estimator of γ. With `k` or `threshold` alone, it is Hill's.
+    assume
+        `"heavy"` keeps the default method to γ > 0, where it gives c·γ for x^c. That estimates
+        γ more sharply if the tail is known to be heavy.
+    threshold
+        In place of `k`: use the values beyond this one, or beyond one for each sample.
     tail
         `"upper"`, `"lower"` for the negative values, or `"absolute"`.
     n
@@ -84,30 +93,24 @@ def fit(
     0.0001
     """
     checks.one_of(_FLIPS)("tail", tail)
-    batch = Batch(x, axis, nan_policy, n, _FLIPS[tail])
-    default = k is None and estimator is None
-    if default:
-        method, fields = _DEFAULT_METHOD, batch.map(_by_averaging)
+    checks.one_of(_AVERAGING)("assume", assume)
+    batch, sign = Batch(x, axis, nan_policy, n, _FLIPS[tail]), -1 if tail == "lower" else 1
+    if k is None and estimator is None and threshold is None:
+        method, heavy = _AVERAGING[assume], assume == "heavy"
+        fields = batch.map(_by_averaging, prior.assuming(assume), work=Work(extra=_LAW_VALUES))
     else:
         estimator = single_estimator(hill if estimator is None else estimator, "fit")
-        method, depth = f"{estimator} at the level given", None
-        level: Whole
-        if k is None or isinstance(k, str):
-            level = make_rule(k or "amse", estimator, seed)
-            method = f"{estimator} at the level chosen by {level.method!r}"
-            batch.prefer_float64(level)
-        else:
-            level = PerSample(checks.levels(k, batch.length))
-            if batch.is_read_in_parts:
-                depth = needs(estimator).depth_for(level.value)
-        work = Work(depth, passes=getattr(level, "passes", 1))
-        fields = batch.map(_by_estimator, estimator, level, work=work)
-    if tail == "lower":
-        fields["threshold"] = -fields["threshold"]
-    found = Fit(**fields, method=method, tail=tail, _log_scale=default)
+        heavy = not has_excess_scale(estimator)
+        if assume == "heavy" and not heavy:
+            raise ValueError(f"{estimator} may give gamma <= 0; leave out assume='heavy', or it")
+        where, fields = _at_a_level(batch, estimator, k, threshold, sign, seed)
+        method = f"{estimator} {where}"
+    fields["threshold"] = sign * fields["threshold"] if sign < 0 else fields["threshold"]
+    about = {"method": method, "tail": tail, "_over_threshold": threshold is not None}
+    found = Fit(**fields, **about, _assumes_heavy=heavy)
     if (gamma := known(found.gamma)).size and np.isnan(gamma).all():
         if not batch.shape:
-            raise ValueError(found._on_host()._failure())
+            raise ValueError(failure(found._on_host()))
         warnings.warn(
             f"none of the {gamma.size} samples, of {batch.length} values each, has a fit; their "
             "notes say why. If the samples are the columns, pass axis=0",
@@ -116,40 +119,53 @@ def fit(
     return jax.tree.map(batch.restore, found)
 
 
-def _fields(sample: Sample, k: Array, gamma: Array, stderr: Array, drift: Real, rho: Real) -> Tree:
-    threshold = jnp.where(jnp.isnan(gamma), jnp.nan, rows(sample.values, k[None])[0])
+def _at_a_level(
+    batch: Batch, estimator: Estimator, k: Whole, threshold: Real, sign: int, seed: Seed
+) -> tuple[str, Tree]:
+    """Where the estimator is taken, in words, and the fields of its fit."""
+    if threshold is not None:
+        if k is not None:
+            raise ValueError("give k or threshold, not both: each sets the other")
+        checks.finite("threshold", threshold)
+        given = PerSample(checks.real("threshold", threshold) * float(sign))
+        return "over the threshold given", batch.map(_over_threshold, estimator, given)
+    if k is None or isinstance(k, str):
+        rule = make_rule(k or "amse", estimator, seed)
+        batch.prefer_float64(rule)
+        fields = batch.map(_by_rule, rule, work=Work(passes=rule.passes))
+        return f"at the level chosen by {rule.method!r}", fields
+    k = checks.levels(k, batch.length)
+    work = Work(needs(estimator).depth_for(k) if batch.is_read_in_parts else None)
+    return "at the level given", batch.map(_at_level, estimator, PerSample(k), work=work)
+
+
+def _fields(sample: Sample, found: Estimate) -> Tree:
+    failed = jnp.isnan(found.gamma)
     return {
-        "gamma": gamma,
-        "stderr": stderr,
-        "k": k,
-        "threshold": threshold,
+        "gamma": found.gamma,
+        "stderr": jnp.where(failed, jnp.nan, found.stderr),
+        "k": found.k,
+        "threshold": jnp.where(failed, jnp.nan, found.threshold),
         "n": sample.size,
         "missing": sample.missing,
-        "_drift": drift + jnp.zeros_like(gamma),
-        "_rho": rho + jnp.zeros_like(gamma),
+        "_model": found.model,
         "_values": jnp.where(sample.present, sample.values, -jnp.inf),
     }
 
 
-def _by_averaging(sample: Sample) -> Tree:
-    scenarios = jax.tree.map(lambda a: jnp.asarray(a, sample.dtype), averaging.scenarios())
-    found, held = blocks(sample), sample.held_positives
-    average = averaging.average(found, scenarios)
-    k = jnp.clip(jnp.round(average.level), _LOWEST_LEVEL, jnp.floor(0.9 * held))
-    drift, rho = averaging.drift(average, jnp.log(k / found.size), scenarios)
-    usable = (held >= FEWEST_POSITIVES) & found.filled.any(0)
-    gamma = jnp.where(usable, jnp.exp(average.log_gamma), jnp.nan)
-    k = jnp.where(usable, k, 0).astype(jnp.int32)
-    return _fields(sample, k, gamma, gamma * average.log_stderr, drift, rho)
+def _by_averaging(sample: Sample, laws: Catalogue) -> Tree:
+    return _fields(sample, by_averaging(sample, laws))
 
 
-def _by_estimator(sample: Sample, estimator: Estimator, level: Rule | PerSample) -> Tree:
-    k = level.level(sample) if isinstance(level, Rule) else level.value.astype(jnp.int32)
-    gamma = estimate(estimator, sample, k[None])[0]
-    rho = -jnp.ones_like(gamma)
-    if needs(estimator).second_order:
-        given = estimator.params.get("second_order")
-        rho *= -resolve(Tail(SampleSource(sample), sample.dtype), given).rho
-    variance = expansion(estimator, gamma, rho, heavy=False).variance
-    stderr = jnp.sqrt(jnp.where(gamma == 0, variance.round(12), variance) / k.astype(gamma.dtype))
-    return _fields(sample, k, gamma, stderr, 0, -1)
+def _at_level(sample: Sample, estimator: Estimator, k: PerSample) -> Tree:
+    return _fields(sample, by_estimator(sample, estimator, k.value.astype(jnp.int32)))
+
+
+def _over_threshold(sample: Sample, estimator: Estimator, threshold: PerSample) -> Tree:
+    moved, k = thresholds.over(sample, threshold.value)
+    return _fields(sample, by_estimator(moved, estimator, k))
+
+
+def _by_rule(sample: Sample, rule: Rule) -> Tree:
+    moved, k = thresholds.clear_of_ties(sample, rule.level(sample))
+    return _fields(sample, by_estimator(moved, rule.estimator, k))

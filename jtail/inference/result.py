@@ -1,21 +1,22 @@
 """A fitted tail."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import ndtri
+from jax import Array, lax
 
 from jtail.backend.kernels import kernel
 from jtail.backend.records import record, static
 from jtail.backend.types import Data, Real, Result, Tree, Whole
 from jtail.data import arrays, checks
 from jtail.data.tracing import known
-from jtail.inference.curve import Curve
-from jtail.inference.selection import FAILURE_CAUSES, FEWEST_POSITIVES
+from jtail.inference.curve import Curve, TailModel
+from jtail.inference.notes import diagnose, failure, verdict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,15 +35,17 @@ class Fit:
     Attributes
     ----------
     gamma
-        The extreme value index γ.
+        The extreme value index γ. The default method gives it for the kind of tail that is
+        more likely than not: positive if heavy, negative if bounded, and otherwise 0.
     stderr
-        Its standard error. The default method's includes the doubt about the bias; with a
-        chosen estimator it is the asymptotic σ/√k, which ignores the bias.
+        Its standard error. The default method's is its 95% interval's width over 3.92, and so
+        holds the doubt about the bias and the kind of tail. With a chosen estimator it is the
+        asymptotic σ/√k, which ignores the bias.
     k
-        The level. The default method has none of its own, and reports the level at which
-        Hill's estimator has the variance that its scenarios have on average.
+        The level: how many values lie beyond the threshold. The default method learns from all
+        positive values, and its threshold is only where its curve takes over from the data.
     threshold
-        X_{k+1}, in the data's units and sign.
+        X_{k+1} or the one given, in the data's units and sign.
     n
         The size of the sample, without missing values.
     missing
@@ -59,26 +62,43 @@ class Fit:
     threshold: Real
     n: Whole
     missing: Real
-    _drift: Real
-    _rho: Real
+    _model: TailModel
     _values: Real
     method: str = static()
     tail: str = static()
-    _log_scale: bool = static()
+    _assumes_heavy: bool = static()
+    _over_threshold: bool = static()
 
     @property
     def alpha(self) -> Result:
-        """The tail exponent α = 1/γ, for which P(X > x) falls as x^{−α}; inf for γ ≤ 0."""
-        return self._compute(_alpha)
+        """The tail exponent α = 1/γ, for which P(X > x) falls as x^{−α}.
+
+        For γ ≤ 0 the tail falls faster than any power, and α is inf.
+        """
+        return self._summary()["alpha"]
 
     @property
     def density_exponent(self) -> Result:
         """1 + α, for which the density falls as x^{−(1+α)}."""
         return 1 + self.alpha
 
+    @property
+    def heavy_probability(self) -> Result:
+        """The probability that the tail is heavy as far as the data reach.
+
+        It is 1 for a method that assumes so, and Φ(γ/stderr) for an estimator that does not.
+        """
+        return self._summary()["heavy_probability"]
+
+    @property
+    def endpoint(self) -> Result:
+        """Where the tail ends, never short of the data; infinite unless γ < 0."""
+        return self._summary()["endpoint"]
+
     def confidence_interval(self, confidence_level: float = 0.95) -> tuple[Result, Result]:
         """An interval for γ, as (low, high)."""
-        return self._compute(_gamma_interval, _level(confidence_level))
+        summary = self._summary(confidence_level)
+        return summary["low"], summary["high"]
 
     def isf(self, s: Real) -> Result:
         """The value exceeded with probability s."""
@@ -90,11 +110,11 @@ class Fit:
 
     def sf(self, x: Data) -> Result:
         """The probability of exceeding x."""
-        return self._answer("sf", checks.real("x", x) * 1.0)[0]
+        return self._answer("sf", [checks.real("x", x) * 1.0])[0]
 
     def sf_interval(self, x: Data, confidence_level: float = 0.95) -> tuple[Result, Result]:
         """An interval for `sf(x)`."""
-        return self._answer("sf", checks.real("x", x) * 1.0, confidence_level)[1:]
+        return self._answer("sf", [checks.real("x", x) * 1.0], confidence_level)[1:]
 
     def expected_shortfall(self, s: Real) -> Result:
         """The mean beyond `isf(s)`. It is infinite for γ ≥ 1."""
@@ -106,27 +126,31 @@ class Fit:
         """An interval for `expected_shortfall(s)`."""
         return self._answer("expected_shortfall", _probability(s), confidence_level)[1:]
 
-    def return_level(self, period: Real, rate: float = 1.0) -> Result:
-        """The value exceeded once a period on average, with `rate` observations to a time unit."""
-        return self.isf(_once_in(period, rate))
+    def return_level(self, period: Real, rate: Real = None, *, per: Real = None) -> Result:
+        """The value exceeded once a period on average, with `per` observations to its unit.
+
+        For daily data and a period in years, `per=365.25`. `rate` is another name for it.
+        """
+        return self.isf(_once_in(period, rate, per))
 
     def return_level_interval(
-        self, period: Real, rate: float = 1.0, confidence_level: float = 0.95
+        self, period: Real, rate: Real = None, confidence_level: float = 0.95, *, per: Real = None
     ) -> tuple[Result, Result]:
-        """An interval for `return_level(period, rate)`."""
-        return self.isf_interval(_once_in(period, rate), confidence_level)
+        """An interval for `return_level`."""
+        return self.isf_interval(_once_in(period, rate, per), confidence_level)
 
-    def _compute(self, function: Any, *args: Tree, **options: Any) -> Result:
-        fit = self if function is _answers else dataclasses.replace(self, _values=None)
-        return arrays.compute_like(self.gamma, function, fit, *args, **options)
+    def _summary(self, confidence_level: float = 0.95) -> dict[str, Result]:
+        light = dataclasses.replace(self, _values=None)
+        return arrays.compute_like(self.gamma, _summary, light, _level(confidence_level))
 
-    def _answer(self, question: str, at: Real, confidence_level: float = 0.95) -> Result:
-        return self._compute(_answers, at, _level(confidence_level), question=question)
+    def _answer(self, question: str, at: Tree, confidence_level: float = 0.95) -> Result:
+        level = _level(confidence_level)
+        return arrays.compute_like(self.gamma, _answers, self, level, *at, question=question)
 
     def __getitem__(self, index: Whole) -> "Fit":
         index = index if isinstance(index, tuple) else (index,)
-        picked = jax.tree.map(lambda leaf: leaf[index], dataclasses.replace(self, _values=None))
-        return dataclasses.replace(picked, _values=self._values[(*index, slice(None))])
+        rank = np.ndim(self.gamma)
+        return jax.tree.map(lambda leaf: leaf[(*index, *[slice(None)] * (leaf.ndim - rank))], self)
 
     def _on_host(self) -> "Fit":
         return jax.tree.map(lambda leaf: np.asarray(arrays.read(leaf).array)[()], self)
@@ -136,43 +160,19 @@ class Fit:
         """One sample's values, descending, with a lower tail's negated."""
         return self._values[np.isfinite(self._values)].astype(np.float64)
 
-    def _failure(self) -> str:
-        """Why one sample has no estimate."""
-        data = self._data
-        if len(data) > 1 and data[0] == data[-1] and len(data) == self.n:
-            return "the data are constant, so they have no tail"
-        if not len(data) and self.n:
-            return "the sample holds an infinity or a missing value"
-        positives, sign = int((data > 0).sum()), "negative" if self.tail == "lower" else "positive"
-        if self.k:
-            return (
-                f"the estimator is undefined at k = {self.k}, with {positives} {sign} values "
-                f"among {self.n}; ties, or too high a k, can cause that"
-            )
-        if positives < FEWEST_POSITIVES:
-            return (
-                f"the sample is too small: it has {positives} {sign} values, and an automatic "
-                f"fit needs {FEWEST_POSITIVES}. Give k= to estimate anyway"
-            )
-        if data[0] == data[int(0.9 * positives)]:
-            return f"the {sign} data are constant or nearly so, and have no tail"
-        return f"the rule for k found no level. {FAILURE_CAUSES}"
-
     @property
     def notes(self) -> tuple[Any, ...]:
         """Warnings, in words: missing values, ties, a small sample, a doubtful tail, outliers.
 
         A batch has a tuple of them for each sample. They are worked out when asked for.
         """
-        from jtail.inference.notes import diagnose
-
         fit = self._on_host()
         if np.ndim(fit.gamma):
             return tuple(fit[i].notes for i in range(len(fit.gamma)))
         found = [f"Missing values left out: {fit.missing}."] if fit.missing else []
         if np.isnan(fit.gamma):
-            return (*found, f"No estimate: {fit._failure()}.")
-        return (*found, *diagnose(fit._data, int(fit.k), fit.gamma, fit.stderr))
+            return (*found, f"No estimate: {failure(fit)}.")
+        return (*found, *diagnose(fit))
 
     def plot(self) -> "Figure":
         """Four panels: Hill's path, the Pareto quantile plot, the mean excess and the fit."""
@@ -190,12 +190,12 @@ class Fit:
         low, high = fit.confidence_interval()
         lines = [
             f"{_TAILS[fit.tail]}, by {fit.method}",
+            f"  {verdict(fit)}",
             f"  extreme value index gamma   {fit.gamma:.4g}  (standard error {fit.stderr:.2g}; "
             f"95% interval {low:.4g} to {high:.4g})",
             f"  tail exponent alpha         {fit.alpha:.4g}",
             f"  density exponent 1 + alpha  {fit.density_exponent:.4g}",
-            f"  {'effective level' if fit._log_scale else 'level'} k = {fit.k} of n = {fit.n}, "
-            f"threshold {fit.threshold:.6g}",
+            f"  level k = {fit.k} of n = {fit.n}, threshold {fit.threshold:.6g}",
         ]
         return "\n".join(lines + [f"  Note: {note}" for note in fit.notes])
 
@@ -207,42 +207,64 @@ def _level(confidence_level: Real) -> Result:
     return checks.real("confidence_level", confidence_level)
 
 
-def _probability(s: Real) -> Result:
+def _probability(s: Real) -> list[Real]:
+    """s and its logarithm. NumPy takes that, since XLA reads the smallest floats as 0."""
     checks.probability("the probability s", s)
-    return checks.real("s", s)
+    s = checks.real("s", s)
+    return [s, (jnp if isinstance(s, jax.Array) else np).log(s)]
 
 
-def _once_in(period: Real, rate: Real) -> Result:
-    checks.positive("rate", rate)
-    observations = checks.real("period", period) * rate
-    checks.between(1)("period × rate", observations)
+def _once_in(period: Real, rate: Real, per: Real) -> Real:
+    if rate is not None and per is not None:
+        raise TypeError("rate is another name for per; give one of them")
+    per = next(value for value in (per, rate, 1.0) if value is not None)
+    checks.positive("per (or rate)", per)
+    observations = checks.real("period", period) * checks.real("per", per)
+    checks.between(1)("period × per", observations)
     return 1 / observations
 
 
-@kernel()
-def _alpha(fit: Fit) -> Array:
-    return jnp.where(fit.gamma <= 0, jnp.inf, 1 / fit.gamma)
+def _each(function: Callable[[Fit], Tree], fit: Fit) -> Tree:
+    """Apply a function to each sample's fit. One with no estimate gets NaN."""
+
+    def one(fit: Fit) -> Tree:
+        return jax.tree.map(lambda a: jnp.where(jnp.isnan(fit.gamma), jnp.nan, a), function(fit))
+
+    return functools.reduce(lambda f, _: jax.vmap(f), range(fit.gamma.ndim), one)(fit)
+
+
+def _sign(fit: Fit) -> int:
+    return -1 if fit.tail == "lower" else 1
 
 
 @kernel()
-def _gamma_interval(fit: Fit, level: Array) -> tuple[Array, Array]:
-    reach = ndtri((1 + level) / 2) * fit.stderr
-    if fit._log_scale:
-        return fit.gamma * jnp.exp(-reach / fit.gamma), fit.gamma * jnp.exp(reach / fit.gamma)
-    return fit.gamma - reach, fit.gamma + reach
+def _summary(fit: Fit, level: Array) -> dict[str, Array]:
+    def one(fit: Fit) -> dict[str, Array]:
+        model, heavy = fit._model, fit.gamma > 0
+        low, high = model.gamma_interval(2**0.5 * lax.erf_inv(level))
+        return {
+            "low": low,
+            "high": high,
+            "alpha": jnp.where(heavy, 1 / jnp.where(heavy, fit.gamma, 1), jnp.inf),
+            "heavy_probability": jnp.where(fit._assumes_heavy, 1, model.heavy_probability),
+            "bounded_probability": model.bounded_probability,
+            "endpoint": _sign(fit) * model.endpoint,
+        }
+
+    return _each(one, fit)
 
 
 @kernel("question")
-def _answers(fit: Fit, at: Array, level: Array, *, question: str) -> tuple[Array, ...]:
-    sign, shape = -1 if fit.tail == "lower" else 1, jnp.shape(fit.gamma)
-    z = ndtri((1 + level) / 2)
-    fields = fit.gamma, *_gamma_interval(fit, level), z, sign * fit.threshold, fit.k, fit.n
-    flat = [
-        jnp.broadcast_to(f, shape).astype(at.dtype).ravel() for f in (*fields, fit._drift, fit._rho)
-    ]
-    values = jnp.where(fit._values > -jnp.inf, fit._values, jnp.nan)
-    curves = Curve(*flat, values.reshape(-1, values.shape[-1]))  # type: ignore[call-arg]
-    points = sign * at.ravel() if question == "sf" else jnp.where(at < 1, at, jnp.nan).ravel()
-    found = jax.vmap(jax.vmap(getattr(Curve, question), (None, 0)), (0, None))(curves, points)
-    value, low, high = (found[..., j].reshape(shape + at.shape) for j in range(3))
+def _answers(fit: Fit, level: Array, *at: Array, question: str) -> tuple[Array, ...]:
+    sign, z = _sign(fit), 2**0.5 * lax.erf_inv(level)
+    points = [sign * at[0]] if question == "sf" else [jnp.where(at[0] < 1, a, jnp.nan) for a in at]
+
+    def one(fit: Fit) -> tuple[Array, ...]:
+        values = jnp.where(fit._values > -jnp.inf, fit._values, jnp.nan)
+        counts = (jnp.maximum(a, 1).astype(level.dtype) for a in (fit.k, fit.n))
+        curve = Curve(fit._model, sign * fit.threshold, next(counts), next(counts), values)
+        found = jax.vmap(lambda *a: getattr(curve, question)(*a, z))(*(a.ravel() for a in points))
+        return tuple(found.T.reshape(3, *at[0].shape))
+
+    value, low, high = _each(one, fit)
     return (value, low, high) if question == "sf" or sign > 0 else (-value, -high, -low)

@@ -55,3 +55,19 @@ def mean_excess(x: Data, *, ax: Axes | None = None) -> Axes:
 def fitted_tail(fit: Fit, *, confidence_level: float = 0.95, ax: Axes | None = None) -> Axes:
     """The share of the data beyond each value, with the fitted tail and its band."""
     return draw_panel(diagnostics.fitted_tail(fit, confidence_level), ax)
+
+
+def return_levels(
+    fit: Fit,
+    *,
+    per: float = 1.0,
+    longest: float | None = None,
+    confidence_level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Return levels against their period, with the data and a band.
+
+    A unit of the period holds `per` observations. The `longest` period is by default twenty
+    times the record.
+    """
+    return draw_panel(diagnostics.return_levels(fit, per, longest, confidence_level), ax)

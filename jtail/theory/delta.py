@@ -12,7 +12,7 @@ from jtail.backend.elementary import box_cox
 from jtail.backend.types import Real
 from jtail.contract.estimator import Estimator, estimates_gamma
 from jtail.contract.survey import Survey
-from jtail.contract.tail import as_formula
+from jtail.contract.tail import Formula, as_formula
 from jtail.theory import quadrature
 from jtail.theory.limit import LimitLaw, LimitSource, unbounded
 
@@ -33,7 +33,7 @@ def limit_law(
     return LimitLaw(gamma, rho, beta, period, a, heavy)
 
 
-def jointly(estimators: Sequence[Estimator], positions: Array, law: LimitLaw) -> Expansion:
+def jointly(estimators: Sequence[Formula], positions: Array, law: LimitLaw) -> Expansion:
     """The limits, covariance and biases of estimators at levels k e^{−position}, unchecked."""
     dtype = positions.dtype
     formulas = list(zip(map(as_formula, estimators), positions, strict=True))

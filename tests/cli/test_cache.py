@@ -17,7 +17,7 @@ def fit(home, *flags, **variables):
     environment |= {"XDG_CACHE_HOME": str(home), "PYTHONPATH": str(ROOT)} | variables
     done = subprocess.run(
         [sys.executable, "-m", "jtail", "fit", "-", *flags],
-        input="\n".join(map(str, P)),
+        input="\n".join(map(str, ["loss", *P])),
         capture_output=True,
         text=True,
         env=environment,

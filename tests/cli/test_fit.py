@@ -22,6 +22,8 @@ def file(tmp_path):
     ("options", "arguments"),
     [
         ([], {}),
+        (["--assume", "heavy"], {"assume": "heavy"}),
+        (["--threshold", "2"], {"threshold": 2}),
         (["--k", "double_bootstrap", "--seed", "3"], {"k": "double_bootstrap", "seed": 3}),
         (
             ["--k", "40", "--estimator", "mean_of_order_p:p=-1"],
@@ -30,11 +32,30 @@ def file(tmp_path):
     ],
 )
 def test_one_answer_from_python_and_the_command_line(options, arguments, file, capsys):
-    assert main(["fit", file, "--by", "group", "--json", "--exceedance", "1e-3", *options]) == 0
+    assert (
+        main(
+            [
+                "fit",
+                file,
+                "--by",
+                "group",
+                "--json",
+                "--exceedance",
+                "1e-3",
+                *options,
+                "--return-period",
+                "50",
+                "--per",
+                "20",
+            ]
+        )
+        == 0
+    )
     first, _, tiny = json.loads(capsys.readouterr().out)["fits"]
     fit = jtail.fit(X, **arguments)
     found = first["gamma"], first["alpha"], first["k"], first["exceedances"][0]["quantile"]
     assert found == pytest.approx((fit.gamma, fit.alpha, fit.k, fit.isf(1e-3)), rel=1e-12)
+    assert first["return_levels"][0]["level"] == pytest.approx(fit.isf(1e-3))
     assert tiny.keys() == {"group", "error"}
 
 

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +11,8 @@ from scipy import integrate, stats
 
 import jtail
 from jtail import models
-from jtail.inference import averaging, blocks
-from tests.support import P, series
+from jtail.inference import posterior, prior
+from tests.support import P, quick_if, series
 
 X = models.Burr(0.4, -1).sample(1000)
 
@@ -19,44 +21,51 @@ def noted(fit):
     return " ".join(fit.notes)
 
 
-def test_the_filter_equals_generalised_least_squares(x64):
-    rng, c = np.random.default_rng(0), jax.tree.map(lambda a: a[::7], averaging.scenarios())
-    y, noise, position = rng.normal(0, 0.2, 9), rng.uniform(0.01, 0.2, 9), np.linspace(-5, -0.2, 9)
-    with jax.numpy_rank_promotion("allow"):
-        found = averaging._filter(y, blocks.Blocks(y, noise, position, 100), c)
-        bias, walk = (
-            f(position[:, None], c) for f in (averaging.smooth_bias, averaging._walk_variance)
-        )
-        rise = np.array(averaging._rise(position[:, None], c))
-    offsets = []
-    for j, (f, w) in enumerate(zip(np.array(bias).T, np.array(walk).T, strict=True)):
-        # The walk starts vaguely at the body, and ln γ is where it ends.
-        shared = averaging._VAGUE + w[-1] - np.maximum.outer(w, w)
-        spread = shared + np.diag(noise) + np.exp(2 * c.log_amplitude_spread[j]) * np.outer(f, f)
-        link, rest = averaging._VAGUE + w[-1] - w, y - c.amplitude[j] * f - rise[:, j]
-        assert_allclose(found[0][j], link @ np.linalg.solve(spread, rest), atol=1e-8)
-        assert_allclose(
-            found[1][j], averaging._VAGUE + w[-1] - link @ np.linalg.solve(spread, link), atol=1e-8
-        )
-        offsets.append(found[3][j] - stats.multivariate_normal(cov=spread).logpdf(rest))
-    assert np.ptp(offsets) < 1e-7
+def test_the_filter_and_smoother_equal_gaussian_conditioning(x64):
+    rng = np.random.default_rng(0)
+    y, noise, steps = rng.normal(0, 0.3, (9, 2)), *rng.uniform(0.01, 0.2, (2, 9, 2))
+    series = jnp.stack([y, y[::-1]], 1)
+    means, variances, sums, volume = posterior._filter(
+        series, jnp.asarray(noise), jnp.asarray(steps)
+    )
+    smoothed = posterior._smooth(means[:, 0], variances, jnp.asarray(steps))
+    for j in range(2):
+        walk = posterior._VAGUE + np.minimum.outer(*[steps[:, j].cumsum()] * 2)
+        inverse, (a, b) = np.linalg.inv(walk + np.diag(noise[:, j])), np.array(series[..., j].T)
+        assert_allclose(smoothed[0][:, j], walk @ inverse @ a, atol=1e-10)
+        assert_allclose(smoothed[1][:, j], np.diag(walk - walk @ inverse @ walk), atol=1e-10)
+        assert_allclose(sums[:, j], [a @ inverse @ a, a @ inverse @ b, b @ inverse @ b])
+        assert_allclose(volume[j], -np.linalg.slogdet(inverse)[1])
+
+
+def test_the_catalogue_holds_the_local_indices_of_known_laws():
+    s, normal = np.exp(-prior.DEPTHS), stats.norm()
+    index = prior.FAMILIES["lognormal"](prior._Draws(1)).index[:, 0]
+    assert_allclose(index / index[0], (ratio := s / normal.pdf(normal.isf(s))) / ratio[0], 1e-9)
+    shifted = prior._shift(np.full((len(s), 1), 0.5), np.array([3.0]))[:, 0]
+    assert_allclose(shifted, 0.5 / (1 + 3 * np.e * s**0.5), rtol=0.05, atol=0.01)
+    for assumption in prior.PRIORS:
+        assert_allclose(np.exp(prior.assuming(assumption).log_weight).sum(), 1, rtol=0.05)
 
 
 @pytest.mark.parametrize(
     "model", [models.Pareto(1), models.Burr(1, -1), models.StudentT(3)], ids=repr
 )
 def test_the_default_is_accurate_and_honest(model):
-    study = jtail.simulate(model, [jtail.hill, jtail.fit], n=1000, runs=1024, replicates=1, seed=5)
-    assert study.summary().reff["fit"] > 1 / 1.9
+    entries = {"hill": jtail.hill, "fit": jtail.fit, "heavy": partial(jtail.fit, assume="heavy")}
+    study = jtail.simulate(model, entries, n=1000, runs=1024, replicates=1, seed=5)
+    assert study.summary().reff["heavy"] > 1 / 1.9
+    assert study["heavy"].coverage > 0.85
     assert study["fit"].coverage > 0.85
 
 
 @given(unit=st.floats(-200, 200), power=st.floats(0.1, 10), seed=st.integers(0, 99))
 def test_units_order_and_powers(unit, power, seed):
-    plain, moved = (
-        jtail.fit(X),
-        jtail.fit(np.random.default_rng(seed).permutation(X) ** power * 10**unit),
+    shuffled = np.random.default_rng(seed).permutation(X)
+    assert_allclose(
+        jtail.fit(shuffled * 10**unit).isf(1e-4), jtail.fit(X).isf(1e-4) * 10**unit, 1e-9
     )
+    plain, moved = (jtail.fit(x, assume="heavy") for x in (X, shuffled**power * 10**unit))
     assert_allclose([moved.gamma, moved.stderr], [power * plain.gamma, power * plain.stderr], 1e-9)
     assert moved.k == plain.k
 
@@ -64,7 +73,7 @@ def test_units_order_and_powers(unit, power, seed):
 def test_batches_jit_and_vmap():
     x = np.stack([X, X**2, np.ones(1000)])
     batch = jtail.fit(x)
-    assert_allclose(batch.gamma, [jtail.fit(X).gamma, 2 * jtail.fit(X).gamma, np.nan])
+    assert_allclose(batch.gamma, [jtail.fit(X).gamma, jtail.fit(X**2).gamma, np.nan])
     assert batch.isf([1e-3, 1e-4]).shape == (3, 2)
     assert_allclose(batch[0].isf(1e-4), jtail.fit(X).isf(1e-4))
     assert "constant" in batch.notes[2][0]
@@ -79,13 +88,14 @@ def test_a_chosen_estimator_and_level():
     assert_allclose([fit.gamma, fit.threshold], [jtail.moment(X, 100), np.sort(X)[-101]])
     assert_allclose(fit.stderr, np.sqrt((1 + fit.gamma**2) / 100))
     assert_allclose(fit.confidence_interval(0.9), stats.norm(fit.gamma, fit.stderr).interval(0.9))
-    assert_allclose(fit.isf(1e-4), jtail.weissman_quantile(jtail.moment, 1e-4)(X, 100))
+    fit = jtail.fit(X, 100, estimator=jtail.moment_ratio)
+    assert_allclose(fit.isf(1e-4), jtail.weissman_quantile(jtail.moment_ratio, 1e-4)(X, 100))
     error = np.hypot(np.log(1000) * fit.stderr, fit.gamma / 10)
     assert_allclose(
         fit.isf_interval(1e-4), stats.lognorm(error, scale=fit.isf(1e-4)).interval(0.95)
     )
     assert_allclose(fit.expected_shortfall(1e-4), fit.isf(1e-4) / (1 - fit.gamma))
-    assert fit.return_level(100, rate=100) == fit.isf(1e-4)
+    assert fit.return_level(100, rate=100) == fit.return_level(100, per=100) == fit.isf(1e-4)
     assert jtail.fit(X, "ks").k == jtail.select_k(X, "ks")
     corrected = jtail.fit(X, estimator=jtail.corrected_hill)
     assert_allclose(corrected.gamma, jtail.corrected_hill(X, jtail.select_k(X)))
@@ -107,6 +117,50 @@ def test_probabilities_quantiles_and_shortfall_agree():
         assert (low < getattr(fit, name)(at)).all()
         assert (getattr(fit, name)(at) < high).all()
     assert jtail.fit(X**4).expected_shortfall(1e-3) == np.inf
+
+
+@pytest.mark.parametrize(
+    "model", [models.Burr(0.4, -1), models.LogNormal(), models.Beta(2, 3)], ids=repr
+)
+@pytest.mark.parametrize(
+    "options", [{}, {"k": 100, "estimator": jtail.moment}], ids=["default", "moment"]
+)
+def test_the_curve_is_monotone_invertible_and_joins_the_data(model, options):
+    x = model.sample((16, 1000))
+    fit, s = jtail.fit(x, **options), np.geomspace(0.9, 1e-12, 200)
+    assert (np.diff(fit.isf(s)) >= 0).all()
+    assert (fit.endpoint >= np.maximum(x.max(1), fit.isf(1e-30) * (1 - 1e-12))).all()
+    one, s = fit[0], s[s > 1e-6]
+    assert_allclose(one.sf(one.isf(s)), s, rtol=1e-7)
+    assert_allclose(one.isf(one.k / 1000 * np.array([1 - 1e-9, 1 + 1e-9])), one.threshold, 1e-7)
+    t = np.linspace(0, 60, 20_001)
+    mean = integrate.simpson(one.isf(1e-3 * np.exp(-t)) * np.exp(-t), x=t)
+    assert_allclose(one.expected_shortfall(1e-3), mean, rtol=1e-6)
+    low, high = one.sf_interval(one.isf(1e-3))
+    assert low < 1e-3 < high
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        quick_if(name == "generalized_pareto_pwm", name)
+        for name in ("generalized_pareto_pwm", "moment", "peng", "w_estimator", "pickands")
+    ],
+)
+def test_an_estimator_for_any_gamma_covers_its_own_quantile(name):
+    model = models.GeneralizedPareto(-0.25)
+    fit = jtail.fit(model.sample((400, 4000)) + 20, 800, estimator=getattr(jtail, name))
+    (low, high), truth = fit.isf_interval(1e-3), model.isf(1e-3) + 20
+    assert 0.89 < np.mean((low < truth) & (truth < high)) < 0.99
+    assert_allclose(np.median(fit.endpoint), 24, rtol=0.02)
+
+
+def test_a_threshold():
+    fit = jtail.fit(X, threshold=3.0)
+    assert (fit.k, fit.threshold) == ((X > 3).sum(), 3)
+    assert_allclose([fit.gamma, fit.sf(3)], [np.log(X[X > 3] / 3).mean(), (X > 3).mean()])
+    lower = jtail.fit(-np.stack([X, X]), threshold=[-3, -1e9], tail="lower")
+    assert_allclose(lower.gamma, [fit.gamma, np.nan])
 
 
 def test_other_tails():
@@ -176,7 +230,10 @@ def test_outliers_are_noted_only_when_present():
     [("danish", 0.55, 0.8), ("nidd", 0.2, 0.45), ("rain", 0.1, 0.26), ("siemens", 0.2, 0.38)],
 )
 def test_real_data(name, low, high):
-    assert low < jtail.fit(series(name)).gamma < high
+    assert low < jtail.fit(series(name), assume="heavy").gamma < high
+    least, most = jtail.fit(series(name)).confidence_interval()
+    assert least < high
+    assert low < most
 
 
 @pytest.mark.parametrize(

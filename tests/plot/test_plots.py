@@ -40,6 +40,12 @@ def test_the_fitted_tail_meets_the_data_at_the_threshold(x, tail):
     assert len(fit.plot().axes) == 4
 
 
+def test_return_levels():
+    fit = jtail.fit(P)
+    periods, levels = plot.return_levels(fit, per=50, longest=100).lines[1].get_data()
+    assert_allclose([periods[-1], levels[-1]], [100, fit.isf(1 / 5000)])
+
+
 def test_the_two_panels_of_a_study():
     study = jtail.simulate(models.Burr(1, -1), [jtail.hill, jtail.t_hill], n=40, runs=100)
     means, errors = study.plot("t_hill").axes

@@ -1,1 +1,0 @@
-"""Fitting the constants of the default `jtail.fit`. Run `python -m calibration`."""

@@ -1,0 +1,49 @@
+"""Thresholds that are not order statistics: a caller's own, and those between rounded values."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jtail.backend.sorting import count_above, rows
+from jtail.contract.paths import estimate
+from jtail.data.sample import Sample
+from jtail.estimators.power_means import hill
+
+_ROUNDING_BIAS = 0.6  # standard errors
+
+
+def _with_threshold(sample: Sample, k: Array, threshold: Array) -> Sample:
+    at_k = jnp.arange(len(sample.values))[:, None] == k
+    values = jnp.where(at_k, threshold, sample.values)
+    # A positive threshold may take the place of a value that is not.
+    positives = jnp.where(threshold > 0, jnp.maximum(sample.positives, k + 1), sample.positives)
+    return dataclasses.replace(sample, values=values, positives=positives)
+
+
+def over(sample: Sample, threshold: Array) -> tuple[Sample, Array]:
+    """The level of the values above a threshold, and the sample with that threshold as X_{k+1}."""
+    values = jnp.where(sample.present, sample.values, -jnp.inf)
+    k = count_above(values, threshold[None])[0]
+    k = jnp.where(k < sample.count, k, 0)
+    return _with_threshold(sample, jnp.where(k > 0, k, -1), threshold), k
+
+
+def clear_of_ties(sample: Sample, k: Array) -> tuple[Sample, Array]:
+    """Move a level among ties to the end of a run, and its threshold halfway to the next value.
+
+    Rounding that leaves a gap d in ln X there biases γ by a share of about (d/γ)²/8. So the run is
+    the lowest, from k's own up, at which that is small beside the standard error.
+    """
+    values = jnp.where(sample.present, sample.values, -jnp.inf)
+    above, last, first, below = rows(values, k + jnp.arange(-2, 2)[:, None])
+    tied = (k > 0) & ((last == first) | ((k > 1) & (above == last) & (first == below)))
+    gaps, levels = sample.log_spacings, sample.levels
+    bias = (gaps / estimate(hill, sample)) ** 2 / 8
+    ends = (gaps > 0) & (values[:-1] >= last)
+    fine = ends & (bias * levels**0.5 <= _ROUNDING_BIAS)
+    best, any_end = (jnp.where(mask, levels, 0).max(0) for mask in (fine, ends))
+    moved = jnp.where(best > 0, best, any_end)
+    tied &= moved > 0
+    halfway = rows(sample.values, moved + jnp.arange(-1, 1)[:, None]).mean(0)
+    return _with_threshold(sample, jnp.where(tied, moved, -1), halfway), jnp.where(tied, moved, k)
