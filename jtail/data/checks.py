@@ -18,7 +18,7 @@ def real(name: str, value: Real) -> Any:
     if isinstance(value, list | tuple) and is_traced(value):
         value = jax.numpy.asarray(value)
     array = value if isinstance(value, jax.Array) else np.asarray(value)
-    if array.dtype == object and all(type(v) in (int, float) for v in array.flat):
+    if array.dtype == object and all(type(v) in (int, float) for v in np.ravel(array)):
         array = array.astype(np.float64)  # Python's integers can outgrow NumPy's.
     if array.dtype.kind not in "iuf" and array.dtype != jax.numpy.bfloat16:
         raise TypeError(f"{name} must be a real number or an array of them, not {value!r}")

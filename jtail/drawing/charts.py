@@ -34,6 +34,8 @@ class Panel(NamedTuple):
     steps: bool = False
     marks: Sequence[Mark] = ()
     left: float | None = None
+    ticks: Sequence[int] = ()
+    """Where to label the x axis, if not where matplotlib would."""
 
 
 class Map(NamedTuple):

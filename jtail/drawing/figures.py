@@ -46,6 +46,9 @@ def draw_panel(panel: Panel, ax: Axes | None = None, labelled: bool = True) -> A
     if panel.ylim:
         ax.set_ylim(panel.ylim)
     ax.grid(alpha=0.2)
+    if panel.ticks:
+        ax.set_xticks(panel.ticks, list(map(str, panel.ticks)))
+        ax.set_xticks([], minor=True)
     if panel.left is not None:
         ax.set_xlim(left=panel.left)
     if any(mark.label for mark in panel.marks) or (labelled and any(panel.curves)):

@@ -129,8 +129,9 @@ def fitted_tail(fit: Fit, confidence_level: float) -> Panel:
         Mark(sign * fit.isf(s), s, label, "C3", band=(low, high), sideways=True),
     ]
     xlabel = {"upper": "value", "lower": "−value", "absolute": "|value|"}[fit.tail]
-    panel = Panel(xlabel, "probability of exceeding", {}, "Fitted tail", log_x=True, log_y=True)
-    return panel._replace(marks=marks, left=0.9 * values[max(i[-1] * 9 // 10 - 1, 0)])
+    left = 0.9 * values[max(i[-1] * 9 // 10 - 1, 0)]
+    panel = Panel(xlabel, "probability of exceeding", {}, "Fitted tail", log_y=True)
+    return panel._replace(marks=marks, left=left, log_x=bool(values[0] > 10 * left))
 
 
 def return_levels(fit: Fit, per: float, longest: float | None, confidence_level: float) -> Panel:

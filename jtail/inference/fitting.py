@@ -106,8 +106,8 @@ def fit(
         where, fields = _at_a_level(batch, estimator, k, threshold, sign, seed)
         method = f"{estimator} {where}"
     fields["threshold"] = sign * fields["threshold"] if sign < 0 else fields["threshold"]
-    about = {"method": method, "tail": tail, "_over_threshold": threshold is not None}
-    found = Fit(**fields, **about, _assumes_heavy=heavy)
+    over = threshold is not None
+    found = Fit(**fields, method=method, tail=tail, _assumes_heavy=heavy, _over_threshold=over)
     if (gamma := known(found.gamma)).size and np.isnan(gamma).all():
         if not batch.shape:
             raise ValueError(failure(found._on_host()))

@@ -41,6 +41,11 @@ def verdict(fit: "Fit") -> str:
     ending = f"The tail looks bounded, ending near {float(fit.endpoint):.4g}"
     if fit.gamma < 0:
         return f"{ending} (probability {_percent(bounded)}; heavy {_percent(heavy)})."
+    if heavy + bounded > 0.5:
+        return (
+            f"The kind of tail is unclear: heavy with probability {_percent(heavy)}, light "
+            f"{_percent(1 - heavy - bounded)}, and bounded {_percent(bounded)}."
+        )
     return (
         f"The tail looks light, thinner than a power law with no clear end (probability "
         f"{_percent(1 - heavy - bounded)}; heavy {_percent(heavy)}, bounded {_percent(bounded)})."

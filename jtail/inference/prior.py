@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jtail.backend.types import AnyArray
+from jtail.backend.types import Real
 
 LAWS_IN_A_FAMILY = 128
 DEPTHS = np.geomspace(0.01, 60, 128)
@@ -78,27 +78,29 @@ HEAVY = Prior(
 class Catalogue(NamedTuple):
     """The laws, along the last axis of every field."""
 
-    log_index: AnyArray
+    log_index: Real
     """At each of `DEPTHS`."""
-    log_weight: AnyArray
-    heavy_until: AnyArray
+    log_weight: Real
+    heavy_until: Real
     """The depth up to which the law counts as heavy."""
-    gamma: AnyArray
+    gamma: Real
     """Its γ while it does."""
-    final_gamma: AnyArray
+    final_gamma: Real
     """Its γ afterwards."""
-    body: AnyArray
-    fading: AnyArray
-    """The departure in the body fades as e^{−fading·t}, so this plays the part of −ρ."""
-    wander: AnyArray
-    splice: AnyArray
+    body: Real
+    fading: Real
+    """The departure in the body fades as e^{−fading·t}."""
+    wander: Real
+    splice: Real
     """The depth at which the index may jump, and beyond which the departure in the body is over."""
-    jump: AnyArray
-    bend: AnyArray
-    rate: AnyArray
-    level: AnyArray
-    trust: AnyArray
-    sharpen: AnyArray
+    jump: Real
+    """Its spread."""
+    bend: Real
+    rate: Real
+    """The smooth departure fades as e^{−rate·t}."""
+    level: Real
+    trust: Real
+    sharpen: Real
     """The last three are those of the `Prior`, and single numbers."""
 
 
@@ -117,11 +119,12 @@ class _Draws:
 
 
 class _Family(NamedTuple):
-    index: np.ndarray
+    local: np.ndarray
+    """The local index at each of `DEPTHS`."""
     gamma: np.ndarray | float = 1.0
     heavy_until: np.ndarray | float = 0.0
     final_gamma: np.ndarray | float = 0.0
-    fading: np.ndarray | None = None
+    rate: np.ndarray | None = None
     splice: np.ndarray | float = _NEVER
 
 
@@ -133,14 +136,14 @@ def _pareto(draw: _Draws) -> _Family:
 def _burr(draw: _Draws) -> _Family:
     """Burr's law at a strength of 1. Others come close to Fréchet's, Student's and their kin."""
     gamma, r, strength = (draw.log_uniform(*ends) for ends in (_GAMMAS, (0.25, 3), (0.3, 2.2)))
-    return _Family(gamma * (1 + strength / np.expm1(r * _T)), gamma, _NEVER, fading=r)
+    return _Family(gamma * (1 + strength / np.expm1(r * _T)), gamma, _NEVER, rate=r)
 
 
 def _spliced(draw: _Draws) -> _Family:
     """Exactly Pareto beyond some depth."""
     gamma, depth = draw.log_uniform(*_GAMMAS), 0.3 * 40 ** draw.uniform()
     index = gamma * np.maximum(depth / _T, 1) ** draw.uniform(-0.3, 1).clip(0)
-    return _Family(index, gamma, _NEVER, fading=draw.log_uniform(0.2, 0.8), splice=depth)
+    return _Family(index, gamma, _NEVER, rate=draw.log_uniform(0.2, 0.8), splice=depth)
 
 
 def _slow(draw: _Draws) -> _Family:
@@ -152,21 +155,21 @@ def _slow(draw: _Draws) -> _Family:
 def _heavy(draw: _Draws) -> _Family:
     """Pareto's law or Burr's."""
     burr = _burr(draw)
-    return burr._replace(index=np.where(draw.uniform() < 0.4, burr.gamma, burr.index))
+    return burr._replace(local=np.where(draw.uniform() < 0.4, burr.gamma, burr.local))
 
 
 def _tapered(draw: _Draws) -> _Family:
     """A heavy tail that turns exponential about some depth."""
     heavy, depth = _heavy(draw), draw.uniform(2, 11)
-    index = heavy.index / (1 + np.logaddexp(0, heavy.gamma * (_T - depth)))
-    return heavy._replace(index=index, heavy_until=depth - 1 / heavy.gamma)
+    index = heavy.local / (1 + np.logaddexp(0, heavy.gamma * (_T - depth)))
+    return heavy._replace(local=index, heavy_until=depth - 1 / heavy.gamma)
 
 
 def _truncated(draw: _Draws) -> _Family:
     """A heavy tail that is cut off at some depth."""
     heavy, depth = _heavy(draw), draw.uniform(2, 11)
-    index = heavy.index / (1 + np.exp(_T - depth))
-    return heavy._replace(index=index, heavy_until=depth - 0.5, final_gamma=-1.0)
+    index = heavy.local / (1 + np.exp(_T - depth))
+    return heavy._replace(local=index, heavy_until=depth - 0.5, final_gamma=-1.0)
 
 
 def _lognormal(draw: _Draws) -> _Family:
@@ -210,7 +213,7 @@ def _laws_of(name: str, prior: Prior) -> dict[str, np.ndarray]:
     weight = np.where(rough, prior.rough, 1 - prior.rough) * 2
     weight *= np.where(shifted, prior.shifted * 8 / 3, (1 - prior.shifted) * 8 / 5)
     exact = (name == "pareto") & ~shifted & ~rough
-    rate = draw.log_uniform(0.3, 2) if family.fading is None else family.fading
+    rate = draw.log_uniform(0.3, 2) if family.rate is None else family.rate
     each = {
         "log_weight": np.log(prior.families[name] * weight / draw.count),
         "heavy_until": family.heavy_until,
@@ -225,7 +228,7 @@ def _laws_of(name: str, prior: Prior) -> dict[str, np.ndarray]:
         "rate": 2 * rate,
     }
     spread = {field: np.broadcast_to(value, draw.count) for field, value in each.items()}
-    return spread | {"log_index": np.log(_shift(family.index, constant).clip(1e-15))}
+    return spread | {"log_index": np.log(_shift(family.local, constant).clip(1e-15))}
 
 
 def catalogue(prior: Prior) -> Catalogue:

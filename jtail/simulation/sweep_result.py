@@ -117,7 +117,8 @@ class Sweep(Mapping[tuple[str, int], Study]):
         for law, rows in table.groupby("law", sort=False):
             curves = {label: (table.columns, row) for (_, label), row in rows.iterrows()}
             logarithmic = figure == "rmse" and bool((rows > 0).any(axis=None))
-            panels.append(Panel("n", figure, curves, law, log_x=True, log_y=logarithmic))
+            panel = Panel("n", figure, curves, law, log_x=True, log_y=logarithmic)
+            panels.append(panel._replace(ticks=self.sizes))
         title = f"{figure}, with each estimator at its optimal level"
         return draw(Chart("sweep", title, panels, 2 if len(panels) in (2, 4) else 3))
 

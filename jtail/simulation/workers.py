@@ -78,12 +78,16 @@ class Workers:
     @contextlib.contextmanager
     def results(self, plans: Sequence[Plan], tasks: Iterable[Task]) -> Iterator[Iterator[Tallies]]:
         """The tasks' tallies, in order."""
+
+        def run(task: Task) -> Tallies:
+            return plans[task[0]].run(task[1])
+
         with contextlib.ExitStack() as stack:
             results: Any
             if self._executor is None:
                 count = self._count or threads.device_threads()
                 pool = stack.enter_context(ThreadPoolExecutor(count))
-                job = threads.on_this_device(lambda task: plans[task[0]].run(task[1]))
+                job = threads.on_this_device(run)
                 results = threads.in_order(pool, job, tasks, lambda: 4 * count)
             else:
                 parcels, executor = [_pack(plan) for plan in plans], cast(Executor, self._executor)

@@ -40,7 +40,7 @@ def test_the_filter_and_smoother_equal_gaussian_conditioning(x64):
 
 def test_the_catalogue_holds_the_local_indices_of_known_laws():
     s, normal = np.exp(-prior.DEPTHS), stats.norm()
-    index = prior.FAMILIES["lognormal"](prior._Draws(1)).index[:, 0]
+    index = prior.FAMILIES["lognormal"](prior._Draws(1)).local[:, 0]
     assert_allclose(index / index[0], (ratio := s / normal.pdf(normal.isf(s))) / ratio[0], 1e-9)
     shifted = prior._shift(np.full((len(s), 1), 0.5), np.array([3.0]))[:, 0]
     assert_allclose(shifted, 0.5 / (1 + 3 * np.e * s**0.5), rtol=0.05, atol=0.01)
