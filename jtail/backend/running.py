@@ -136,8 +136,17 @@ def above_tiles(recurrence: Recurrence, parts: list[Tree], tiling: Tiling) -> Tr
 def _in_tiles(recurrence: Recurrence, steps: Tree, tiling: Tiling) -> Tree:
     length = _length(steps)
     fitted = tiling._replace(steps=min(tiling.steps, length))
-    parts = fitted.through(recurrence, fitted.cut(steps))
-    totals = jax.tree.map(lambda *a: jnp.concatenate(jnp.broadcast_arrays(*a), 1), *parts)
+    tiles = fitted.cut(steps)
+    parts = fitted.through(recurrence, tiles)
+    # Memory is dearer than a step, so a long walk stores every other total, and steps on from it.
+    halved = tiling.unroll and not isinstance(recurrence, Sum) and length > tiling.steps
+    stored = [parts[j - j % 2] for j in range(len(parts))] if halved else parts
+    totals = jax.tree.map(lambda *a: jnp.concatenate(jnp.broadcast_arrays(*a), 1), *stored)
+    if halved:
+        odd = jnp.arange(tiling.steps)[None, :, None] % 2 == 1
+        totals = jax.tree.map(
+            functools.partial(jnp.where, odd), recurrence.advance(totals, tiles), totals
+        )
     if length > tiling.steps:
         totals = recurrence.merge(above_tiles(recurrence, parts, tiling), totals)
     return jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:length], totals)

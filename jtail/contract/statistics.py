@@ -223,11 +223,13 @@ class MeanOfOrder(Running):
     def merge(self, upper: Tree, lower: Tree) -> Tree:
         (upper_count, upper_gap, upper_h), (count, gap, h) = upper, lower
         info = jnp.finfo(h.dtype)
-        upper_h = jnp.minimum(self._lower_threshold(upper_h, gap), info.max * info.eps**0.5)
+        upper_h = jnp.minimum(self._lower_threshold(upper_h, gap), info.max * info.eps)
         # Each stretch weighs as its sum of e^{pV}, which is its count over 1 − pH.
-        shrunk = [jnp.maximum(1 - self.parameter * a, info.eps) for a in (h, upper_h)]
-        weight = upper_count * (shrunk[0] / shrunk[1])
-        pooled = (weight * upper_h + count * h) / (weight + jnp.maximum(count, info.tiny))
+        lower_shrunk, upper_shrunk = (
+            jnp.maximum(1 - self.parameter * a, info.eps) for a in (h, upper_h)
+        )
+        weight = upper_count * lower_shrunk
+        pooled = h + (upper_h - h) * (weight / (weight + count * upper_shrunk))
         return upper_count + count, upper_gap + gap, pooled
 
     def read(self, total: Tree, k: Array) -> Arrays:
