@@ -89,10 +89,8 @@ NEAR_ZERO = 0.2
 
 def box_cox_near_zero(p: Array, v: Array) -> Array:
     """The same for |pv| < `NEAR_ZERO`, where a short series is exact to rounding."""
-    z, terms = p * v, 11 if _is_double(v) else 6
-    coefficients = [1 / math.factorial(j + 1) for j in range(terms)]
-    square = z * z  # Two chains of half the length run side by side.
-    return v * (polynomial(square, coefficients[::2]) + z * polynomial(square, coefficients[1::2]))
+    terms = 11 if _is_double(v) else 6
+    return v * polynomial(p * v, [1 / math.factorial(j + 1) for j in range(terms)])
 
 
 def _log_of(octave: Array, s: Array) -> Array:

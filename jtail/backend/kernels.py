@@ -13,10 +13,13 @@ from jtail.backend.types import Tree
 
 # Blocks already run side by side, so XLA's own threads only add hand-overs. Its tree
 # reductions and library calls keep the sum over runs out of the loop that computes them.
+# Barriers stay, so that what lies before one is stored.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+    "xla_disable_hlo_passes": (
+        "cpu-parallel-task-assigner,tree_reduction_rewriter,cse_barrier_expander"
+    ),
 }
 _CHECKS: tuple[tuple[Any, object], ...] = (
     (jax.debug_nans, False),
@@ -62,7 +65,7 @@ def _cpu_options() -> dict[str, Any]:
 
     def accepted(options: dict[str, Any]) -> bool:
         try:
-            jax.jit(lambda: 0, compiler_options=options).lower().compile()
+            jax.jit(jax.lax.optimization_barrier, compiler_options=options).lower(0).compile()
         except jax.errors.JaxRuntimeError:
             return False
         return True

@@ -7,9 +7,10 @@ thread or machine draws it, and however many order statistics are wanted.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jtail.backend.elementary import log1p
+from jtail.backend.routes import by_platform
 from jtail.backend.types import DType, Whole
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -50,4 +51,6 @@ def uniforms(key: Array, runs: Array, depth: int, dtype: DType) -> Array:
 
 def exponentials(key: Array, runs: Array, depth: int, dtype: DType) -> Array:
     """(depth, len(runs)) standard exponentials."""
-    return -log1p(-uniforms(key, runs, depth, dtype))
+    u = uniforms(key, runs, depth, dtype)
+    # XLA cuts a CPU's logarithm in two at its division, and would repeat the hash in each half.
+    return -log1p(-by_platform(cpu=lambda: lax.optimization_barrier(u), default=lambda: u))

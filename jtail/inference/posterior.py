@@ -158,7 +158,7 @@ def _belief(laws: Catalogue, log_weights: Array, end: Array, level: Array, doubt
     bounded = (laws.heavy_until + _CLEAR_END < end) & (laws.final_gamma < 0)
     # Where a shift still holds the index down, γ shows in its slope and not in its level.
     share = jnp.exp(jnp.minimum(_at_depths(laws, end[None])[0] - log(laws.gamma), 0))
-    share = jnp.minimum(2 * share, 1)
+    share = jnp.where(jnp.isinf(laws.level), 1, jnp.minimum(2 * share, 1))
     log_gamma = log(laws.gamma) + share * level
     variance = share**2 * doubt + ((1 - share) * _SHIFTED_DOUBT) ** 2
 

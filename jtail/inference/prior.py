@@ -210,12 +210,13 @@ def _laws_of(name: str, prior: Prior) -> dict[str, np.ndarray]:
     rough, shifted = place % 2 == 1, place % 8 >= 5
     # Most shifts are modest. Far from 0 only the tail's own shape matters, so Pareto's serves.
     constant = np.where(shifted, 0.1 * 3e4 ** (draw.uniform() ** (1 if name == "pareto" else 2)), 0)
-    weight = np.where(rough, prior.rough, 1 - prior.rough) * 2
-    weight *= np.where(shifted, prior.shifted * 8 / 3, (1 - prior.shifted) * 8 / 5)
+    weight = np.where(rough, prior.rough, 1 - prior.rough)
+    weight *= np.where(shifted, prior.shifted, 1 - prior.shifted)
+    weight /= np.bincount(kind := 2 * rough + shifted)[kind]
     exact = (name == "pareto") & ~shifted & ~rough
     rate = draw.log_uniform(0.3, 2) if family.rate is None else family.rate
     each = {
-        "log_weight": np.log(prior.families[name] * weight / draw.count),
+        "log_weight": np.log(prior.families[name] * weight),
         "heavy_until": family.heavy_until,
         "gamma": family.gamma,
         "final_gamma": family.final_gamma,

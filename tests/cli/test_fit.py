@@ -5,7 +5,7 @@ import pytest
 import jtail
 from jtail import models
 from jtail.cli.main import main
-from tests.support import python
+from tests.support import python, quick_if
 
 X = models.Burr(0.5, -1).sample(200)
 ODD_LABEL = "$\\frac{1}{$ \x1b[31m../x"
@@ -23,8 +23,10 @@ def file(tmp_path):
     [
         ([], {}),
         (["--assume", "heavy"], {"assume": "heavy"}),
-        (["--threshold", "2"], {"threshold": 2}),
-        (["--k", "double_bootstrap", "--seed", "3"], {"k": "double_bootstrap", "seed": 3}),
+        (["--threshold", "2.6"], {"threshold": 2.6}),
+        quick_if(
+            False, ["--k", "double_bootstrap", "--seed", "3"], {"k": "double_bootstrap", "seed": 3}
+        ),
         (
             ["--k", "40", "--estimator", "mean_of_order_p:p=-1"],
             {"k": 40, "estimator": jtail.t_hill},

@@ -10,7 +10,7 @@ QUICK = {
     "p = 0": transformations.CHECKS,
     "corrected_hill": ["export"],
     "median average": ["sharded_gradient", "export"],
-    "fit": ["sharding", "export"],
+    "fit": ["strictness"],
 }
 CASES = [
     quick_if(check in QUICK.get(subject, ()), subject, check)

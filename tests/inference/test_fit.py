@@ -21,6 +21,7 @@ def noted(fit):
     return " ".join(fit.notes)
 
 
+@jax.numpy_rank_promotion("allow")
 def test_the_filter_and_smoother_equal_gaussian_conditioning(x64):
     rng = np.random.default_rng(0)
     y, noise, steps = rng.normal(0, 0.3, (9, 2)), *rng.uniform(0.01, 0.2, (2, 9, 2))
@@ -45,7 +46,7 @@ def test_the_catalogue_holds_the_local_indices_of_known_laws():
     shifted = prior._shift(np.full((len(s), 1), 0.5), np.array([3.0]))[:, 0]
     assert_allclose(shifted, 0.5 / (1 + 3 * np.e * s**0.5), rtol=0.05, atol=0.01)
     for assumption in prior.PRIORS:
-        assert_allclose(np.exp(prior.assuming(assumption).log_weight).sum(), 1, rtol=0.05)
+        assert_allclose(np.exp(prior.assuming(assumption).log_weight).sum(), 1)
 
 
 @pytest.mark.parametrize(
