@@ -32,9 +32,11 @@ def reference(runs: int = RUNS, **options: Any) -> Any:
     return simulate({"mop": jtail.mean_of_order_p.bind(p=GRID)}, runs, **options)
 
 
-def _require_agreement(ours: Any, theirs: np.ndarray) -> None:
+def _require_agreement(ours: Any, theirs: np.ndarray, atol: float = 0) -> None:
     """Both contestants must have done the same job, up to simulation error."""
-    np.testing.assert_allclose(np.array(ours)[:, 50:900], theirs[1, :, 50:900], rtol=0.08)
+    np.testing.assert_allclose(
+        np.array(ours)[:, 50:900], theirs[1, :, 50:900], rtol=0.08, atol=atol
+    )
 
 
 def _peak_memory(runs: int) -> float:
@@ -104,7 +106,8 @@ def reduced_bias() -> Iterator[Figure]:
             partial(simulate, estimator, RUNS // 2),
             partial(baselines.study, paths, N, RUNS // 2),
         )
-        _require_agreement(ours()[estimator.name].rmse.reshape(-1, N - 1), theirs())
+        # Where its bias crosses 0, the RMSE is as small as the two simulations' own error.
+        _require_agreement(ours()[estimator.name].rmse.reshape(-1, N - 1), theirs(), 1e-3)
         best = race({"numpy": theirs, "all": ours, "one": partial(ours, threads=1)}, 3)
         yield Figure(f"a study of {estimator.name}", best["numpy"] / best["all"], "× NumPy", target)
         yield Figure(f"{estimator.name}, one thread", best["numpy"] / best["one"], "× NumPy")

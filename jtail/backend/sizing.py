@@ -111,5 +111,5 @@ class Machine(NamedTuple):
             held = max(held, 1 if running.is_sequential(depth, dtype) else walked)
             # Beyond some 32 MB of working arrays, each block would take fresh pages.
             fitting = min(max(2**19 // depth, 64), 2**22 // depth, 2**24 // (depth * held))
-            fitting = min(fitting, 512 if walked < 4 else 256)
+            fitting = min(fitting, 512)
         return min(_power_below(fitting), _power_above(runs))

@@ -26,7 +26,7 @@ def local_devices() -> list[jax.Device]:
 def device_threads() -> int:
     """How many threads keep those devices busy."""
     count = len(local_devices())
-    return max(cores(), count) if default_platform() == "cpu" else 2 * count
+    return max(3 * cores() // 2, count) if default_platform() == "cpu" else 2 * count
 
 
 def on_this_device(function: Callable[[S], T]) -> Callable[[S], T]:

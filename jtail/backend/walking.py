@@ -14,16 +14,26 @@ from jtail.backend.routes import by_platform
 from jtail.backend.running import GPU_TILES, Recurrence, take
 from jtail.backend.types import Tree
 
+_STRETCH = 24
+
+
+class Shortcut(NamedTuple):
+    """Two forms of a recurrence for a CPU to take from the top, a step at a time."""
+
+    usual: Recurrence
+    quick: Recurrence
+    exact: Array
+    """The levels at which the quick one holds."""
+
 
 class Walk(NamedTuple):
-    """Values at every level. A CPU's loops here have no reverse-mode derivative."""
+    """Values at every level. An undefined one may spoil the derivatives of the rest."""
 
     recurrence: Recurrence
     steps: Tree
     emit: Callable[[Tree, Tree], Array]
     """From a level's total and its step to the values of the runs; NaN for a run with none."""
-    shortcut: tuple[Recurrence, Array] | None = None
-    """A quicker form of the recurrence, and the levels at which a CPU may take it."""
+    shortcut: Shortcut | None = None
 
     @property
     def _first(self) -> Array:
@@ -38,42 +48,24 @@ class Walk(NamedTuple):
         if not running.is_sequential(length, self._first.dtype):
             return finish(self._from_paths())
 
-        def step(recurrence: Recurrence, total: Tree, level: Array) -> tuple[Tree, Tree]:
-            total = recurrence.advance(total, take(self.steps, level))
-            return total, finish(self.emit(total, take(self.steps, level)))
+        def through(recurrence: Recurrence, total: Tree, first: Array, count: int) -> Tree:
+            def step(total: Tree, place: Array) -> tuple[Tree, Tree]:
+                here = take(self.steps, first + place)  # Past the end, it repeats the last.
+                total = recurrence.advance(total, here)
+                return total, finish(self.emit(total, here))
 
-        empty = running.empty_total(self.recurrence, take(self.steps, 0))
-        levels, usual = (
-            jnp.arange(length, dtype=jnp.int32),
-            functools.partial(step, self.recurrence),
-        )
+            return lax.scan(step, total, jnp.arange(count, dtype=jnp.int32))
+
+        usual = self.recurrence if self.shortcut is None else self.shortcut.usual
+        empty = running.empty_total(usual, take(self.steps, 0))
         if self.shortcut is None:
-            return lax.scan(usual, empty, levels)[1]
-
-        def stretch(recurrence: Recurrence, ends: Array, state: Tree) -> Tree:
-            def store(level: Array, state: Tree) -> Tree:
-                total, found = step(recurrence, state[0], level)
-                put = functools.partial(
-                    lax.dynamic_update_index_in_dim, allow_negative_indices=False
-                )
-                return total, jax.tree.map(lambda a, b: put(a, b, level, 0), state[1], found)
-
-            end = ends[state[0]]
-            return end, lax.fori_loop(state[0], end, store, state[1])
-
-        # For each level, and one more, the next at which the shortcut holds, and the next not.
-        quick, exact = self.shortcut
-        holds, fails = (
-            lax.cummin(jnp.append(jnp.where(a, levels, length), length), reverse=True)
-            for a in (exact, ~exact)
-        )
-        shapes = jax.eval_shape(usual, empty, levels[0])[1]
-        kept = jax.tree.map(lambda a: jnp.zeros((length, *a.shape), a.dtype), shapes)
-        return lax.while_loop(
-            lambda state: state[0] < length,
-            lambda state: stretch(quick, fails, stretch(self.recurrence, holds, state)),
-            (levels[0], (empty, kept)),
-        )[1][1]
+            return through(usual, empty, jnp.int32(0), length)[1]
+        # Choosing at every level would cost as much as it saves.
+        exact = jnp.pad(self.shortcut.exact, (0, -length % _STRETCH)).reshape(-1, _STRETCH).all(1)
+        forms = [functools.partial(through, form, count=_STRETCH) for form in self.shortcut[:2]]
+        stretches = exact.astype(jnp.int32), jnp.arange(0, length, _STRETCH, dtype=jnp.int32)
+        found = lax.scan(lambda total, a: lax.switch(a[0], forms, total, a[1]), empty, stretches)[1]
+        return jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:length], found)
 
     def _sums_in_tiles(self, typical: Array) -> Sums:
         """Keep the positions in a tile apart, so that the values go straight into their sums."""

@@ -22,6 +22,7 @@ from jtail.backend.elementary import (
 from jtail.backend.reductions import over_batches
 from jtail.backend.running import add
 from jtail.backend.types import Real, Tree
+from jtail.backend.walking import Shortcut
 
 Arrays = tuple[Array, ...]
 
@@ -90,8 +91,8 @@ class Running(Statistic):
     def advance(self, total: Tree, step: Step) -> Tree:
         return self.merge(total, self.leaf(step))
 
-    def shortcut(self, steps: Step) -> "tuple[Running, Array] | None":
-        """A quicker form of itself, if it has one, and the levels at which that is exact."""
+    def shortcut(self, steps: Step) -> "Shortcut | None":
+        """Quicker forms of itself for a walk from the top, if it has any."""
         return None
 
     def read(self, total: Tree, k: Array) -> Arrays:
@@ -185,13 +186,14 @@ class MeanOfOrder(Running):
 
     additive = bounded_terms = False
 
-    def __init__(self, p: Array, transform: Callable[[Array, Array], Array] = box_cox) -> None:
-        self.parameter, self._box_cox = p, transform
+    def __init__(self, p: Array) -> None:
+        self.parameter = p
 
-    def shortcut(self, steps: Step) -> tuple[Running, Array]:
+    def shortcut(self, steps: Step) -> Shortcut:
         largest = over_batches(jnp.abs(self.parameter).max())
-        too_far = (largest * steps.log_spacing >= NEAR_ZERO).any(1)
-        return MeanOfOrder(self.parameter, box_cox_near_zero), ~too_far
+        too_far = jnp.where(largest * steps.log_spacing >= NEAR_ZERO, largest, 0).sum(1) > 0
+        forms = (_FromTheTop(self.parameter, f) for f in (box_cox, box_cox_near_zero))
+        return Shortcut(next(forms), next(forms), ~too_far)
 
     def terms(self, point: Point) -> Arrays:
         p, v = self.parameter, point.log_excess
@@ -205,20 +207,22 @@ class MeanOfOrder(Running):
     def finish(self, means: Arrays) -> Arrays:
         return (means[0] / means[1],)
 
+    def _box_cox(self, gap: Array) -> Array:
+        return box_cox(-self.parameter, gap)
+
     def _lower_threshold(self, h: Array, gap: Array) -> Array:
-        return h + (1 - self.parameter * h) * self._box_cox(-self.parameter, gap)
+        return h + (1 - self.parameter * h) * self._box_cox(gap)
+
+    def _next(self, h: Array, count: Array, gap: Array) -> Array:
+        """H after one more value, at the threshold, and then a fall of the threshold."""
+        return self._lower_threshold(count * h / (count + 1 - self.parameter * h), gap)
 
     def leaf(self, step: Step) -> Tree:
-        return (
-            jnp.ones_like(step.k),
-            step.log_spacing,
-            self._box_cox(-self.parameter, step.log_spacing),
-        )
+        return jnp.ones_like(step.k), step.log_spacing, self._box_cox(step.log_spacing)
 
     def advance(self, total: Tree, step: Step) -> Tree:
         count, gap, h = total
-        h = count * h / (count + 1 - self.parameter * h)  # one more value, at the threshold
-        return count + 1, gap + step.log_spacing, self._lower_threshold(h, step.log_spacing)
+        return count + 1, gap + step.log_spacing, self._next(h, count, step.log_spacing)
 
     def merge(self, upper: Tree, lower: Tree) -> Tree:
         (upper_count, upper_gap, upper_h), (count, gap, h) = upper, lower
@@ -236,6 +240,22 @@ class MeanOfOrder(Running):
         h = total[2]  # Once 1/T nears the point where `expm1` saturates, H has overflowed.
         overflow = self.parameter * h < -math.exp(0.95 * largest_exponent(h.dtype))
         return (jnp.where(overflow, jnp.inf, h),)
+
+
+class _FromTheTop(MeanOfOrder):
+    """The same where nothing is merged, so that H alone is carried."""
+
+    def __init__(self, p: Array, transform: Callable[[Array, Array], Array]) -> None:
+        self.parameter, self._transform = p, transform
+
+    def _box_cox(self, gap: Array) -> Array:
+        return self._transform(-self.parameter, gap)
+
+    def leaf(self, step: Step) -> Tree:
+        return None, None, self._box_cox(step.log_spacing)
+
+    def advance(self, total: Tree, step: Step) -> Tree:
+        return None, None, self._next(total[2], step.k - 1, step.log_spacing)
 
 
 class QuantilePlot(Running):

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jtail.backend.reductions import Sums, over_runs
+from jtail.backend.running import Recurrence
 from jtail.backend.types import Tree
-from jtail.backend.walking import Walk
+from jtail.backend.walking import Shortcut, Walk
 from jtail.contract.paths import SampleSource, has_recurrence, steps
-from jtail.contract.statistics import Running, Step
+from jtail.contract.statistics import Step
 from jtail.contract.tail import HasFormula, Tail
 from jtail.contract.tape import Recorder, Replay
 from jtail.data.sample import Sample
@@ -30,7 +31,7 @@ class _Level(NamedTuple):
 class _Together(NamedTuple):
     """Several recurrences as one."""
 
-    parts: Mapping[int, Running]
+    parts: Mapping[int, Recurrence]
 
     @property
     def additive(self) -> bool:
@@ -75,13 +76,13 @@ def _stream(estimator: HasFormula, sample: Sample) -> Walk:
 
     shape = sample.levels.shape
     varying = [jnp.broadcast_to(a, (shape[0], a.shape[1])) for a in recorded if jnp.ndim(a) == 2]
-    shortcuts = {j: found for j, part in live.items() if (found := part.shortcut(moves))}
+    shortcuts = {j: short for j, part in live.items() if (short := part.shortcut(moves))}
     found = Walk(_Together(live), _Level(moves, sample.levels, varying), emit)
     if not shortcuts:
         return found
-    quick = _Together(live | {j: part for j, (part, _) in shortcuts.items()})
-    exact = functools.reduce(operator.and_, (where for _, where in shortcuts.values()))
-    return found._replace(shortcut=(quick, exact))
+    usual, quick = (_Together(live | {j: s[form] for j, s in shortcuts.items()}) for form in (0, 1))
+    exact = functools.reduce(operator.and_, (s.exact for s in shortcuts.values()))
+    return found._replace(shortcut=Shortcut(usual, quick, exact))
 
 
 def path(estimator: HasFormula, sample: Sample) -> Array:
