@@ -42,7 +42,7 @@ def host_rows(rows: int, length: int, weight: int) -> int:
     values = 2**17 if default_platform() == "cpu" else 2**20
     fitting = values // (length * math.isqrt(weight))
     if length * weight <= 2**16:  # enough to fill the vector lanes, and to pay for a step
-        fitting = max(fitting, 16 if length * weight > 2**14 else 32 if weight > 2 else 128)
+        fitting = max(fitting, 16 if length * weight > 2**14 else 128)
     width = _power_below(fitting)
     if rows <= width:
         return _power_above(rows)

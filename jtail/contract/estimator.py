@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, Protocol, overload
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -251,8 +252,8 @@ def _estimates(sample: Sample, estimator: Estimator, levels: Whole) -> jax.Array
 
 def _streamed(sample: Sample, estimator: Estimator, levels: Whole) -> jax.Array:
     if levels is not None or sample.values.shape[1] < _FEWEST_TO_STREAM:
-        return _estimates(sample, estimator, levels)
-    return map_grid(lambda point: path(point, sample), estimator)
+        return jnp.moveaxis(_estimates(sample, estimator, levels), -2, 0)
+    return jnp.moveaxis(map_grid(lambda point: path(point, sample), estimator), -2, 0)
 
 
 def _layers(estimator: Estimator) -> list[Estimator]:

@@ -191,7 +191,7 @@ class MeanOfOrder(Running):
 
     def shortcut(self, steps: Step) -> Shortcut:
         largest = over_batches(jnp.abs(self.parameter).max())
-        too_far = jnp.where(largest * steps.log_spacing >= NEAR_ZERO, largest, 0).sum(1) > 0
+        too_far = (largest * steps.log_spacing >= NEAR_ZERO).any(1)
         forms = (_FromTheTop(self.parameter, f) for f in (box_cox, box_cox_near_zero))
         return Shortcut(next(forms), next(forms), ~too_far)
 

@@ -29,7 +29,7 @@ class Work(NamedTuple):
     extra: int = 0
     """How many more it holds for each sample, whatever its length."""
     quicker: Callable | None = None
-    """A form of the function that has no derivative, for host data."""
+    """A form of the function for host data. It leaves the levels first, as a loop gives them."""
 
 
 @kernel("function")
@@ -47,6 +47,10 @@ def _copy_transposed(source: np.ndarray, target: np.ndarray) -> None:
             _copy_transposed(plane, target[:, j])
     else:
         target[...] = source.transpose(-1, *range(source.ndim - 1))
+
+
+def _levels_back(result: np.ndarray) -> np.ndarray:
+    return result.transpose(*range(1, result.ndim - 1), 0, -1)
 
 
 def _fill(fields: np.ndarray, seen: Counts, rows: Rows, size: int | None, depth: int) -> None:
@@ -89,7 +93,10 @@ def map_rows(
             _on_sorted.run(values, fields, own, function=work.quicker or function)
         )
         kept = (slice(work.trim),) * (work.trim is not None) + (slice(total - start),)
-        return [np.asarray(part)[..., *kept] for part in parts], structure
+        found = map(np.asarray, parts)
+        if work.quicker:
+            found = map(_levels_back, found)
+        return [part[..., *kept] for part in found], structure
 
     def store(start: int) -> None:
         for whole, part in zip(results, run(start)[0] if start else first, strict=True):
