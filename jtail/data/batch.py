@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jtail.backend import limits, sizing
+from jtail.backend.kernels import unguarded
 from jtail.backend.types import AnyArray, Data, Real, Tree, Whole
 from jtail.data import checks, on_device, on_host, tracing
 from jtail.data.on_host import Work
@@ -37,9 +40,9 @@ class Batch(Rows):
         if not self._stays_with_jax(args):
             self.dtype = np.dtype(np.float64)
 
-    def _spread(self, value: Real) -> AnyArray:
+    def _spread(self, library: ModuleType, value: Real) -> AnyArray:
         try:
-            return (jnp if isinstance(value, jax.Array) else np).broadcast_to(value, self.shape)
+            return library.broadcast_to(value, self.shape)
         except ValueError:
             raise ValueError(
                 f"an argument with one value for each sample has shape {np.shape(value)}, "
@@ -60,14 +63,15 @@ class Batch(Rows):
                 "second-order values, or load the data as an array"
             )
         if with_jax:
-            args = map_per_sample(self._spread, args)
+            with unguarded():
+                args = map_per_sample(partial(self._spread, jnp), args)
             return on_device.map_rows(function, self, self._size, args, work.depth)
         return on_host.map_rows(function, self, self._size, self._by_block(args), work)
 
     def _by_block(self, args: Tree) -> Callable[[slice, int], Tree]:
         nodes, structure = jax.tree.flatten(args, is_leaf=is_per_sample)
         nodes = [
-            jax.tree.map(lambda a: self._spread(self._cast(a)).ravel(), node)
+            jax.tree.map(lambda a: self._spread(np, self._cast(a)).ravel(), node)
             if is_per_sample(node)
             else self._cast(node)
             for node in nodes

@@ -51,13 +51,13 @@ class Prior(NamedTuple):
 ANY = Prior(
     {"pareto": 0.16, "burr": 0.2, "spliced": 0.01, "tapered": 0.03, "truncated": 0.05}
     | {"lognormal": 0.03, "weibull": 0.37, "bounded": 0.15},
-    shifted=0.3,
-    rough=0.8,
+    shifted=0.4,
+    rough=0.85,
     body=(0.2, 1.0),
     fading=(4.0, 0.55),
     wander=0.04,
     bend=0.1,
-    level=0.35,
+    level=0.3,
     trust=1.0,
     sharpen=0.7,
 )

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jtail.backend.elementary import box_cox
+from jtail.backend.loops import vary_like
 from jtail.backend.types import DType, Real
 from jtail.contract.statistics import Arrays, Point, Statistic
 from jtail.contract.survey import LIMIT_LEVEL, Survey
@@ -37,7 +38,7 @@ def _infinitesimal(change: Array) -> Array:
 
 @_infinitesimal.defjvp
 def _infinitesimal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return jnp.zeros(primals[0].shape, primals[0].dtype), tangents[0]
+    return vary_like(jnp.zeros(primals[0].shape, primals[0].dtype), primals), tangents[0]
 
 
 def unbounded(dtype: DType) -> float:
