@@ -13,8 +13,8 @@ from bench.laws import FAR_QUANTILES, laws
 from bench.timing import Figure
 from jtail.inference.selection import RULES
 
-SEED = 777
-# For each n: the runs of the default, of the quick rules, and of the bootstraps.
+SEED, FITS = 777, 128
+# For each n: the runs that find Hill's best level, of the quick rules, and of the bootstraps.
 RUNS = {200: (1024, 256, 64), 1000: (1024, 64, 32), 5000: (512, 32, 8), 20_000: (256, 16, 4)}
 
 
@@ -46,7 +46,7 @@ def scores(rules: bool) -> pd.DataFrame:
         for name, (model, rho) in laws().items():
             x, s = np.ascontiguousarray(model.sample((runs, n), seed=SEED)), 0.1 / n
             best, lucky = _best_hill(x, model.gamma)
-            fits = {"default": jtail.fit(x), "heavy": jtail.fit(x, assume="heavy")}
+            fits = {"default": jtail.fit(x[:FITS]), "heavy": jtail.fit(x[:FITS], assume="heavy")}
             for rule in RULES if rules else ():
                 with warnings.catch_warnings(action="ignore"):
                     fits[rule] = jtail.fit(x[: slow if "bootstrap" in rule else quick], rule)

@@ -30,7 +30,7 @@ _AVERAGING = {
     "any": "averaging over heavy, tapered, light and bounded laws",
     "heavy": "averaging over heavy-tailed laws",
 }
-_LAW_VALUES = 2**14
+_LAW_VALUES = 2**16
 """What the catalogue holds for each sample, as a number of ranks."""
 _FLIPS: dict[str, Any] = {"upper": None, "lower": lambda x: -x, "absolute": abs}
 

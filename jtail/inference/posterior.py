@@ -16,7 +16,7 @@ from jax import Array, lax
 from jtail.backend.elementary import log
 from jtail.backend.loops import repeat, scan
 from jtail.backend.running import cumsum
-from jtail.backend.types import Tree
+from jtail.backend.types import DType, Tree
 from jtail.inference.blocks import Blocks
 from jtail.inference.prior import DEPTHS, Catalogue
 
@@ -136,13 +136,13 @@ def _central(weights: Array, means: Array, variances: Array, centre: Array) -> A
     rough, scale = _spreads(weights, means, variances), lax.rsqrt(variances)
     sides = jnp.array([-Z95, Z95], means.dtype)
 
-    def miss(ends: Array) -> Array:
-        below = lax.erf((ends[:, None] - means) * scale * 0.5**0.5)
+    def miss(ends: Array, dtype: DType = means.dtype) -> Array:
+        below = lax.erf(((ends[:, None] - means) * scale * 0.5**0.5).astype(dtype))
         return (weights * below).sum(-1) - 0.95 * jnp.sign(sides)
 
     def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
         ends, step = state
-        return ends - jnp.sign(miss(ends)) * step, step / 2
+        return ends - jnp.sign(miss(ends, jnp.float32)) * step, step / 2  # which is far quicker
 
     start = rough[0] + sides * rough[1:], 2 * rough[1:].max()
     ends = lax.stop_gradient(repeat(halve, start, 20)[0])

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jtail.backend.elementary import box_cox
+from jtail.backend.loops import vary_like
 from jtail.backend.types import Real
 from jtail.contract.estimator import Estimator, estimates_gamma
 from jtail.contract.survey import Survey
@@ -30,12 +31,13 @@ def limit_law(
 ) -> LimitLaw:
     """The law at which to expand."""
     rho, beta, period, a = (jnp.asarray(v, gamma.dtype) for v in (rho, beta, period, 0))
+    rho, beta, period, a = vary_like((rho, beta, period, a), gamma, rho)
     return LimitLaw(gamma, rho, beta, period, a, heavy)
 
 
 def jointly(estimators: Sequence[Formula], positions: Array, law: LimitLaw) -> Expansion:
     """The limits, covariance and biases of estimators at levels k e^{−position}, unchecked."""
-    dtype = positions.dtype
+    dtype, positions = positions.dtype, vary_like(positions, law.a)
     formulas = list(zip(map(as_formula, estimators), positions, strict=True))
     ends = jnp.stack([t + lag for formula, t in formulas for lag in Survey(formula, dtype).lags])
     ends = jnp.sort(ends) if len(ends) > 1 else ends
@@ -51,7 +53,7 @@ def jointly(estimators: Sequence[Formula], positions: Array, law: LimitLaw) -> E
 
     # One pass: a derivative in the mass at each node, and a last one in A.
     directions = jnp.append(nodes, 0), jnp.append(jnp.zeros_like(nodes), 1)
-    limits, derivatives = jax.vmap(derivative, out_axes=1)(*directions)
+    limits, derivatives = jax.vmap(derivative, out_axes=1)(*vary_like(directions, law.a))
     influences = derivatives[:, :-1] * jnp.exp(-nodes / 2)
     products = influences[:, None] * influences[None]
     far = jnp.vectorize(quadrature.integral, signature="(t)->()")(products[..., len(near) :])
