@@ -209,7 +209,9 @@ def _laws_of(name: str, prior: Prior) -> dict[str, np.ndarray]:
     family, place = FAMILIES[name](draw), np.arange(draw.count)
     rough, shifted = place % 2 == 1, place % 8 >= 5
     # Most shifts are modest. Far from 0 only the tail's own shape matters, so Pareto's serves.
-    constant = np.where(shifted, 0.1 * 3e4 ** (draw.uniform() ** (1 if name == "pareto" else 2)), 0)
+    # With a flat level, nothing would tell such a shift from a vast γ.
+    farthest = 30 if math.isinf(prior.level) else 3e4
+    constant = shifted * 0.1 * farthest ** (draw.uniform() ** (1 if name == "pareto" else 2))
     weight = np.where(rough, prior.rough, 1 - prior.rough)
     weight *= np.where(shifted, prior.shifted, 1 - prior.shifted)
     weight /= np.bincount(kind := 2 * rough + shifted)[kind]
