@@ -24,7 +24,7 @@ BEYOND = np.array([0.5, 1, 1.5, 2, 2.6, 3.3, 4.2, 5.5, 7, 9, 12, 16, 22, 30])
 """The depths beyond the largest value at which the tail is worked out."""
 Z95 = 1.959963984540054
 _VAGUE = 30.0
-_CLEAR_END = 2.0
+_TOP_FEW, _CLEAR_END = 2.0, 2.5
 _SHIFTED_DOUBT = 0.3
 _CORRELATION = 0.7  # of the index's errors at different depths, on average
 _OPEN_LEVEL, _OPEN_SHARE = 1.5, 0.1
@@ -153,8 +153,8 @@ def _central(weights: Array, means: Array, variances: Array, centre: Array) -> A
 
 def _belief(laws: Catalogue, log_weights: Array, end: Array, level: Array, doubt: Array) -> Belief:
     """From the walk's mean and variance at the depth where the data end."""
-    heavy = laws.heavy_until > end
-    # A cut-off that the data only just reach shows as no more than a lighter tail.
+    # An ending that touches only the top few values is as often chance, and counts as heavy.
+    heavy = laws.heavy_until > jnp.maximum(end - _TOP_FEW, 0)
     bounded = (laws.heavy_until + _CLEAR_END < end) & (laws.final_gamma < 0)
     # Where a shift still holds the index down, γ shows in its slope and not in its level.
     share = jnp.exp(jnp.minimum(_at_depths(laws, end[None])[0] - log(laws.gamma), 0))
