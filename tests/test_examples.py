@@ -40,7 +40,7 @@ def run_notebook(path):
     return names
 
 
-@pytest.mark.parametrize("path", [quick_if(p.name < "3", p, id=p.stem) for p in NOTEBOOKS])
+@pytest.mark.parametrize("path", [quick_if(p.name < "2", p, id=p.stem) for p in NOTEBOOKS])
 def test_notebook(path):
     assert run_notebook(path)["jtail"] is jtail
 

@@ -8,9 +8,9 @@ from tests.support import quick_if
 
 QUICK = {
     "p = 0": transformations.CHECKS,
-    "corrected_hill": ["export"],
-    "median average": ["sharded_gradient", "export"],
-    "fit": ["strictness"],
+    "quantile": ["export"],
+    "median average": ["sharded_gradient"],
+    "fit": ["export"],
 }
 CASES = [
     quick_if(check in QUICK.get(subject, ()), subject, check)

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jtail
+from tests.support import quick_if
 
 
 def grid(n):
@@ -89,7 +90,7 @@ def test_counts_are_not_outliers():
     assert sum("outliers" in str(notes) for notes in jtail.fit(ZIPF[:40]).notes) <= 2
 
 
-@pytest.mark.parametrize("rule", ["amse", "stability", "samsee"])
+@pytest.mark.parametrize("rule", ["stability", quick_if(False, "amse"), quick_if(False, "samsee")])
 def test_a_rule_allows_for_rounding(rule):
     fit, top = jtail.fit(ZIPF, rule), -np.sort(-ZIPF)
     last, first = (np.take_along_axis(top, fit.k[:, None] + j, 1)[:, 0] for j in (-1, 0))

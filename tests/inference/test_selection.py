@@ -9,7 +9,7 @@ import jtail
 from jtail import models
 from jtail.inference.bootstrap import danielsson_factor, moment_gap, resample
 from jtail.inference.selection import RULES
-from tests.support import SERIES, P, R, series
+from tests.support import SERIES, P, R, quick_if, series
 
 X = models.StudentT(2).sample((4, 250), seed=1)
 
@@ -86,7 +86,7 @@ def test_resamples_are_uniform_and_sorted():
     )
 
 
-@pytest.mark.parametrize("rho", [-0.75, -1.5])
+@pytest.mark.parametrize("rho", [quick_if(False, -0.75), -1.5])
 def test_danielssons_constant_by_simulation(rho):
     """Its square root, which some libraries use, is 39% and 14% too large here."""
     estimators = {"hill": jtail.hill, "gap": jtail.estimator(moment_gap)}
@@ -105,6 +105,7 @@ def test_a_bootstrap_comes_near_the_optimal_level(method, rtol):
     assert_allclose(np.median(found), (2 * 4000**2) ** (1 / 3), rtol=rtol)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_serves_a_reduced_bias_estimator():
     x = models.Burr(1, -1).sample((4, 1000))
     found = jtail.select_k(x, "gomes_bootstrap", estimator=jtail.corrected_hill, resamples=64)

@@ -49,6 +49,7 @@ def test_a_degenerate_optimum():
     assert_allclose(best.params["p"], phi(-1) / 0.5)
 
 
+@pytest.mark.slow
 def test_two_parameters():
     @jtail.estimator(start={"p": 0.1, "q": 0.0})
     def blend(tail, *, p, q):
@@ -64,6 +65,7 @@ def test_two_parameters():
     assert errors.min() == errors[0]
 
 
+@pytest.mark.slow
 def test_the_optimum_has_derivatives():
     found = jax.grad(lambda *t: jtail.optimize_amse(jtail.mean_of_order_p, *t).params["p"], (0, 1))
     assert_allclose(found(0.25, -1.0), jax.grad(lambda g, r: phi(r) / g, (0, 1))(0.25, -1.0), 1e-3)
