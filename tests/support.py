@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -77,3 +78,8 @@ def assert_same_study(found, expected):
 def quick_if(condition, *values, **options):
     """A test's parameters, which `make test` runs only if the condition holds."""
     return pytest.param(*values, marks=() if condition else pytest.mark.slow, **options)
+
+
+def cuda_program(function, *arguments):
+    """What XLA is given. In an export, newer JAX writes its own `cumsum` as a loop."""
+    return jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()

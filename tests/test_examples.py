@@ -13,6 +13,7 @@ from jtail.cli.main import main, parser
 from tests.support import ROOT, quick_if, series
 
 NOTEBOOKS = sorted(ROOT.glob("notebooks/[!5]*.ipynb"))
+QUICK = "README", "fit"
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
@@ -64,7 +65,8 @@ def test_the_notebook_of_the_five_papers(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks(p, "(?:python|pycon)")], ids=lambda p: p.name
+    "page",
+    [quick_if(p.stem in QUICK, p, id=p.name) for p in PAGES if blocks(p, "(?:python|pycon)")],
 )
 def test_python_examples(page):
     names = {"__name__": "example"}

@@ -16,7 +16,8 @@ FOLDER = DATA / "released"
 
 def assert_goes_on_as_released(study, name):
     expected = jtail.load(FOLDER / f"{name}-3.jtail")
-    rtol = 1e-4 if "dtype" in STUDIES[name] else 1e-9
+    # In float32, versions of XLA round the wild moment estimates at k = 10 differently.
+    rtol = 2e-3 if "dtype" in STUDIES[name] else 1e-9
     assert list(study) == list(expected)
     for estimator in expected:
         pairs = zip(study[estimator].replicates, expected[estimator].replicates, strict=True)

@@ -6,6 +6,7 @@ import hashlib
 import json
 import os
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import jax
 import numpy as np
@@ -31,7 +32,7 @@ def sweep(
     n: int | Sequence[int],
     runs: int = 1000,
     replicates: int = 10,
-    seed: Seed = 0,
+    seed: Seed | Callable[[str, int], Seed] = 0,
     k: Whole | Callable[[int], Whole] = None,
     dtype: DType = np.float64,
     target: Real = None,
@@ -54,7 +55,8 @@ def sweep(
         The sample sizes.
     seed
         Each cell has a seed of its own, made from this one, the law's name and n. So cells are
-        independent, and a further law or size changes no other cell.
+        independent, and a further law or size changes no other cell. To choose them yourself,
+        as for common random numbers, give a function of that name and n.
     k
         The levels, or a function that gives them for each n; by default all.
     runs, replicates, dtype, target, threads, executor, progress
@@ -71,11 +73,11 @@ def sweep(
     (8, (199,))
     """
     require_concrete((laws, seed), "sweep cannot be traced; for gradients, use jtail.tune")
-    words, sizes = np.asarray(checks.seed_words(seed)).tolist(), _sizes(n)
+    seed_of, sizes = seed if callable(seed) else partial(_cell_seed, seed), _sizes(n)
     plans = {
         (name, size): make_plan(
             *(law, estimators, size, runs, k(size) if callable(k) else k),
-            *(_cell_seed(words, name, size), dtype, target),
+            *(seed_of(name, size), dtype, target),
         )
         for name, law in named_laws(laws).items()
         for size in sizes
@@ -120,8 +122,9 @@ def _sizes(n: int | Sequence[int]) -> list[int]:
     return sizes
 
 
-def _cell_seed(words: list[int], name: str, n: int) -> int:
+def _cell_seed(seed: Seed, name: str, n: int) -> int:
     """53 bits, which survive a float, as in a row of a DataFrame."""
+    words = np.asarray(checks.seed_words(seed)).tolist()
     digest = hashlib.sha256(json.dumps([words, name, n]).encode()).digest()
     return int.from_bytes(digest[:8]) >> 11
 

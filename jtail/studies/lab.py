@@ -47,7 +47,9 @@ class Lab:
         return simulate(model, estimators, **self._options(runs), **options)
 
     def sweep(self, laws: Sequence[Model], estimators: Entries, runs: int, **options: Any) -> Sweep:
-        return sweep(laws, estimators, **self._options(runs), **options)
+        # All cells share their random numbers, which sharpens comparisons across a table.
+        common = self._options(runs) | {"seed": lambda law, n: self.seed}
+        return sweep(laws, estimators, **common, **options)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,7 +13,7 @@ from jtail.backend.routes import lowering_for
 from jtail.models.base import draw
 from jtail.simulation.block import block_sums
 from jtail.simulation.tally import Tally
-from tests.support import exported_estimators, python, quick_if
+from tests.support import cuda_program, exported_estimators, python, quick_if
 
 MOP = jtail.mean_of_order_p.bind(p=np.array([-1.0, 0.3]))
 ESTIMATORS = exported_estimators() | {
@@ -39,7 +39,6 @@ def assert_lowers(function, *arguments):
     exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
     assert exported.platforms == ("cuda",)
     assert "callback" not in exported.mlir_module()
-    return exported.mlir_module()
 
 
 @pytest.mark.parametrize("name", [quick_if(name in QUICK, name) for name in ESTIMATORS])
@@ -77,7 +76,7 @@ def test_both_routes_agree_on_studies(n, runs, levels, x64):
 
 
 def test_a_gpus_study_has_no_loop_over_the_levels():
-    text = assert_lowers(*study_block([MOP, jtail.corrected_hill], 5000, 64))
+    text = cuda_program(*study_block([MOP, jtail.corrected_hill], 5000, 64))
     assert "stablehlo.while" not in text
 
 

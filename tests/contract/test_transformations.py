@@ -7,7 +7,7 @@ from tests.contract import transformations
 from tests.support import quick_if
 
 QUICK = {
-    "p = 0": transformations.CHECKS,
+    "p = 0": ["batches", "second_derivatives", "sharding", "export", "strictness"],
     "quantile": ["export"],
     "median average": ["sharded_gradient"],
     "fit": ["export"],

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jtail
 from jtail.data import on_host
 from tests.child import in_child
-from tests.support import P
+from tests.support import P, cuda_program
 
 B = np.tile(P.astype(np.float32), (2048, 1))
 HILL = np.log(P[:50] / P[50]).mean()
@@ -94,6 +94,6 @@ def test_the_route_is_that_of_the_lowering_platform():
         jax.export.export(jax.jit(f), platforms=[p])(B).mlir_module() for p in ("cuda", "cpu")
     )
     assert cuda.count("stablehlo.sort") == 1
-    assert "stablehlo.while" not in cuda
+    assert "stablehlo.while" not in cuda_program(f, B)
     assert "stablehlo.sort" not in cpu
     assert "xla_cpu" not in cpu + cuda

@@ -36,6 +36,7 @@ def test_exact_pareto(n):
     assert (fit.stderr >= np.minimum(fit.gamma, 0.5) / np.sqrt(n)).all()
 
 
+@pytest.mark.slow
 def test_the_top_400_differ():
     u = uniforms(50, 200_000)
     fit = jtail.fit(np.where(u > 0.002, u**-0.3, 0.002**0.3 * u**-0.6))

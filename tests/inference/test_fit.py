@@ -50,7 +50,9 @@ def test_the_catalogue_holds_the_local_indices_of_known_laws():
 
 
 @pytest.mark.parametrize(
-    "model", [models.Pareto(1), models.Burr(1, -1), models.StudentT(3)], ids=repr
+    "model",
+    [models.Burr(1, -1), quick_if(False, models.Pareto(1)), quick_if(False, models.StudentT(3))],
+    ids=repr,
 )
 def test_the_default_is_accurate_and_honest(model):
     entries = {"hill": jtail.hill, "fit": jtail.fit, "heavy": partial(jtail.fit, assume="heavy")}
@@ -84,6 +86,7 @@ def test_batches_jit_and_vmap():
     assert_allclose(jtail.fit(x[:2], [50, 70]).gamma, [jtail.hill(X, 50), 2 * jtail.hill(X, 70)])
 
 
+@pytest.mark.slow
 def test_a_chosen_estimator_and_level():
     fit = jtail.fit(X, 100, estimator=jtail.moment)
     assert_allclose([fit.gamma, fit.threshold], [jtail.moment(X, 100), np.sort(X)[-101]])
@@ -228,7 +231,12 @@ def test_outliers_are_noted_only_when_present():
 
 @pytest.mark.parametrize(
     ("name", "low", "high"),
-    [("danish", 0.55, 0.8), ("nidd", 0.2, 0.45), ("rain", 0.1, 0.26), ("siemens", 0.2, 0.38)],
+    [
+        ("danish", 0.55, 0.8),
+        ("nidd", 0.2, 0.45),
+        quick_if(False, "rain", 0.1, 0.26),
+        ("siemens", 0.2, 0.38),
+    ],
 )
 def test_real_data(name, low, high):
     assert low < jtail.fit(series(name), assume="heavy").gamma < high

@@ -99,6 +99,7 @@ def test_danielssons_constant_by_simulation(rho):
 
 
 @pytest.mark.parametrize(("method", "rtol"), [("double_bootstrap", 0.5), ("gomes_bootstrap", 0.25)])
+@pytest.mark.slow
 def test_a_bootstrap_comes_near_the_optimal_level(method, rtol):
     """Danielsson's estimate of ρ converges as 1/ln n, which leaves its level too high."""
     found = jtail.select_k(models.Burr(1, -1).sample((60, 4000)), method, resamples=64)

@@ -173,6 +173,7 @@ def test_a_full_disk(path, monkeypatch):
     assert_same_study(simulate(checkpoint=path), simulate())
 
 
+@pytest.mark.slow
 def test_sigkill_while_it_writes_after_every_task(tmp_path):
     path = tmp_path / "study.jtail"
     code = """
@@ -209,6 +210,7 @@ def test_a_process_pool_gives_the_same_bits():
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_bits_though_a_worker_is_killed(
     tmp_path, monkeypatch, capsys
 ):

@@ -118,6 +118,10 @@ def test_tables_and_the_plot():
     plt.close(figure)
 
 
+def test_seeds_of_ones_own():
+    assert [study.seed for study in sweep(seed=lambda law, n: n).values()] == [60, 25] * 2
+
+
 def test_one_progress_bar(capsys):
     sweep(progress=True)
     assert "/4.80k" in capsys.readouterr().err

@@ -36,7 +36,10 @@ def test_gomes_caeiro_2014_from_the_command_line(tmp_path, capsys):
 
 @pytest.mark.parametrize(
     ("name", "count", "last_figure"),
-    [("caeiro-gomes-2011", 68, 10), quick_if(False, "caeiro-gomes-pestana-2005", 21, 9)],
+    [
+        quick_if(False, "caeiro-gomes-2011", 68, 10),
+        quick_if(False, "caeiro-gomes-pestana-2005", 21, 9),
+    ],
 )
 def test_a_quick_subset_of_the_published_cells(name, count, last_figure):
     report = jtail.reproduce(name, progress=False)

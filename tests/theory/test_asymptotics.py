@@ -162,6 +162,7 @@ def test_scale_and_quantile():
     )
 
 
+@pytest.mark.slow
 def test_simulated_covariances_approach_the_limit():
     estimators = [
         jtail.hill,

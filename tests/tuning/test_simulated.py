@@ -8,6 +8,7 @@ import jtail
 from jtail import models
 
 
+@pytest.mark.slow
 def test_it_reaches_the_optimum_of_a_grid_search():
     laws, weights, grid = (
         [models.Burr(0.25, -1), models.Burr(0.5, -1)],
