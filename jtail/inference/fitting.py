@@ -85,7 +85,7 @@ def fit(
 
     Examples
     --------
-    >>> fit = jtail.fit(models.StudentT(df=2).sample(5000, seed=0))
+    >>> fit = jtail.fit(models.Frechet(0.5).sample(5000, seed=0))
     >>> low, high = fit.confidence_interval(0.95)
     >>> bool(low < 0.5 < high)
     True
