@@ -48,7 +48,7 @@ class Lab:
 
     def sweep(self, laws: Sequence[Model], estimators: Entries, runs: int, **options: Any) -> Sweep:
         # All cells share their random numbers, which sharpens comparisons across a table.
-        common = self._options(runs) | {"seed": lambda law, n: self.seed}
+        common: dict[str, Any] = self._options(runs) | {"seed": lambda law, n: self.seed}
         return sweep(laws, estimators, **common, **options)
 
 
