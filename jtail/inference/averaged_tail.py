@@ -8,7 +8,7 @@ from jtail.backend.elementary import box_cox, log
 from jtail.backend.records import record
 from jtail.data.sample import Sample
 from jtail.inference.blocks import BLOCKS, Blocks, blocks
-from jtail.inference.curve import Estimate, normal_quantile
+from jtail.inference.curve import Estimate, normal_cdf, normal_quantile
 from jtail.inference.posterior import BEYOND, Z95, Belief, posterior
 from jtail.inference.prior import Catalogue
 from jtail.inference.selection import FEWEST_POSITIVES
@@ -57,7 +57,7 @@ class AveragedTail:
 
     def gamma_interval(self, z: Array) -> Array:
         heavy, bounded, log_gamma, log_minus_gamma = self.belief
-        below = (1 + lax.erf(jnp.stack([-z, z]) * 0.5**0.5)) / 2
+        below = normal_cdf(jnp.stack([-z, z]))
         positive = _within(log_gamma, 1 - (1 - below) / jnp.maximum(heavy, 1e-6))
         negative = -_within(log_minus_gamma, 1 - below / jnp.maximum(bounded, 1e-6))
         low, high = jnp.where(below > 1 - heavy, positive, jnp.where(below < bounded, negative, 0))

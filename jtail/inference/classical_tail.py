@@ -17,7 +17,7 @@ from jtail.contract.survey import needs
 from jtail.contract.tail import Tail
 from jtail.data.sample import Sample
 from jtail.estimators.reduced_bias import resolve
-from jtail.inference.curve import Estimate
+from jtail.inference.curve import Estimate, normal_cdf
 from jtail.inference.plug_in import expansion, scale_covariance
 
 
@@ -87,7 +87,7 @@ class GeneralizedParetoTail(ParetoTail):
 
     @property
     def heavy_probability(self) -> Array:
-        return (1 + lax.erf(self.gamma / self.stderr * 0.5**0.5)) / 2
+        return normal_cdf(self.gamma / self.stderr)
 
     @property
     def bounded_probability(self) -> Array:

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jtail.backend.kernels import kernel
 from jtail.backend.records import record, static
 from jtail.backend.types import Data, Real, Result, Tree, Whole
 from jtail.data import arrays, checks
 from jtail.data.tracing import known
-from jtail.inference.curve import Curve, TailModel
+from jtail.inference.curve import Curve, TailModel, normal_reach
 from jtail.inference.notes import diagnose, failure, verdict
 
 if TYPE_CHECKING:
@@ -241,7 +241,7 @@ def _sign(fit: Fit) -> int:
 def _summary(fit: Fit, level: Array) -> dict[str, Array]:
     def one(fit: Fit) -> dict[str, Array]:
         model, heavy = fit._model, fit.gamma > 0
-        low, high = model.gamma_interval(2**0.5 * lax.erf_inv(level))
+        low, high = model.gamma_interval(normal_reach(level))
         return {
             "low": low,
             "high": high,
@@ -256,7 +256,7 @@ def _summary(fit: Fit, level: Array) -> dict[str, Array]:
 
 @kernel("question")
 def _answers(fit: Fit, level: Array, *at: Array, question: str) -> tuple[Array, ...]:
-    sign, z = _sign(fit), 2**0.5 * lax.erf_inv(level)
+    sign, z = _sign(fit), normal_reach(level)
     points = [sign * at[0]] if question == "sf" else [jnp.where(at[0] < 1, a, jnp.nan) for a in at]
 
     def one(fit: Fit) -> tuple[Array, ...]:
