@@ -1,5 +1,6 @@
 """Data and estimators that several tests share."""
 
+import contextlib
 import functools
 import json
 import os
@@ -13,6 +14,7 @@ import pytest
 
 import jtail
 from jtail.contract.estimator import free_parameters
+from jtail.simulation.plan import Plan
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "fixtures"
@@ -83,3 +85,19 @@ def quick_if(condition, *values, **options):
 def cuda_program(function, *arguments):
     """What XLA is given. In an export, newer JAX writes its own `cumsum` as a loop."""
     return jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+
+
+@contextlib.contextmanager
+def interrupted(at):
+    """Press Ctrl-C at each task where `at(plan, task)` holds, and expect it to reach the caller."""
+    run = Plan.run
+
+    def run_or_stop(plan, task):
+        if at(plan, task):
+            raise KeyboardInterrupt
+        return run(plan, task)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Plan, "run", run_or_stop)
+        with pytest.raises(KeyboardInterrupt):
+            yield

@@ -19,8 +19,7 @@ import jtail
 from jtail import models
 from jtail.cli.main import main
 from jtail.simulation import engine, storage
-from jtail.simulation.plan import Plan
-from tests.support import DATA, assert_same_study
+from tests.support import DATA, assert_same_study, interrupted
 
 MODEL = models.Burr(1, -1)
 ESTIMATORS = {"hill": jtail.hill, "mop": jtail.mean_of_order_p.bind(p=[-1, 0.2])}
@@ -136,18 +135,9 @@ def test_a_later_format_asks_for_an_upgrade(tmp_path):
         jtail.load(tmp_path / "new.npz")
 
 
-def test_ctrl_c(path, monkeypatch):
-    run = Plan.run
-
-    def interrupted(plan, task):
-        if task == 6:
-            raise KeyboardInterrupt
-        return run(plan, task)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Plan, "run", interrupted)
-        with pytest.raises(KeyboardInterrupt):
-            simulate(checkpoint=path)
+def test_ctrl_c(path):
+    with interrupted(lambda plan, task: task == 6):
+        simulate(checkpoint=path)
     assert storage.read(path).done == 6
     with pytest.raises(ValueError, match="unfinished"):
         jtail.load(path)

@@ -8,8 +8,7 @@ import pytest
 import jtail
 from jtail import models
 from jtail.simulation import engine
-from jtail.simulation.plan import Plan
-from tests.support import ESTIMATORS, assert_same_study, quick_if
+from tests.support import ESTIMATORS, assert_same_study, interrupted, quick_if
 
 LAWS = {"50% & $more_|x|": models.Burr(1, -1), "ρ = −2": models.Burr(0.5, -2)}
 PAIR = {"hill": jtail.hill, "[m]_p": jtail.mean_of_order_p.bind(p=[-1, 0.2])}
@@ -67,18 +66,11 @@ def test_levels_procedures_and_a_law_that_numpy_draws():
 
 
 def test_save_load_extend_and_resume(tmp_path, monkeypatch):
-    path, run = tmp_path / "table", Plan.run
+    path = tmp_path / "table"
     monkeypatch.setattr(engine, "_next_save", lambda start: 0.0)
 
-    def interrupted(plan, task):
-        if (plan.n, task) == (25, 1):
-            raise KeyboardInterrupt
-        return run(plan, task)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Plan, "run", interrupted)
-        with pytest.raises(KeyboardInterrupt):
-            sweep(checkpoint=path)
+    with interrupted(lambda plan, task: (plan.n, task) == (25, 1)):
+        sweep(checkpoint=path)
     with pytest.raises(ValueError, match=r"unfinished.*to sweep"):
         jtail.load(path)
     assert_same_sweep(sweep(checkpoint=path), sweep())
