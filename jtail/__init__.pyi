@@ -1,10 +1,12 @@
 from . import models as models
 from . import plot as plot
+from .checking.verdict import check as check
 from .contract.estimator import Estimator as Estimator
 from .contract.estimator import estimator as estimator
 from .contract.tail import Tail as Tail
 from .data.per_sample import SecondOrder as SecondOrder
 from .estimators.classical import adapted_hill as adapted_hill
+from .estimators.classical import mixed_moment as mixed_moment
 from .estimators.classical import moment as moment
 from .estimators.classical import moment_ratio as moment_ratio
 from .estimators.classical import peng as peng
@@ -13,9 +15,16 @@ from .estimators.classical import qq as qq
 from .estimators.classical import w_estimator as w_estimator
 from .estimators.combinators import averaged as averaged
 from .estimators.combinators import port as port
+from .estimators.extended_pareto import extended_pareto as extended_pareto
 from .estimators.extrapolation import weissman_probability as weissman_probability
 from .estimators.extrapolation import weissman_quantile as weissman_quantile
 from .estimators.extrapolation import weissman_scale as weissman_scale
+from .estimators.generalized_pareto import generalized_pareto_ml as generalized_pareto_ml
+from .estimators.generalized_pareto import zhang_stephens as zhang_stephens
+from .estimators.importance_weights import pareto_k as pareto_k
+from .estimators.jackknife import generalized_jackknife as generalized_jackknife
+from .estimators.kernel import kernel as kernel
+from .estimators.lehmer import lehmer as lehmer
 from .estimators.power_means import harmonic_moment as harmonic_moment
 from .estimators.power_means import hill as hill
 from .estimators.power_means import mean_of_order_p as mean_of_order_p
@@ -27,6 +36,9 @@ from .estimators.reduced_bias import weighted_hill as weighted_hill
 from .estimators.second_order import second_order as second_order
 from .estimators.second_order import second_order_beta as second_order_beta
 from .estimators.second_order import second_order_rho as second_order_rho
+from .estimators.trimmed import trimmed_hill as trimmed_hill
+from .estimators.truncated import truncated_hill as truncated_hill
+from .estimators.truncated import truncation_test as truncation_test
 from .estimators.weighted_moments import generalized_pareto_pwm as generalized_pareto_pwm
 from .estimators.weighted_moments import (
     generalized_pareto_pwm_excess_scale as generalized_pareto_pwm_excess_scale,

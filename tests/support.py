@@ -19,6 +19,7 @@ from jtail.simulation.plan import Plan
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "fixtures"
 R = json.loads((DATA / "r-packages.json").read_text())
+R2 = json.loads((DATA / "r-packages-2.json").read_text())
 SERIES = ["danish", "nidd", "rain", "siemens"]
 
 P = (np.arange(1, 501) / 501) ** -0.5
@@ -52,6 +53,7 @@ ESTIMATORS = exported_estimators() | {
     "scale": jtail.weissman_scale(MOP),
     "quantile": jtail.weissman_quantile(MOP, 1e-3, second_order=jtail.SecondOrder(-1, 1)),
     "probability": jtail.weissman_probability(MOP, 9.0, second_order=jtail.SecondOrder(-1, 1)),
+    "trim = 3": jtail.trimmed_hill.bind(trim=3),
     "pilot form": jtail.corrected_hill.bind(form="pilot", second_order=jtail.SecondOrder(-1, 1)),
 }
 """Those, and one of each combinator."""

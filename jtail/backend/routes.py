@@ -97,3 +97,13 @@ def elementwise(
         return made.bind(*(lax.broadcast_to_rank(jnp.asarray(a, dtype), rank) for a in operands))
 
     return apply
+
+
+_firewall = primitive("firewall", lambda value: value)
+ad.deflinear2(_firewall, lambda cotangent, _: [jnp.where(jnp.isnan(cotangent), 0, cotangent)])
+mlir.register_lowering(_firewall, lambda _, value: [value])
+
+
+def firewall(value: Array) -> Array:
+    """The value itself. Backwards it drops a NaN, which an unused undefined result sends."""
+    return _firewall.bind(value)

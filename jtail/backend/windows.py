@@ -1,7 +1,8 @@
 """Means and medians of a path over windows of levels low < j ≤ high."""
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jtail.backend.loops import scan
 from jtail.backend.running import Sum, accumulate, cumsum
@@ -29,8 +30,11 @@ def _mean(path: Array, low: Array, high: Array) -> Array:
 
 def _placed(values: Array, places: Array) -> Array:
     """Each column's values, moved to the rows that a permutation gives."""
-    columns = lax.broadcasted_iota(jnp.int32, values.shape, 1)
-    return values.at[places, columns].set(values, mode="promise_in_bounds", unique_indices=True)
+
+    def place(column: Array, rows: Array) -> Array:
+        return column.at[rows].set(column, mode="promise_in_bounds", unique_indices=True)
+
+    return jax.vmap(place, 1, 1)(values, places)  # As a batch, the columns stay sharded.
 
 
 def _select(ranks: Array, low: Array, high: Array, place: Array) -> Array:

@@ -12,17 +12,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
+from jtail.backend.sizing import nominal
 from jtail.backend.types import Data, Real, Result, Tree, Whole
+from jtail.contract.cost import warn_if_slow
 from jtail.contract.paths import estimate
 from jtail.contract.streaming import path
 from jtail.contract.survey import needs
 from jtail.contract.tail import SecondOrderSource, Tail
+from jtail.contract.tail_models import TailModel
 from jtail.data import checks
 from jtail.data.batch import Batch
 from jtail.data.grid import POINTS_AT_ONCE, grid_shape, map_grid
 from jtail.data.on_host import Work
-from jtail.data.per_sample import SecondOrder
+from jtail.data.per_sample import SecondOrder, is_per_sample
 from jtail.data.sample import Sample
 from jtail.data.tracing import known
 
@@ -62,6 +66,9 @@ class Declaration:
     fixed: tuple[str, ...]
     checks: Mapping[str, checks.Check]
     excess_scale: Declared | None = None
+    limit: Declared | None = None
+    tail_model: Callable[..., TailModel] | None = None
+    quicker: Callable[..., "Estimator | None"] | None = None
 
     @property
     def name(self) -> str:
@@ -134,10 +141,11 @@ class Estimator:
             Of shape `(*batch, *grid, *k.shape)` and of the type of `x`; NaN where the
             estimate is undefined.
         """
-        bound = require_estimator(self.bind(**params))
+        bound = quickest(require_estimator(self.bind(**params)))
         batch, grid = Batch(x, axis, nan_policy, n), bound.shape
         k = None if k is None else checks.levels(k, batch.length)
         depth = None if k is None else needs(bound).depth_for(k)
+        warn_if_slow(bound, math.prod(map(nominal, batch.shape)), batch.length or depth or 0, k)
         work = Work(depth, min(math.prod(grid), POINTS_AT_ONCE), quicker=_streamed)
         return batch.restore(batch.map_levels(_estimates, bound, k, grid, work))
 
@@ -177,6 +185,14 @@ class Estimator:
 
     def on(self, tail: Tail) -> Array:
         """Its value on a `Tail`, for use inside another estimator's formula."""
+        if tail._limit is not None and self._declaration.limit is not None:
+            return self._declaration.limit(tail._limit, **self._params)
+        if (wants := needs(self)).apart:
+            return tail.apart(Partial(Estimator.formula, self), wants)
+        return self.formula(tail)
+
+    def formula(self, tail: Tail) -> Array:
+        """Its declared formula, just as it is written. Other formulas use `on`."""
         return self._declaration.formula(tail, **self._params)
 
     @property
@@ -276,6 +292,31 @@ def require_estimator(value: Any, name: str = "estimator", complete: bool = True
     return value
 
 
+def quickest(estimator: Estimator) -> Estimator:
+    """An equal estimator, in the quickest form that its known parameters allow."""
+    if (
+        estimator._inner is not None
+        and (inner := quickest(estimator._inner)) is not estimator._inner
+    ):
+        estimator = estimator.bind(estimator=inner)
+    quicker = estimator._declaration.quicker
+    return (quicker and quicker(**estimator._params)) or estimator
+
+
+def with_true_second_order(estimator: Estimator) -> Estimator:
+    """The estimator without fixed values of ρ and β₂, so that theory gives it the true ones."""
+    return jax.tree.map(
+        lambda node: None if is_per_sample(node) else node, estimator, is_leaf=is_per_sample
+    )
+
+
+def is_built_in(estimator: Estimator) -> bool:
+    """Whether it and all those inside it are the package's own."""
+    own = BUILT_IN.get(estimator.name) is estimator._declaration
+    parts = [value for value in estimator._params.values() if isinstance(value, Estimator)]
+    return own and all(map(is_built_in, parts))
+
+
 def estimates_gamma(estimator: Estimator) -> bool:
     """Whether its target is γ."""
     targets = (layer._declaration.target for layer in _layers(estimator))
@@ -285,6 +326,11 @@ def estimates_gamma(estimator: Estimator) -> bool:
 def has_excess_scale(estimator: Estimator) -> bool:
     """Whether it, or one inside it, declares the scale of the excesses."""
     return any(layer._declaration.excess_scale for layer in _layers(estimator))
+
+
+def holds_for_any_gamma(estimator: Estimator) -> bool:
+    """Whether the estimator innermost declares that scale, and so holds for γ ≤ 0 too."""
+    return _layers(estimator)[-1]._declaration.excess_scale is not None
 
 
 def excess_scale(estimator: Estimator, tail: Tail, gamma: Array | None = None) -> Array:
@@ -323,6 +369,9 @@ def estimator(  # type: ignore[misc]
     fixed: tuple[str, ...] = (),
     checks: Mapping[str, checks.Check] | None = None,
     excess_scale: Declared | None = None,
+    limit: Declared | None = None,
+    tail_model: Callable[..., TailModel] | None = None,
+    quicker: Callable[..., Estimator | None] | None = None,
 ) -> Any:
     """Turn a formula `f(tail, *, parameters)` into an `Estimator`.
 
@@ -349,6 +398,15 @@ def estimator(  # type: ignore[misc]
         For an estimator that holds for γ ≤ 0 too: `excess_scale(tail, gamma, **parameters)`, the
         scale of the generalized Pareto law of the excesses. `fit` then extrapolates with that
         law, and not with Weissman's formula.
+    limit
+        For a formula that has no meaning on the limit law, such as one that reads the largest
+        value: a formula with the same first-order expansion, which theory uses instead.
+    tail_model
+        For an estimator with quantiles or intervals of its own: `tail_model(tail, usual,
+        **parameters)` gives what `fit` extrapolates with, in place of the usual model.
+    quicker
+        `quicker(**parameters)` may give an equal estimator that suits those values. It is used
+        for array calls and studies.
 
     Examples
     --------
@@ -360,9 +418,8 @@ def estimator(  # type: ignore[misc]
     """
 
     def declare(formula: Declared) -> Estimator:
-        declaration = Declaration(
-            formula, target, start or {}, static, fixed, checks or {}, excess_scale
-        )
+        hooks = excess_scale, limit, tail_model, quicker
+        declaration = Declaration(formula, target, start or {}, static, fixed, checks or {}, *hooks)
         parameters = declaration.parameters
         for name in parameters.keys() & _CALL_OPTIONS:
             raise TypeError(f"{name!r} is an argument of every estimator; rename that parameter")

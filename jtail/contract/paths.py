@@ -1,6 +1,7 @@
 """Answering a formula from samples, at many levels at once."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeGuard
 
@@ -11,12 +12,15 @@ from jax.tree_util import Partial
 
 from jtail.backend.elementary import log
 from jtail.backend.reductions import down_ranks
+from jtail.backend.routes import firewall
 from jtail.backend.running import accumulate, cumsum
 from jtail.backend.sizing import nominal
 from jtail.backend.sorting import rows
 from jtail.backend.types import DType, Whole
 from jtail.backend.windows import window
+from jtail.contract.scalars import on_each
 from jtail.contract.statistics import Arrays, LogMoments, Point, Running, Statistic, Step
+from jtail.contract.survey import Needs
 from jtail.contract.tail import Formula, SecondOrderGiven, Tail, as_formula
 from jtail.contract.tape import Recorder, Replay
 from jtail.data.per_sample import SecondOrder
@@ -94,6 +98,14 @@ class SampleSource:
         value = rows(self.sample.values, index) - self.threshold()
         return jnp.where((index >= 0) & (index <= self.k), value, jnp.nan)
 
+    def excesses(self) -> Array:
+        inside = self.exists & (self.sample.levels <= self.k)
+        return jnp.where(inside, self.sample.values[:-1] - self.threshold(), 0)
+
+    def apart(self, formula: Partial, needs: Needs) -> Array:
+        values = on_each(OneSampleSource, self.sample, self.k, formula, needs)
+        return jnp.where(self.exists, values, jnp.nan).astype(self.sample.dtype)
+
     def statistic(self, statistic: Statistic) -> Arrays:
         usable, unit = self._usable(statistic), self.sample.unit
         if isinstance(statistic, Running) and jnp.ndim(statistic.parameter):
@@ -119,17 +131,20 @@ class SampleSource:
         usable, ranks = self._usable(statistic), sample.levels.astype(sample.dtype)
 
         def terms(piece: Arrays) -> Arrays:
-            i, log_i, log_value, value, spacing = piece
+            i, log_i, log_value, value, *spacings = piece
             inside = (i > 0) & (i <= k) & usable
-            log_excess = jnp.where(inside, log_value - log_threshold, 1)
-            excess = jnp.where(inside, value - threshold, 1)
+            lengths = log_value - log_threshold, value - threshold, *spacings
             depth = jnp.where(inside, log(k) - log_i, 0)
-            point = Point(jnp.clip(i, 1, k), k, log_excess, excess, spacing, depth)
+            safe = [firewall(jnp.where(inside, length, 1)) for length in lengths]
+            point = Point(jnp.clip(i, 1, k), k, safe[0], safe[1], safe[2], safe[3], depth)
             return tuple(jnp.where(inside, term, 0) for term in statistic.terms(point))
 
-        inputs = ranks, log(ranks), logs[:-1], values[:-1], ranks * sample.log_spacings
-        sums = down_ranks(terms, inputs, len(usable) * nominal(usable.shape[1]))
+        spacings = ranks * sample.log_spacings, ranks * sample.spacings
+        sums = self._add_up(terms, (ranks, log(ranks), logs[:-1], values[:-1], *spacings))
         return tuple(jnp.where(usable, total / k, 1) for total in sums)
+
+    def _add_up(self, terms: Callable[[Arrays], Arrays], inputs: Arrays) -> Arrays:
+        return down_ranks(terms, inputs, len(self.exists) * nominal(self.exists.shape[1]))
 
     def at(self, formula: Partial, scale: float, offset: int) -> Array:
         if scale == 1 and self._every_level and 0 <= offset < len(self.k):
@@ -171,6 +186,13 @@ class SampleSource:
     def drift(self, second_order: SecondOrder) -> Array:
         distance = jnp.log(self.positives()) - jnp.log(self.level())
         return second_order.beta * jnp.exp(second_order.rho * distance)
+
+
+class OneSampleSource(SampleSource):
+    """The same at one level of one sample, where a mean needs no pieces."""
+
+    def _add_up(self, terms: Callable[[Arrays], Arrays], inputs: Arrays) -> Arrays:
+        return tuple(term.sum(0, keepdims=True) for term in terms(inputs))
 
 
 class StretchSource(SampleSource):

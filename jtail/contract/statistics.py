@@ -36,8 +36,10 @@ class Point(NamedTuple):
     """V = ln(X_i/X_{k+1})."""
     excess: Array
     """X_i − X_{k+1}."""
-    scaled_spacing: Array | None
-    """U = i ln(X_i/X_{i+1}). The limit law has none."""
+    scaled_log_spacing: Array
+    """U = i ln(X_i/X_{i+1})."""
+    scaled_spacing: Array
+    """i (X_i − X_{i+1})."""
     depth: Array
     """ln(k/i)."""
 
@@ -101,13 +103,26 @@ class Running(Statistic):
 
 
 class Mean(Statistic):
-    """The mean of any f(V, i/k). It has no recurrence, so each level costs O(k)."""
+    """The mean of any term. It has no recurrence, so each level costs O(k)."""
 
-    def __init__(self, f: Callable[[Array, Array], Array], ranked: bool) -> None:
-        self.f, self.ranked = f, ranked
+    def __init__(self, term: Callable[[Point], Array], ranked: bool) -> None:
+        self._term, self.ranked = term, ranked
 
     def terms(self, point: Point) -> Arrays:
-        return (self.f(point.log_excess, point.i / point.k),)
+        return (self._term(point),)
+
+
+class SpacingMean(Statistic):
+    """The mean of the scaled spacings, each with a weight that depends on i/k."""
+
+    ranked = True
+
+    def __init__(self, weight: Callable[[Array], Array], logarithmic: bool) -> None:
+        self._weight, self.logarithmic = weight, logarithmic
+
+    def terms(self, point: Point) -> Arrays:
+        spacing = point.scaled_log_spacing if self.logarithmic else point.scaled_spacing
+        return (self._weight(point.i / point.k) * spacing,)
 
 
 class LogMoments(Running):
@@ -258,6 +273,38 @@ class _FromTheTop(MeanOfOrder):
         return None, None, self._next(total[2], step.k - 1, step.log_spacing)
 
 
+class Shortfalls(Running):
+    """The means of l(V) = 1 − e^{−V} and of q(V) = V − l(V), which is nearly V²/2."""
+
+    additive = False
+
+    @staticmethod
+    def _both(v: Array) -> Arrays:
+        near, shortfall = v < 0.3, -expm1(-v)
+        series = polynomial(-jnp.where(near, v, 0), [1 / math.factorial(j) for j in range(2, 14)])
+        return shortfall, jnp.where(near, v * v * series, v - shortfall)
+
+    def terms(self, point: Point) -> Arrays:
+        return self._both(point.log_excess)
+
+    def leaf(self, step: Step) -> Tree:
+        both = self._both(step.log_spacing)
+        return jnp.ones_like(step.k), both, both
+
+    def merge(self, upper: Tree, lower: Tree) -> Tree:
+        (count, upper_fall, sums), (more, (shortfall, rest), lower_sums) = upper, lower
+
+        def lowered(both: Arrays, count: Real) -> Arrays:
+            """l and q of V + d, summed over values, from those of V and of the fall d."""
+            cross = both[0] * shortfall
+            return both[0] - cross + count * shortfall, both[1] + cross + count * rest
+
+        return count + more, lowered(upper_fall, 1), add(lowered(sums, count), lower_sums)
+
+    def read(self, total: Tree, k: Array) -> Arrays:
+        return tuple(part / k for part in total[2])
+
+
 class QuantilePlot(Running):
     """The means of V, L, VL and L², where L = ln((k + 1)/i) is V's Pareto plotting position."""
 
@@ -286,7 +333,7 @@ class QuantilePlot(Running):
 
 
 class WeightedSpacings(Running):
-    """The means of (i/k)^{−a} U_i and of the weights (i/k)^{−a}, for a ≤ 0."""
+    """The means of (i/k)^{−a} U_i and of the weights (i/k)^{−a}, for a < 1."""
 
     ranked, additive = True, False
 
@@ -295,9 +342,7 @@ class WeightedSpacings(Running):
 
     def terms(self, point: Point) -> Arrays:
         weight = jnp.exp(self.parameter * point.depth)
-        if point.scaled_spacing is None:  # the same mean, integrated by parts
-            return (1 - self.parameter) * weight * point.log_excess, weight
-        return weight * point.scaled_spacing, weight
+        return weight * point.scaled_log_spacing, weight
 
     def leaf(self, step: Step) -> Tree:
         decay = self.parameter * jnp.log1p(1 / jnp.maximum(step.k - 1, 1))

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jtail.backend.types import DType, Tree, Whole
+from jtail.backend import programs
+from jtail.backend.kernels import host_job
+from jtail.backend.types import Tree, Whole
 from jtail.contract.statistics import Arrays, Point, Running, Statistic
-from jtail.contract.tail import SecondOrderGiven, Tail, as_formula
+from jtail.contract.tail import SecondOrderGiven, Tail
 from jtail.data.per_sample import SecondOrder
 from jtail.data.tracing import known
 
-LIMIT_LEVEL = 2.0**60
-"""A k so large that k + 1 and ⌊k/4⌋ round to their limits."""
+_PASSES_IN_A_LOOP, _PASSES_OVER_AN_ARRAY = 20, 100
 
 
 class Needs(NamedTuple):
@@ -32,6 +33,14 @@ class Needs(NamedTuple):
     median: bool = False
     paths: bool = False
     """Whether it holds an array over all levels, for each point of its grid."""
+    passes: int = 0
+    """Roughly how many times it goes over the top values at each level, for want of recurrences."""
+    averages: bool = False
+    """Whether one level's estimate needs those of all the levels above."""
+    shifts: bool = False
+    """Whether it moves the origin."""
+    apart: bool = False
+    """Whether it must be given single numbers, since its arithmetic does not broadcast."""
 
     def depth_for(self, k: Whole) -> int | None:
         """How many order statistics serve these levels; None for all, as when k is traced."""
@@ -44,82 +53,119 @@ class Needs(NamedTuple):
 class Survey:
     """A `Source` that answers with ones and notes what was asked."""
 
-    def __init__(self, formula: Partial, dtype: DType) -> None:
-        self._one = jnp.ones((), dtype)
+    def __init__(self, one: Array) -> None:
+        """`one` stands for every answer that varies with the level."""
+        self._one, self._fixed = one, jnp.ones((), one.dtype)
+        self._trace, self._within_a_mean = programs.current_trace(), False
         self.needs = Needs()
-        self.lags: list[Any] = [0.0]
-        """ln(k/j) for each level j at which the formula's influence function may break."""
-        formula(Tail(self, dtype))
+        self.parameters: list[Array] = []
+        """Those of its recurrences, which hold only if they do not vary with the level."""
 
-    def _note(self, **needs: Any) -> Array:
+    def evaluate(self, formula: Partial) -> Array:
+        return formula(Tail(self, self._one.dtype))
+
+    def _note(self, passes: int = 0, **needs: Any) -> Array:
+        in_a_loop = programs.current_trace() != self._trace
+        needs["passes"] = self.needs.passes + passes * (_PASSES_IN_A_LOOP if in_a_loop else 1)
+        needs["apart"] = needs.get("apart", False) or self._within_a_mean
         for name, value in needs.items():
             self.needs = self.needs._replace(**{name: max(getattr(self.needs, name), value)})
         return self._one
 
-    def _visit(self, formula: Partial, lags: list[Any], scale: float = 1, offset: int = 0) -> Array:
-        inner = Survey(formula, self._one.dtype)
+    def _visit(self, formula: Partial, scale: float = 1, offset: int = 0) -> Array:
+        inner = Survey(self._one)
+        inner.evaluate(formula)
+        if programs.current_trace() == self._trace:
+            self.parameters += inner.parameters
         self._note(**inner.needs._replace(paths=True)._asdict())
         reach = inner.needs.scale
-        for lag in (outer + inner_lag for outer in lags for inner_lag in inner.lags):
-            if not (isinstance(lag, float) and lag == 0):
-                self.lags.append(lag)
         return self._note(
             scale=scale * reach, offset=math.ceil(offset * reach) + inner.needs.offset
         )
 
     def level(self) -> Array:
-        return LIMIT_LEVEL * self._one
+        return self._note()
+
+    threshold = level
 
     def size(self) -> Array:
-        return LIMIT_LEVEL * self._one
-
-    def threshold(self) -> Array:
-        return self._one
+        self._note()
+        return self._fixed
 
     def positives(self) -> Array:
-        return self._note(positives=True)
+        self._note(positives=True)
+        return self._fixed
 
     def drift(self, second_order: SecondOrder) -> Array:
-        return self.positives()
+        return self._note(positives=True)
 
     def excess(self, i: Array) -> Array:
-        self.lags.append(jnp.log(LIMIT_LEVEL / i))
-        return self._one
+        return self._note()
+
+    def excesses(self) -> Array:
+        return self._note(_PASSES_OVER_AN_ARRAY, paths=True) * jnp.ones(4, self._one.dtype)
 
     def statistic(self, statistic: Statistic) -> Arrays:
-        self._note(paths=not isinstance(statistic, Running))
-        return statistic.finish(statistic.terms(Point(*[self._one] * 6)))
+        if isinstance(statistic, Running) and programs.current_trace() == self._trace:
+            self._note()
+            self.parameters.append(statistic.parameter)
+        else:
+            self._note(1, paths=True)
+        outer, self._within_a_mean = self._within_a_mean, True
+        terms = statistic.terms(Point(*[self._one] * len(Point._fields)))
+        self._within_a_mean = outer
+        return tuple(self._one * value for value in statistic.finish(terms))
+
+    def apart(self, formula: Partial, needs: Needs) -> Array:
+        return self._note(**needs._replace(paths=True, apart=False)._asdict())
 
     def at(self, formula: Partial, scale: float, offset: int) -> Array:
-        return self._visit(formula, [-math.log(scale)], scale, offset)
+        return self._visit(formula, scale, offset)
 
     def average(self, formula: Partial, u: Array | None, statistic: str) -> Array:
-        self._note(median=statistic == "median")
-        return self._visit(formula, [0.0] if u is None else [0.0, -jnp.log(jnp.where(u > 0, u, 1))])
+        self._note(median=statistic == "median", averages=True)
+        return self._visit(formula)
 
     def shifted(self, formula: Partial, q: Array) -> Array:
-        self._note(whole=True)
-        return self._visit(formula, [0.0])
+        self._note(whole=True, shifts=True)
+        return self._visit(formula)
 
     def pilot(self, formula: Partial, k: Array) -> Array:
-        return self._note(whole=True)
+        inner = Survey(self._one)
+        inner.evaluate(formula)
+        self._note(whole=True, apart=inner.needs.apart)
+        return self._fixed
 
     def second_order(self, given: SecondOrderGiven) -> SecondOrder:
         self._note(second_order=True, whole=not isinstance(given, SecondOrder))
-        return SecondOrder(-self._one, self._one)
+        return SecondOrder(-self._fixed, self._fixed)
 
 
 @functools.lru_cache(maxsize=256)
 def _needs(structure: Tree) -> Needs:
     found = []
 
-    def dry_run() -> None:
+    def dry_run(one: Array) -> list[Array]:
         estimator = structure.unflatten([jnp.float32(0.5)] * structure.num_leaves)
-        found.append(Survey(as_formula(estimator), jnp.float32).needs)
+        survey = Survey(one)
+        value = survey.evaluate(Partial(estimator.formula))
+        if jnp.shape(value) not in ((), one.shape):
+            raise TypeError(f"{estimator.name} must give one number, not shape {jnp.shape(value)}")
+        found.append(survey.needs)
+        return survey.parameters
 
-    with jax.numpy_dtype_promotion("standard"):
-        jax.eval_shape(dry_run)
-    return found[0]
+    def broadcasts() -> bool:
+        try:  # A formula may use what takes single numbers alone, as `jax.grad` does.
+            jax.eval_shape(dry_run, jax.ShapeDtypeStruct((2, 3), jnp.float32))
+        except (TypeError, ValueError):
+            return False
+        return True
+
+    with host_job(False), jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        program = jax.make_jaxpr(dry_run)(jax.ShapeDtypeStruct((), jnp.float32)).jaxpr
+        apart = found[0].apart or not programs.is_elementwise(program) or not broadcasts()
+    passes = found[0].passes + sum(programs.varying_results(program))
+    return found[0]._replace(apart=apart, passes=passes)
 
 
 def needs(estimator: Any) -> Needs:

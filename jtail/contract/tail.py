@@ -1,17 +1,21 @@
 """What an estimator's formula may ask about the tail."""
 
 from collections.abc import Callable
-from typing import Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from jtail.backend.roots import root_between
 from jtail.backend.types import DType, Real, Whole
 from jtail.contract import statistics
 from jtail.contract.statistics import Arrays, Statistic
 from jtail.data.per_sample import SecondOrder
 from jtail.data.sample import Sample
+
+if TYPE_CHECKING:
+    from jtail.contract.survey import Needs
 
 
 @runtime_checkable
@@ -40,7 +44,9 @@ class Source(Protocol):
     def size(self) -> Array: ...
     def threshold(self) -> Array: ...
     def excess(self, i: Array) -> Array: ...
+    def excesses(self) -> Array: ...
     def statistic(self, statistic: Statistic) -> Arrays: ...
+    def apart(self, formula: Partial, needs: "Needs") -> Array: ...
     def at(self, formula: Partial, scale: float, offset: int) -> Array: ...
     def average(self, formula: Partial, u: Array | None, statistic: str) -> Array: ...
     def shifted(self, formula: Partial, q: Array) -> Array: ...
@@ -62,14 +68,20 @@ def as_formula(estimator: Formula) -> Partial:
 class Tail:
     """The k largest values X_1 ≥ … ≥ X_k of a sample, over the threshold X_{k+1}.
 
-    A formula asks its `Tail` for statistics and combines them with elementwise `jax.numpy`
-    operations, as if each were one number. jtail supplies the batch, the grid and the
-    levels, or the limit law. Below, V_i = ln(X_i/X_{k+1}). Every answer costs O(1) a level
-    unless it says otherwise, and is NaN where it is undefined.
+    A formula asks its `Tail` for statistics and combines them with `jax.numpy`, as if each were
+    one number. jtail supplies the batch, the grid and the levels, or the limit law. Below,
+    V_i = ln(X_i/X_{k+1}). Every answer costs O(1) a level unless it says otherwise, and is NaN
+    where it is undefined.
     """
 
-    def __init__(self, source: Source, dtype: DType) -> None:
-        self._source, self._dtype = source, dtype
+    def __init__(
+        self, source: Source, dtype: DType, scalar: bool = False, limit: "Tail | None" = None
+    ) -> None:
+        self._source, self._dtype, self._scalar = source, dtype, scalar
+        self._limit = limit  # On the limit law, the tail for a declared `limit=`.
+
+    def _term(self, f: Callable[..., Array]) -> Callable[..., Array]:
+        return jnp.vectorize(f) if self._scalar else f
 
     def _real(self, value: Real) -> Array:
         return jnp.asarray(value, self._dtype)
@@ -98,6 +110,13 @@ class Tail:
         """X_i − X_{k+1}, for a whole number i from 1 to k + 1 that grows in step with k."""
         return self._source.excess(self._real(i))
 
+    def excesses(self) -> Array:
+        """Every X_i − X_{k+1} in one descending array, which zeros fill up, at a cost of O(k).
+
+        The limit law has no such array, so theory needs the estimator's `limit=`.
+        """
+        return self._source.excesses()
+
     def log_moment(self, order: int) -> Array:
         """M_order, the mean of V_i^order."""
         return self.log_moments(order)[-1]
@@ -118,12 +137,16 @@ class Tail:
         """(1 − 1/T)/p, where T is the mean of exp(p V_i). A p that depends on k costs O(k)."""
         return self._source.statistic(statistics.MeanOfOrder(self._real(p)))[0]
 
+    def shortfalls(self) -> Arrays:
+        """The mean L of 1 − X_{k+1}/X_i, and M_1 − L without its cancellation."""
+        return self._source.statistic(statistics.Shortfalls())
+
     def quantile_plot_means(self) -> Arrays:
         """The means of V_i, L_i, V_i L_i and L_i², where L_i = ln((k + 1)/i)."""
         return self._source.statistic(statistics.QuantilePlot())
 
     def weighted_spacings(self, a: Real) -> Arrays:
-        """The means of w_i i ln(X_i/X_{i+1}) and of w_i = (i/k)^{−a}, for a ≤ 0.
+        """The means of w_i i ln(X_i/X_{i+1}) and of w_i = (i/k)^{−a}, for a < 1.
 
         An a that depends on k costs O(k).
         """
@@ -131,11 +154,35 @@ class Tail:
 
     def mean(self, f: Callable[[Array], Array]) -> Array:
         """The mean of f(V_i), at a cost of O(k)."""
-        return self._source.statistic(statistics.Mean(lambda v, _: f(v), ranked=False))[0]
+        term = self._term(f)
+        return self._source.statistic(statistics.Mean(lambda at: term(at.log_excess), False))[0]
 
     def rank_mean(self, f: Callable[[Array, Array], Array]) -> Array:
         """The mean of f(V_i, i/k), at a cost of O(k)."""
-        return self._source.statistic(statistics.Mean(f, ranked=True))[0]
+        term = self._term(f)
+        mean = statistics.Mean(lambda at: term(at.log_excess, at.i / at.k), True)
+        return self._source.statistic(mean)[0]
+
+    def spacing_mean(self, weight: Callable[[Array], Array], logarithmic: bool = True) -> Array:
+        """The mean of weight(i/k) i ln(X_i/X_{i+1}), at a cost of O(k).
+
+        If not `logarithmic`, the spacings are X_i − X_{i+1}.
+        """
+        return self._source.statistic(statistics.SpacingMean(self._term(weight), logarithmic))[0]
+
+    def root(self, equation: Callable[[Array], Array], low: Real, high: Real) -> Array:
+        """The x in [low, high] where `equation(x)`, which may ask about the tail, is zero.
+
+        It is differentiated implicitly, and is NaN unless the two ends differ in sign.
+        """
+        found = root_between(lambda x: self._real(equation(x)), self._real(low), self._real(high))
+        if self._limit is not None:
+            equation(found)  # Outside the search's loop, the limit law can note where it breaks.
+        return found
+
+    def apart(self, formula: Partial, needs: "Needs") -> Array:
+        """A formula that does not broadcast. `Estimator.on` asks this when it must."""
+        return self._source.apart(formula, needs)
 
     def at(self, estimator: Formula, scale: float = 1.0, offset: int = 0) -> Array:
         """An estimator, or a function of a `Tail`, at level ⌊scale·k⌋ + offset."""

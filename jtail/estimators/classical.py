@@ -1,4 +1,4 @@
-"""The classical estimators that Tsourti and Panaretos (2001) compare with Hill's."""
+"""The classical estimators from moments and spacings."""
 
 import math
 
@@ -70,6 +70,21 @@ def moment(tail: Tail) -> Array:
     """
     m1, m2 = tail.log_moments(2)
     return m1 + _negative_part(m1**2 / m2)
+
+
+@estimator(excess_scale=log_moment_scale)
+def mixed_moment(tail: Tail) -> Array:
+    """(f − 1)/(1 + 2 min(f − 1, 0)), where f = (M_1 − L)/L² and L is the mean of 1 − X_{k+1}/X_i.
+
+    For any γ. For γ ≥ 0 it has the variance and the bias of `generalized_pareto_ml`, in O(n).
+
+    References
+    ----------
+    Fraga Alves, Gomes, de Haan and Neves (2009), Extremes 12, 149–185.
+    """
+    shortfall, rest = tail.shortfalls()
+    excess = rest / shortfall**2 - 1
+    return excess / (1 + 2 * jnp.minimum(excess, 0))
 
 
 @estimator

@@ -144,3 +144,17 @@ def weissman_probability(
     inner = of_gamma(estimator, "weissman_probability")
     bound = _weissman_probability.bind(estimator=inner, **_reduction(reduced_bias, second_order))
     return bound if value is None else bound.bind(value=value)
+
+
+def by_hill(other: Estimator) -> Estimator:
+    """Weissman's plain estimator, from Hill's, of the same scale, quantile or probability."""
+    given = other.params
+    if other._declaration is _weissman_quantile._declaration:
+        return weissman_quantile(hill, given["probability"])
+    if other._declaration is _weissman_probability._declaration:
+        return weissman_probability(hill, given["value"])
+    if other._declaration.target is true_scale:
+        return weissman_scale(hill)
+    if other._declaration.target is None:
+        return by_hill(other._params["estimator"])
+    raise ValueError(f"Hill's estimator has no counterpart to {other.name}; give baseline=")

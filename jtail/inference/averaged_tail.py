@@ -5,10 +5,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jtail.backend.elementary import box_cox, log
+from jtail.backend.normal import normal_cdf, normal_quantile
 from jtail.backend.records import record
 from jtail.data.sample import Sample
 from jtail.inference.blocks import BLOCKS, Blocks, blocks
-from jtail.inference.curve import Estimate, normal_cdf, normal_quantile
+from jtail.inference.curve import Estimate
 from jtail.inference.posterior import BEYOND, Z95, Belief, posterior
 from jtail.inference.prior import Catalogue
 from jtail.inference.selection import FEWEST_POSITIVES
@@ -67,6 +68,10 @@ class AveragedTail:
     def endpoint(self) -> Array:
         last = self.threshold * jnp.exp(jnp.maximum(jnp.exp(self.log_rise[-1, 0]), self.floor[-1]))
         return jnp.where(self.gamma < 0, last, jnp.inf)
+
+    @property
+    def scale_of_excesses(self) -> Array:
+        return self.threshold * self.slope
 
     def _lines(self, z: Array) -> tuple[Array, Array, Array]:
         """For the estimate and its bounds: ln(x/threshold) at each depth, and the slope onwards."""

@@ -20,7 +20,7 @@ from jtail.contract.tail import Tail
 from jtail.data.per_sample import SecondOrder, is_per_sample
 from jtail.data.sample import Sample
 from jtail.inference.plug_in import pilot_expansion
-from jtail.theory.asymptotics import is_unbiased
+from jtail.theory.error import is_unbiased
 
 _EXPONENT = 0.955  # n₁ = n^0.955, as in Gomes, Figueiredo and Neves (2012)
 
@@ -105,7 +105,7 @@ def danielsson_level(sample: Sample, _: Estimator, key: Array, resamples: int) -
 
 def gomes_level(sample: Sample, estimator: Estimator, key: Array, resamples: int) -> Array:
     """Gomes, Figueiredo and Neves (2012), from e(⌊k/2⌋) − e(k), for any estimator e."""
-    given, _, found = pilot_expansion(sample, estimator)
+    given, found = pilot_expansion(sample, estimator)
     own = estimator.params.get("second_order")
     if own is not None and not is_per_sample(own):
         given = own.on_sample(sample)

@@ -3,26 +3,12 @@
 Each answer is an estimate, and then its lower and upper bounds at z standard errors.
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-
-class TailModel(Protocol):
-    """A tail beyond a threshold, by depth t: the value there is exceeded e^t times as seldom."""
-
-    @property
-    def heavy_probability(self) -> Array: ...
-    @property
-    def bounded_probability(self) -> Array: ...
-    @property
-    def endpoint(self) -> Array: ...
-    def gamma_interval(self, z: Array) -> Array: ...
-    def value(self, t: Array, z: Array) -> Array: ...
-    def mean_beyond(self, t: Array, z: Array) -> Array: ...
-    def depth_of(self, x: Array, z: Array) -> Array:
-        """Where the value and its bounds reach x. So the lower bound's is the deepest."""
+from jtail.contract.tail_models import TailModel
 
 
 class Estimate(NamedTuple):
@@ -33,19 +19,6 @@ class Estimate(NamedTuple):
     k: Array
     threshold: Array
     model: TailModel
-
-
-def normal_cdf(z: Array) -> Array:
-    return (1 + lax.erf(z * 0.5**0.5)) / 2
-
-
-def normal_reach(level: Array) -> Array:
-    """The z for which ±z holds this share of a normal law."""
-    return 2**0.5 * lax.erf_inv(level)
-
-
-def normal_quantile(probability: Array) -> Array:
-    return normal_reach(2 * probability - 1)
 
 
 class Curve(NamedTuple):
@@ -65,7 +38,9 @@ class Curve(NamedTuple):
 
     def _empirical(self, rank: Array) -> Array:
         def at(i: Array) -> Array:
-            return jnp.where(i == self.k, self.threshold, self.values.at[i].get(mode="fill"))
+            return jnp.where(
+                jnp.abs(i - self.k) < 1, self.threshold, self.values.at[i].get(mode="fill")
+            )
 
         below = jnp.floor(rank).astype(jnp.int32)
         upper, lower = at(below), jnp.where(rank == below, 0, at(below + 1))
@@ -103,7 +78,7 @@ class Curve(NamedTuple):
         beyond = self.model.mean_beyond(jnp.maximum(jnp.log(self.k / self.n) - log_s, 0), z)
         # Further in, add the data between the two levels, shifted as their quantile may be.
         rank, count = jnp.arange(len(self.values), dtype=s.dtype), jnp.maximum(self.n * s, self.k)
-        shares = jnp.where(rank >= self.k, (count - rank).clip(0, 1), 0)
+        shares = (jnp.minimum(count, rank + 1) - jnp.maximum(self.k, rank)).clip(0)
         quantiles = self._empirical(self._inner_ranks(s, z))
         body = (shares * jnp.where(shares > 0, self.values, 0)).sum()
         body += (count - self.k) * (quantiles - quantiles[0])

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jtail.contract.tail_models import ParetoTail
 from jtail.inference.averaged_tail import AveragedTail
-from jtail.inference.classical_tail import GeneralizedParetoTail
 from jtail.inference.selection import FAILURE_CAUSES, FEWEST_POSITIVES
 
 if TYPE_CHECKING:
@@ -121,18 +121,8 @@ def _about_the_model(fit: "Fit") -> Iterator[str]:
             "Quantiles beyond the threshold are NaN: this estimator's need gamma >= 0 and a "
             "threshold > 0. Those of moment and generalized_pareto_pwm do not."
         )
-    if not np.isfinite(fit.stderr):
-        yield "There is no standard error: the estimator has no known normal limit at this gamma."
-    model = fit._model
-    if (
-        isinstance(model, GeneralizedParetoTail)
-        and fit.gamma < 0
-        and (model.threshold - model.scale / model.gamma < model.largest)
-    ):
-        yield (
-            "The estimator's own endpoint lies short of the most extreme value, which stands in "
-            "for it. Its far quantiles fall short too."
-        )
+    if isinstance(fit._model, ParetoTail):
+        yield from fit._model.notes()
 
 
 def diagnose(fit: "Fit") -> Iterator[str]:

@@ -146,8 +146,9 @@ def _central(weights: Array, means: Array, variances: Array, centre: Array) -> A
 
     start = rough[0] + sides * rough[1:], 2 * rough[1:].max()
     ends = lax.stop_gradient(repeat(halve, start, 20)[0])
-    error, density = jax.jvp(miss, (ends,), (jnp.ones_like(ends),))
-    ends -= error / (density + 1e-9)  # One step of Newton's method gives the derivative.
+    for _ in range(2):  # Each step of Newton's method gives one more derivative, at least.
+        error, density = jax.jvp(miss, (ends,), (jnp.ones_like(ends),))
+        ends -= error / (density + 1e-9)
     return jnp.append(centre, jnp.maximum((ends - centre) / sides, jnp.diff(ends) / 20))
 
 

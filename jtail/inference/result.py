@@ -11,11 +11,13 @@ import numpy as np
 from jax import Array
 
 from jtail.backend.kernels import kernel
+from jtail.backend.normal import normal_reach
 from jtail.backend.records import record, static
 from jtail.backend.types import Data, Real, Result, Tree, Whole
+from jtail.contract.tail_models import TailModel
 from jtail.data import arrays, checks
 from jtail.data.tracing import known
-from jtail.inference.curve import Curve, TailModel, normal_reach
+from jtail.inference.curve import Curve
 from jtail.inference.notes import diagnose, failure, verdict
 
 if TYPE_CHECKING:
@@ -94,6 +96,11 @@ class Fit:
     def endpoint(self) -> Result:
         """Where the tail ends, never short of the data; infinite unless γ < 0."""
         return self._summary()["endpoint"]
+
+    @property
+    def scale(self) -> Result:
+        """The scale of the excesses: how fast `isf(s)` grows with −ln s at the threshold."""
+        return self._summary()["scale"]
 
     def confidence_interval(self, confidence_level: float = 0.95) -> tuple[Result, Result]:
         """An interval for γ, as (low, high)."""
@@ -248,6 +255,7 @@ def _summary(fit: Fit, level: Array) -> dict[str, Array]:
             "alpha": jnp.where(heavy, 1 / jnp.where(heavy, fit.gamma, 1), jnp.inf),
             "heavy_probability": jnp.where(fit._assumes_heavy, 1, model.heavy_probability),
             "bounded_probability": model.bounded_probability,
+            "scale": model.scale_of_excesses,
             "endpoint": _sign(fit) * model.endpoint,
         }
 
@@ -261,7 +269,7 @@ def _answers(fit: Fit, level: Array, *at: Array, question: str) -> tuple[Array, 
 
     def one(fit: Fit) -> tuple[Array, ...]:
         values = jnp.where(fit._values > -jnp.inf, fit._values, jnp.nan)
-        counts = (jnp.maximum(a, 1).astype(level.dtype) for a in (fit.k, fit.n))
+        counts = (jnp.maximum(a, 1).astype(level.dtype) for a in (fit._model.k, fit.n))
         curve = Curve(fit._model, sign * fit.threshold, next(counts), next(counts), values)
         found = jax.vmap(lambda *a: getattr(curve, question)(*a, z))(*(a.ravel() for a in points))
         return tuple(found.T.reshape(3, *at[0].shape))

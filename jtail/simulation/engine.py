@@ -12,6 +12,7 @@ import numpy as np
 
 import jtail
 from jtail.backend.types import DType, Real, Seed, Whole
+from jtail.contract.cost import warn_if_slow
 from jtail.data import checks
 from jtail.models.base import Model
 from jtail.simulation import specs, storage
@@ -191,6 +192,8 @@ def prepare(plan: Plan, replicates: int, state: State | None, origin: str, worke
     """The job of taking a study from `state`, or from the start, up to this many replicates."""
     replicates = checks.count("replicates", replicates)
     plan.require_memory(replicates)
+    for estimator in plan.declared.values():
+        warn_if_slow(estimator, plan.runs * replicates, plan.n, plan.k)
     if state is None:
         cut, device = plan.cut_for(workers.machine), workers.machine.device
     else:  # It goes on as it began, on whatever machine.

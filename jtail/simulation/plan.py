@@ -13,7 +13,7 @@ from jtail.backend import kernels, limits
 from jtail.backend.sizing import Machine
 from jtail.backend.threads import local_devices, warm_allocator
 from jtail.backend.types import DType, Real, Result, Seed, Whole
-from jtail.contract.estimator import Estimator, require_estimator
+from jtail.contract.estimator import Estimator, quickest, require_estimator
 from jtail.contract.survey import needs
 from jtail.contract.tail import SecondOrderSource
 from jtail.data import checks
@@ -73,7 +73,8 @@ class Plan:
     @functools.cached_property
     def declared(self) -> dict[str, Estimator]:
         """The estimators, as opposed to the procedures."""
-        return {name: e for name, e in self.estimators.items() if isinstance(e, Estimator)}
+        entries = self.estimators.items()
+        return {name: quickest(e) for name, e in entries if isinstance(e, Estimator)}
 
     @property
     def levels(self) -> np.ndarray:

@@ -1,15 +1,16 @@
 """Models and estimators as plain JSON, from which the built-in ones can be made again."""
 
+import importlib
+import pkgutil
 from typing import Any
 
 import jax
 import numpy as np
 
-from jtail import models
+from jtail import estimators, models
 from jtail.backend.types import Json, Tree
-from jtail.contract.estimator import BUILT_IN, Estimator
+from jtail.contract.estimator import BUILT_IN, Declaration, Estimator
 from jtail.data.per_sample import SecondOrder
-from jtail.estimators import classical, weighted_moments  # noqa: F401  (they fill BUILT_IN)
 from jtail.estimators.second_order import SecondOrderRule
 
 
@@ -52,8 +53,14 @@ def decode(spec: Json) -> Tree:
         )
     arguments = {name: decode(value) for name, value in spec["arguments"].items()}
     if "estimator" in spec:
-        return Estimator(BUILT_IN[spec["estimator"]], {}).bind(**arguments)
+        return Estimator(_declarations()[spec["estimator"]], {}).bind(**arguments)
     if "model" in spec:
         return {name: getattr(models, name) for name in models.__all__}[spec["model"]](**arguments)
     fixed = spec["second_order"] == "fixed"
     return SecondOrder(**arguments) if fixed else SecondOrderRule(**arguments)
+
+
+def _declarations() -> dict[str, Declaration]:
+    for family in pkgutil.iter_modules(estimators.__path__):
+        importlib.import_module(f"{estimators.__name__}.{family.name}")  # It declares its own.
+    return BUILT_IN

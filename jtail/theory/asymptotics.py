@@ -1,6 +1,8 @@
 """Asymptotic variance, bias and mean square error."""
 
+import dataclasses
 import functools
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,36 +12,49 @@ from jax import Array
 
 from jtail.backend.records import record, static
 from jtail.backend.types import Real, Whole
-from jtail.contract.estimator import Estimator, estimates_gamma, require_estimator
+from jtail.contract.estimator import Estimator, estimates_gamma, is_built_in, require_estimator
 from jtail.contract.survey import needs
 from jtail.data import checks
 from jtail.data.grid import compute_on_grid
 from jtail.data.tracing import known
+from jtail.estimators.extrapolation import by_hill
 from jtail.estimators.power_means import hill
-from jtail.estimators.second_order import optimal_level
-from jtail.theory import delta
+from jtail.theory import audit, delta
+from jtail.theory.error import Error, least_level
+from jtail.theory.finite import expand_function
+from jtail.theory.law import LIMIT_LEVEL, limit_law
 
 _DEFAULT_LEVEL = 100_000
-_MEDIAN = "the delta method does not apply to a median over levels; use jtail.simulate"
+_TRACED = "under a JAX transformation, the check that a formula of your own is smooth goes unseen"
+_GUESSED_OFFSET = (
+    "a shift adds a bias of order (k/n)^gamma, whose size depends on the body of the law. It is "
+    "taken from Burr's law with this rho and beta; give offset= to set it"
+)
 
 
 @record
 class Asymptotics:
-    """An estimator behaves as `limit` + √(`variance`/k) Z + `bias`·A(n/k), with Z normal.
+    """An estimator behaves as `limit` + √(`variance`/k) Z + `bias`·A + `origin_bias`·B.
+
+    Z is standard normal, and A and B are taken at t = n/k. For γ > 0, A = γ β₂ t^ρ, and a shift
+    brings B = γ c/(t^γ − c), where c is the `offset`. For γ ≤ 0, A = β₂ t^ρ is tU″/U′ − γ + 1 of
+    the quantile function U, and B = t^γ/(c + (t^γ − 1)/γ) is the excesses' scale over
+    the threshold.
 
     Attributes
     ----------
     variance
-        σ². It is inf where there is no normal limit, and NaN where the estimator tends to
-        something other than its target, as Hill's does for γ < 0.
-    bias
-        b, for γ > 0 and a given ρ; otherwise NaN.
+        σ². It is inf where it has no finite limit, and NaN where the expansion does not apply,
+        as Hill's does not for γ < 0.
+    bias, origin_bias
+        The factors of A and of B. They are NaN unless ρ is given.
     limit
         What the estimator tends to.
-    gamma, rho, beta
-        The tail at which all this holds, with A(t) = γ β₂ t^ρ.
+    gamma, rho, beta, offset
+        The tail at which all this holds.
     exact
-        Whether these are the limits themselves. If not, `note` says why.
+        Whether these are the limits themselves, at every point of the grid. If not, `note` says
+        why.
     """
 
     variance: Real
@@ -50,40 +65,55 @@ class Asymptotics:
     beta: Real
     exact: bool = static(default=True)
     note: str = static(default="")
+    origin_bias: Real = 0.0
+    offset: Real = 0.0
+    _varying: tuple[Estimator, Whole, Whole] | None = dataclasses.field(default=None, repr=False)
+    """The estimator, n and k, if its expansion changes with k, as a quantile's does."""
 
-    def _second_order(self, beta: Real) -> tuple[Real, Real]:
+    def _error(self, beta: Real = None) -> Error:
         if self.rho is None:
             raise ValueError("this needs the bias: give rho= to asymptotics")
         if beta is not None:
             checks.finite("beta", beta)
-        return self.rho, self.beta if beta is None else checks.real("beta", beta)
+        tail = self.gamma, self.rho, self.beta if beta is None else checks.real("beta", beta)
+        return Error(self.variance, self.bias, *tail, self.origin_bias, self.offset)
 
     def amse(self, n: Whole, k: Whole, beta: Real = None) -> Real:
-        """σ²/k + b² A(n/k)². A `beta` replaces the β₂ given to `asymptotics`."""
-        terms = self.variance, self.bias, self.gamma, *self._second_order(beta)
-        return compute_on_grid(amse, *terms, *sizes(n, k))
+        """σ²/k plus the squared bias. A `beta` replaces the β₂ given to `asymptotics`."""
+        if self._varying is None:
+            return compute_on_grid(Error.amse, self._error(beta), *sizes(n, k))
+        return compute_on_grid(_varying_amse, self._varying[0], self._error(beta), *sizes(n, k))
 
     def optimal_k(self, n: Whole, beta: Real = None) -> Real:
-        """The level of least AMSE, as a float: floored, and kept within 1 … n − 1."""
+        """The level of least AMSE, as a whole float within 1 … n − 1."""
         checks.between(2, ends="[)")("n", n)
-        terms = self.variance, self.bias, self.gamma, *self._second_order(beta)
+        error, n = self._error(beta), checks.real("n", n) * 1.0
         checks.negative("rho", self.rho)
-        return compute_on_grid(_optimal_k, *terms, checks.real("n", n) * 1.0)
+        if self._varying is None:
+            return compute_on_grid(Error.optimal_k, error, n)
+        return compute_on_grid(_varying_optimum, self._varying[0], error, n)[0]
 
     def _baseline(self, baseline: "Asymptotics | None") -> "Asymptotics":
-        return (
-            asymptotics(hill, self.gamma, self.rho, beta=self.beta)
-            if baseline is None
-            else baseline
-        )
+        if baseline is not None:
+            return baseline
+        if self._varying is None:
+            return asymptotics(hill, self.gamma, self.rho, beta=self.beta)
+        estimator, n, k = self._varying
+        return asymptotics(by_hill(estimator), self.gamma, self.rho, beta=self.beta, n=n, k=k)
 
     def areff(self, baseline: "Asymptotics | None" = None) -> Real:
         """The baseline's root AMSE over this one's, each at its optimal level.
 
-        The baseline is Hill's estimator by default. With b = 0 the result is inf.
+        The baseline is Hill's estimator of the same thing by default. With b = 0 the result is
+        inf. A scale, quantile or probability is compared at the n that was given.
         """
-        base, (rho, _) = self._baseline(baseline), self._second_order(None)
-        return compute_on_grid(areff, self.variance, self.bias, base.variance, base.bias, rho)
+        error, base = self._error(), self._baseline(baseline)
+        if (self._varying is None) != (base._varying is None):
+            raise ValueError("the baseline must estimate the same thing, but only one is of gamma")
+        if self._varying is None or base._varying is None:
+            return compute_on_grid(Error.areff, error, base._error())
+        n = self._varying[1]
+        return (base.amse(n, base.optimal_k(n)) / self.amse(n, self.optimal_k(n))) ** 0.5
 
     def efficiency(
         self, n: Whole = None, k: Whole = None, baseline: "Asymptotics | None" = None
@@ -98,6 +128,17 @@ class Asymptotics:
         return (base.amse(n, k) / self.amse(n, k)) ** 0.5
 
 
+def _varying_amse(estimator: Estimator, error: Error, n: Array, k: Array) -> Array:
+    law = limit_law(error.gamma, error.rho, error.beta, n / k, k, heavy=False)
+    _, variance, bias = audit.examine(estimator, law)[0]
+    origin_bias = delta.origin_bias(estimator, law)
+    return error._replace(variance=variance, bias=bias, origin_bias=origin_bias).amse(n, k)
+
+
+def _varying_optimum(estimator: Estimator, error: Error, n: Array) -> tuple[Array, Array]:
+    return least_level(functools.partial(_varying_amse, estimator, error, n), n)
+
+
 def sizes(n: Whole, k: Whole) -> tuple[Real, Real]:
     """A sample size and a level, as floats."""
     if n is None or k is None:
@@ -106,31 +147,6 @@ def sizes(n: Whole, k: Whole) -> tuple[Real, Real]:
     checks.between(1, ends="[)")("k", k)
     checks.positive("n - k", n - k)
     return n, k
-
-
-def amse(
-    variance: Real, bias: Real, gamma: Real, rho: Real, beta: Real, n: Whole, k: Whole
-) -> Array:
-    """σ²/k + b² A(n/k)²."""
-    squared_bias = (bias * gamma * beta * (n / k) ** rho) ** 2
-    return jnp.where(jnp.isinf(variance), jnp.inf, variance / k + squared_bias)
-
-
-def _optimal_k(variance: Real, bias: Real, gamma: Real, rho: Real, beta: Real, n: Whole) -> Array:
-    level = optimal_level(variance, bias * gamma * beta, rho, n)
-    return jnp.where(jnp.isfinite(variance), level, jnp.nan)
-
-
-def is_unbiased(bias: Array) -> Array:
-    """Whether b is zero but for rounding."""
-    return jnp.abs(bias) < float(jnp.finfo(bias.dtype).eps) ** 0.5
-
-
-def areff(variance: Real, bias: Real, base_variance: Real, base_bias: Real, rho: Real) -> Array:
-    """√(L_base/L), where L = (σ^{−4ρ} b²)^{1/(1−2ρ)}."""
-    bias, base_bias = (jnp.where(is_unbiased(b), 0, jnp.abs(b)) for b in (bias, base_bias))
-    ratio = (base_variance / variance) ** (-rho / (1 - 2 * rho))
-    return jnp.where(jnp.isinf(variance), 0, ratio * (base_bias / bias) ** (1 / (1 - 2 * rho)))
 
 
 def _tail(
@@ -158,6 +174,7 @@ def asymptotics(
     beta: Real = 1.0,
     n: Whole = None,
     k: Whole = None,
+    offset: Real = None,
 ) -> Asymptotics:
     """An estimator's asymptotic variance and bias, by autodiff of its own formula.
 
@@ -178,6 +195,10 @@ def asymptotics(
     n, k
         Needed for a scale, a quantile or a probability, whose variance depends on k/n. The
         tail's scale is then 1. For a plain function, k is 100,000 by default.
+    offset
+        Where the origin lies. For γ > 0 it is the quantile that `port` subtracts, over the tail's
+        scale C. For γ ≤ 0 it is where a generalized Pareto law starts, over its scale; by
+        default 0.
 
     Examples
     --------
@@ -188,39 +209,59 @@ def asymptotics(
     plain = callable(estimator) and not isinstance(estimator, Estimator)
     gamma, shape, heavy = _tail([] if plain else [estimator], gamma, rho, n, k)
     checks.finite("beta", beta)
-    beta, note = checks.real("beta", beta) * 1.0, ""
+    beta, varying = checks.real("beta", beta) * 1.0, None
+    if offset is not None:
+        checks.finite("offset", offset)
     if plain:
         level = _DEFAULT_LEVEL if k is None else checks.count("k", k, 1000)
         found = compute_on_grid(_of_function, gamma, shape, f=estimator, k=level)
-        note = f"approximate: the values at k = {level:,}, and not their limits"
+        note, origin_bias, usual = (
+            f"approximate: the values at k = {level:,}, and not their limits",
+            0.0,
+            0.0,
+        )
     else:
-        period = np.float64(1) if estimates_gamma(estimator) else _ratio(*sizes(n, k))
-        tail = gamma, shape, beta, period
-        found = compute_on_grid(
+        varying = None if estimates_gamma(estimator) else (estimator, *sizes(n, k))
+        period = np.float64(1) if varying is None else varying[1] / varying[2]
+        tail = gamma, shape, beta, period, checks.real("k", LIMIT_LEVEL if k is None else k) * 1.0
+        found, doubts, origin_bias, usual = compute_on_grid(
             _of_estimator, estimator, *tail, heavy=heavy, differentiable=_of_estimator_safely
         )
-        if needs(estimator).median:
-            nothing = found.limit * np.nan
-            found, note = found._replace(variance=nothing, bias=nothing), _MEDIAN
-    bias = found.bias * np.nan if rho is None else found.bias
+        note = _note(estimator, doubts)
+        if not note and rho is not None and offset is None and needs(estimator).shifts:
+            note = _GUESSED_OFFSET
+    bias, origin_bias = (b * np.nan if rho is None else b for b in (found.bias, origin_bias))
     tail_fields = gamma[()], None if rho is None else shape[()], beta[()]
-    return Asymptotics(found.variance, bias, found.limit, *tail_fields, not note, note)
+    origin = origin_bias, usual if offset is None else (checks.real("offset", offset) * 1.0)[()]
+    return Asymptotics(
+        found.variance, bias, found.limit, *tail_fields, not note, note, *origin, varying
+    )
 
 
-def _ratio(n: Whole, k: Whole) -> Real:
-    return n / k
+def _note(estimator: Estimator, doubts: Whole) -> str:
+    seen = known(doubts)
+    if needs(estimator).median:
+        return audit.REASONS[audit.Doubt.MEDIAN]
+    if not seen.size:
+        return "" if is_built_in(estimator) else _TRACED
+    return ". ".join(
+        ("" if (seen == doubt).all() else "at some points of the grid, ") + reason
+        for doubt, reason in audit.REASONS.items()
+        if (seen == doubt).any()
+    )
 
 
 def _of_function(gamma: Array, rho: Array, *, f: Any, k: int) -> delta.Expansion:
-    return delta.expand_function(f, gamma, rho, k)
+    return expand_function(f, gamma, rho, k)
 
 
 def _of_estimator(
     estimator: Estimator, *tail: Array, heavy: bool, safely: bool = False
-) -> delta.Expansion:
-    gamma, rho, beta, period = tail
-    expand = delta.expand_safely if safely else delta.expand
-    return expand(estimator, delta.limit_law(gamma, rho, beta, period, heavy))
+) -> tuple[delta.Expansion, Array, Array, Array]:
+    law = limit_law(*tail, heavy=heavy)
+    found, doubt = (audit.examine_safely if safely else audit.examine)(estimator, law)
+    origin_bias = jnp.where(jnp.isnan(found.bias), jnp.nan, delta.origin_bias(estimator, law))
+    return found, doubt, origin_bias, delta.usual_offset(estimator, law)
 
 
 _of_estimator_safely = functools.partial(_of_estimator, safely=True)
@@ -249,8 +290,8 @@ def covariance(
     Returns
     -------
     array
-        Of shape `(*grid, m, m)`. If an estimator's variance is inf or NaN, its covariances
-        are NaN.
+        Of shape `(*grid, m, m)`. If an estimator's variance is inf or NaN, or is not
+        `exact`, its covariances are NaN.
 
     Examples
     --------
@@ -262,7 +303,7 @@ def covariance(
         estimators = [estimators] * int(np.size(k))
     gamma, rho, heavy = _tail(estimators, gamma, rho, n, k)
     if any(needs(estimator).median for estimator in estimators):
-        raise ValueError(_MEDIAN)
+        raise ValueError(audit.REASONS[audit.Doubt.MEDIAN])
     levels = checks.real("k", 1 if k is None else k) * 1.0
     checks.between(1, ends="[)")("k", levels)
     if not estimators or levels.shape not in ((), (len(estimators),)):
@@ -270,7 +311,7 @@ def covariance(
             f"k must be one level, or one for each of the {len(estimators)} estimators"
         )
     each = [levels[j] if levels.ndim else levels for j in range(len(estimators))]
-    period = np.float64(1) if n is None else _ratio(*sizes(n, levels.max()))
+    period = np.float64(1) if n is None else operator.truediv(*sizes(n, levels.max()))
     return compute_on_grid(_covariance, list(estimators), each, gamma, rho, period, heavy=heavy)
 
 
@@ -278,9 +319,13 @@ def _covariance(
     estimators: Any, levels: Whole, gamma: Real, rho: Real, period: Real, heavy: bool
 ) -> Real:
     k = jnp.stack(levels)
-    law = delta.limit_law(gamma, rho, 1, period, heavy)
-    alone = jnp.stack([delta.expand(estimator, law).variance for estimator in estimators])
+    law = limit_law(gamma, rho, 1, period, heavy=heavy)
+    alone = jnp.stack([audit.examine(estimator, law)[0].variance for estimator in estimators])
     matrix = delta.jointly(estimators, jnp.log(k.max() / k), law).variance / k.max()
     finite = jnp.isfinite(alone)
+    if all(map(estimates_gamma, estimators)):
+        tolerance = float(jnp.finfo(k.dtype).eps) ** 0.25
+        finite &= jnp.isclose(jnp.diagonal(matrix) * k, alone, tolerance, tolerance**2)
+    alone /= k
     failed = jnp.where(jnp.eye(len(k), dtype=bool), alone, jnp.nan)
     return jnp.where(finite[:, None] & finite[None], matrix, failed)

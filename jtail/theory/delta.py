@@ -1,21 +1,23 @@
-"""The delta method at one (γ, ρ): exactly from a declaration, or at a finite k."""
+"""The delta method at one (γ, ρ), from a declaration."""
 
-import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jtail.backend.elementary import box_cox
+from jtail.backend import programs
 from jtail.backend.loops import vary_like
-from jtail.backend.types import Real
-from jtail.contract.estimator import Estimator, estimates_gamma
-from jtail.contract.survey import Survey
+from jtail.backend.types import DType
+from jtail.contract.estimator import Estimator, estimates_gamma, is_built_in
+from jtail.contract.survey import needs
 from jtail.contract.tail import Formula, as_formula
-from jtail.theory import quadrature
-from jtail.theory.limit import LimitLaw, LimitSource, unbounded
+from jtail.theory.law import LimitLaw, unbounded
+from jtail.theory.limit import LimitSource, NoLimit
+from jtail.theory.means import slope
 
 
 class Expansion(NamedTuple):
@@ -26,39 +28,68 @@ class Expansion(NamedTuple):
     bias: Array
 
 
-def limit_law(
-    gamma: Array, rho: Real, beta: Real = 1, period: Real = 1, heavy: bool = True
-) -> LimitLaw:
-    """The law at which to expand."""
-    rho, beta, period, a = (jnp.asarray(v, gamma.dtype) for v in (rho, beta, period, 0))
-    rho, beta, period, a = vary_like((rho, beta, period, a), gamma, rho)
-    return LimitLaw(gamma, rho, beta, period, a, heavy)
+class Influences:
+    """Estimators at levels k e^{−position}, ready to be moved in each direction that matters.
+
+    Those are the mass of an observation at each node of a quadrature, and last of all A.
+    """
+
+    def __init__(self, estimators: Sequence[Formula], positions: Array, law: LimitLaw) -> None:
+        self._law, self._dtype = law, positions.dtype
+        self._formulas = list(
+            zip(map(as_formula, estimators), vary_like(positions, law.zero), strict=True)
+        )
+        self._own = all(is_built_in(e) for e in estimators if isinstance(e, Estimator))
+        ends = self._in_the_limit(self._ends)()
+        ends = jnp.sort(ends) if len(ends) > 1 else ends
+        near, self._weights = law.rule.pieces(ends, self._graded)
+        self.nodes = jnp.concatenate([near, ends[-1] + law.rule.half_line(self._dtype)])
+        self.directions = vary_like(
+            (jnp.append(self.nodes, 0), jnp.append(jnp.zeros_like(self.nodes), 1)), law.zero
+        )
+        """The position of the added observation, and whether A moves instead."""
+
+    def _in_the_limit(self, function: Callable[..., Array]) -> Callable[..., Array]:
+        return function if self._own else programs.without_vast_rounding(function)
+
+    def _ends(self) -> Array:
+        outlines = [LimitSource(self._law, t).outline(formula) for formula, t in self._formulas]
+        self._graded = any(outline.graded for outline in outlines)
+        return jnp.stack([end for outline in outlines for end in outline.ends])
+
+    def values(self, added: Array, a: Array, mass: Array) -> Array:
+        def each(a: Array, mass: Array) -> Array:
+            law = self._law if self._law.a is None else self._law.but(a=a)
+            return jnp.hstack(
+                [LimitSource(law, t, added, mass).evaluate(f) for f, t in self._formulas]
+            )
+
+        return self._in_the_limit(each)(a, mass)
+
+    def covariance(self, influences: Array) -> Array:
+        """From each estimator's influence function at the nodes."""
+        scaled, near = influences * jnp.exp(-self.nodes / 2), len(self._weights)
+        products = scaled[:, None] * scaled[None]
+        integral = functools.partial(self._law.rule.integral, singular=self._graded)
+        far = jnp.vectorize(integral, signature="(t)->()")(products[..., near:])
+        return (products[..., :near] * self._weights).sum(-1) + far
 
 
 def jointly(estimators: Sequence[Formula], positions: Array, law: LimitLaw) -> Expansion:
     """The limits, covariance and biases of estimators at levels k e^{−position}, unchecked."""
-    dtype, positions = positions.dtype, vary_like(positions, law.a)
-    formulas = list(zip(map(as_formula, estimators), positions, strict=True))
-    ends = jnp.stack([t + lag for formula, t in formulas for lag in Survey(formula, dtype).lags])
-    ends = jnp.sort(ends) if len(ends) > 1 else ends
-    near, weights = quadrature.pieces(ends)
-    nodes = jnp.concatenate([near, ends[-1] + quadrature.half_line(dtype)])
+    moved = Influences(estimators, positions, law)
 
     def derivative(added: Array, da: Array) -> tuple[Array, Array]:
-        def values(a: Array, mass: Array) -> Array:
-            biased = dataclasses.replace(law, a=a)
-            return jnp.stack([LimitSource(biased, t, added, mass).evaluate(f) for f, t in formulas])
+        return jax.jvp(functools.partial(moved.values, added), (law.zero, law.zero), (da, 1 - da))
 
-        return jax.jvp(values, (law.a, law.a), (da, 1 - da))
+    limits, derivatives = jax.vmap(derivative, out_axes=1)(*moved.directions)
+    return Expansion(limits[:, -1], moved.covariance(derivatives[:, :-1]), derivatives[:, -1])
 
-    # One pass: a derivative in the mass at each node, and a last one in A.
-    directions = jnp.append(nodes, 0), jnp.append(jnp.zeros_like(nodes), 1)
-    limits, derivatives = jax.vmap(derivative, out_axes=1)(*vary_like(directions, law.a))
-    influences = derivatives[:, :-1] * jnp.exp(-nodes / 2)
-    products = influences[:, None] * influences[None]
-    far = jnp.vectorize(quadrature.integral, signature="(t)->()")(products[..., len(near) :])
-    covariance = (products[..., : len(near)] * weights).sum(-1) + far
-    return Expansion(limits[:, -1], covariance, derivatives[:, -1])
+
+def alone(estimator: Estimator, law: LimitLaw) -> Expansion:
+    """The same for one estimator."""
+    found = jointly([estimator], jnp.zeros_like(law.gamma)[None], law)
+    return Expansion(*(a.reshape(()) for a in found))
 
 
 def _target(estimator: Estimator, law: LimitLaw) -> tuple[Array, Array]:
@@ -66,65 +97,80 @@ def _target(estimator: Estimator, law: LimitLaw) -> tuple[Array, Array]:
 
     def target(a: Array) -> Array:
         try:
-            return estimator.target(dataclasses.replace(law, a=a)) + 0 * a
+            return estimator.target(law.but(a=a)) + 0 * a
         except ValueError:
             return jnp.nan * a
 
-    return jax.jvp(target, (law.a,), (jnp.ones_like(law.a),))
+    return jax.jvp(target, (law.zero,), (law.zero + 1,))
 
 
-def expand(estimator: Estimator, law: LimitLaw) -> Expansion:
-    """The exact expansion. The variance is inf with no normal limit, and NaN with a wrong one."""
-    zero = jnp.zeros_like(law.gamma)
-    limit, variance, bias = (a.reshape(()) for a in jointly([estimator], zero[None], law))
-    target, target_bias = _target(estimator, law)
-    error, bias = limit - target, bias - target_bias
-    variance = jnp.where(jnp.isfinite(limit) & jnp.isfinite(variance), variance, jnp.inf)
-    tolerance = float(jnp.finfo(zero.dtype).eps) ** 0.35 * (1 + jnp.abs(limit))
-    wrong = (jnp.abs(error) > tolerance) | jnp.isnan(law.gamma + law.rho)
-    wrong |= (law.gamma <= 0) & (not estimates_gamma(estimator))
-    bias = jnp.where(jnp.abs(bias) > unbounded(zero.dtype) ** 0.5, jnp.sign(bias) * jnp.inf, bias)
+def about_the_target(estimator: Estimator, law: LimitLaw, found: Expansion) -> Expansion:
+    """The variance becomes inf with no normal limit, and NaN with a wrong one."""
+    (limit, variance, bias), (target, target_bias) = found, _target(estimator, law)
+    error, bias, dtype = limit - target, bias - target_bias, limit.dtype
+    finite = jnp.isfinite(limit) & jnp.isfinite(variance)
+    # A mean whose variance is infinite may converge too slowly for the quadrature.
+    tolerance = jnp.where(finite, float(jnp.finfo(dtype).eps) ** 0.35, 0.02)
+    wrong = (jnp.abs(error) > tolerance * (1 + jnp.abs(limit))) | jnp.isnan(law.gamma + law.rho)
+    if not estimates_gamma(estimator):  # Its value may then be no more than rounding's.
+        wrong |= law.gamma <= 0
+        limit = jnp.where(wrong, jnp.nan, limit)
+    bias = jnp.where(jnp.abs(bias) > unbounded(dtype) ** 0.5, jnp.sign(bias) * jnp.inf, bias)
     return Expansion(
         limit,
-        jnp.where(wrong, jnp.nan, variance),
-        jnp.where(wrong | (law.gamma <= 0) | jnp.isnan(limit), jnp.nan, bias),
+        jnp.where(wrong, jnp.nan, jnp.where(finite, variance, jnp.inf)),
+        jnp.where(wrong | jnp.isnan(limit), jnp.nan, bias),
     )
 
 
-def expand_safely(estimator: Estimator, law: LimitLaw) -> Expansion:
-    """`expand`, where a point with no finite variance spoils no gradient but its own."""
-    finite = jnp.isfinite(expand(estimator, law).variance)
-    numbers = estimator, {name: getattr(law, name) for name in ("gamma", "rho", "beta", "period")}
-    estimator, fields = jax.tree.map(lambda a: jnp.where(finite, a, lax.stop_gradient(a)), numbers)
-    return expand(estimator, dataclasses.replace(law, **fields))
+def expand(estimator: Estimator, law: LimitLaw) -> Expansion:
+    """The expansion by autodiff, which is exact if the formula is smooth; see `audit`."""
+    return about_the_target(estimator, law, alone(estimator, law))
 
 
-def expand_function(
-    function: Callable[[Array], Array], gamma: Array, rho: Array, k: int
-) -> Expansion:
-    """The expansion of a function of the k + 1 largest values, at that finite k.
+def spreads(dtype: DType) -> Array:
+    """Small values of B, from which `at_no_spread` extrapolates."""
+    return float(jnp.finfo(dtype).eps) ** 0.21 * jnp.arange(1, 6, dtype=dtype)
 
-    The scaled spacings E_i of a Pareto sample are independent standard exponentials, so the
-    gradient g in them, at E = 1, gives σ² = k |g|².
-    """
 
-    def at_level(k: int) -> tuple[Expansion, Array]:
-        ranks, ones = jnp.arange(1, k + 1, dtype=gamma.dtype), jnp.ones(k, gamma.dtype)
+def at_no_spread(values: Array) -> tuple[Array, Array]:
+    """A function's value and slope at B = 0, from the polynomial through its values there."""
+    coefficients = np.linalg.inv(np.vander(np.arange(1, 6), increasing=True))[:2]
+    value, rate = (coefficients.astype(values.dtype) * (values - values[0])).sum(1)
+    return values[0] + value, rate / spreads(values.dtype)[0]
 
-        def estimate(spacings: Array) -> Array:
-            t = jnp.append(jnp.cumsum((spacings / ranks)[::-1])[::-1], 0)
-            small = float(jnp.finfo(t.dtype).eps) ** 0.25
-            light = 1 + small * box_cox(jnp.minimum(gamma, 0), t)
-            return function(jnp.where(gamma > 0, jnp.exp(gamma * t), light))
 
-        limit, g = jax.value_and_grad(estimate)(ones)
-        bias = (g * (ranks / k) ** -rho).sum() / gamma
-        found = Expansion(limit, k * (g * g).sum(), jnp.where(gamma > 0, bias, jnp.nan))
-        return found, g[0] ** 2 / (g * g).sum()
+def origin_bias(estimator: Estimator, law: LimitLaw) -> Array:
+    """The factor of the bias that the origin brings: by a shift if γ > 0, and else through B."""
+    formula, zero = as_formula(estimator), law.zero
 
-    # There is no normal limit if the variance gains as much from each tenfold k as from the one
-    # before, or if it hangs on the largest value.
-    (small, _), (middle, _), (found, top_share) = map(at_level, (k // 100, k // 10, k))
-    gain, last_gain = middle.variance - small.variance, found.variance - middle.variance
-    grows = (last_gain > 0.02 * found.variance) & (last_gain > 0.95 * gain)
-    return found._replace(variance=jnp.where(grows | (top_share > 0.2), jnp.inf, found.variance))
+    def limit(**fields: Array) -> Array:
+        try:
+            return LimitSource(law.but(a=None, **fields), zero).evaluate(formula)
+        except NoLimit:
+            return zero
+
+    heavy = zero
+    if needs(estimator).shifts:
+        heavy = slope(lambda a: limit(a_if_shifted=a, rho=-jnp.abs(law.gamma)), zero)
+    if law.heavy:
+        return heavy
+    rate = at_no_spread(jax.vmap(lambda b: limit(spread=b))(spreads(zero.dtype)))[1]
+    rounding = float(jnp.finfo(zero.dtype).eps) ** 0.45
+    return jnp.where(law.gamma > 0, heavy, jnp.where(jnp.abs(rate) < rounding, 0, rate))
+
+
+def usual_offset(estimator: Estimator, law: LimitLaw) -> Array:
+    """χ/C, for the quantile χ that it subtracts, if the law were Burr's with this ρ and β₂."""
+    zero = law.zero
+    if not needs(estimator).shifts:
+        return zero
+    try:
+        shares = LimitSource(law, zero).outline(as_formula(estimator)).shares
+    except NoLimit:
+        return zero
+    t = 1 / (1 - (shares[0] if shares else zero))
+    rho = jnp.minimum(law.rho, -1e-3)
+    base = t**-rho - law.beta
+    usable = (law.gamma > 0) & (base > 0)
+    return jnp.where(usable, jnp.where(usable, base, 1) ** (-law.gamma / rho), 0)

@@ -1,6 +1,7 @@
 """Integrals against e^{−t} dt, the law of t = ln(k/i) among the k largest values."""
 
 import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,80 +11,110 @@ from jtail.backend.types import DType
 
 _STEP = 0.265
 _SCALE = 0.16  # small enough to resolve e^{−40t}, which H_p brings at pγ = −20
-_LEGENDRE = np.polynomial.legendre.leggauss(40)
+_BELOW = 30
+
+# Dot products, since XLA would fuse slices and sums with all that precedes them, and compute it
+# again for each in a slow loop.
+_dot = functools.partial(jnp.dot, precision="highest")
 
 
-def _half_line(dtype: DType) -> tuple[np.ndarray, np.ndarray, int]:
-    """Ooura and Mori's double-exponential rule, and how many of its nodes are evaluated.
-
-    Those end at t ≈ 100, or 33 in float32, before any integrand that converges can overflow.
-    """
-    x = np.log(100 / _SCALE) + _STEP * np.arange(-36, 16)
-    t = _SCALE * np.exp(x - np.exp(-x))
-    evaluated = int(np.sum(t < (101 if dtype == jnp.float64 else 40)))
-    return t, _STEP * t * (1 + np.exp(-x)), evaluated
-
-
-def half_line(dtype: DType) -> Array:
-    """The nodes at which `mean` and `integral` want their integrand."""
-    t, _, evaluated = _half_line(dtype)
-    return jnp.asarray(t[:evaluated], dtype)
+@functools.cache
+def _legendre(order: int, graded: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on (0, 1). Graded, they crowd towards both ends, for a singularity."""
+    x, weights = np.polynomial.legendre.leggauss(order)
+    x, weights = (1 + x) / 2, weights / 2
+    if not graded:
+        return x, weights
+    y, end_weights = _legendre(order // 2, False)
+    y, end_weights = y**8 / 10, end_weights * 8 * y**7 / 10
+    return np.r_[y, 0.1 + 0.8 * x, 1 - y], np.r_[end_weights, 0.8 * weights, end_weights]
 
 
-def _weights(dtype: DType) -> Array:
-    t, weights, evaluated = _half_line(dtype)
-    weights = (weights * np.exp(-t))[:evaluated]
-    return jnp.asarray(weights / weights.sum(), dtype)
+def _log_ratio(values: Array, places: slice, usable: Array) -> tuple[Array, Array]:
+    """ln(first/second) of two values, and whether they are usable and of one sign."""
+    first, second = (_dot(values, pick) for pick in np.eye(len(values), dtype=values.dtype)[places])
+    usable &= (jnp.abs(second) > float(jnp.finfo(values.dtype).tiny) ** 0.4) & (first * second > 0)
+    unit = lax.stop_gradient(jnp.where(usable, second, 1))  # or higher derivatives would overflow
+    return jnp.log(jnp.where(usable, first / unit, 2) / jnp.where(usable, second / unit, 1)), usable
 
 
-def weighted_sum(values: Array) -> Array:
-    """The integral of values·e^{−t}."""
-    return (values * _weights(values.dtype)).sum()
+class Rule(NamedTuple):
+    """Ooura and Mori's double-exponential rule on a half-line, and Gauss–Legendre on pieces."""
+
+    last: float
+    """The last node that is evaluated, before any integrand that converges can overflow. In
+    float32 it is a third of this."""
+    order: int
+
+    def _nodes(self, first: int = -36, stop: int = 16) -> tuple[np.ndarray, np.ndarray]:
+        """ln t at each node, and its weight over t."""
+        x = np.log(self.last / _SCALE) + _STEP * np.arange(first, stop)
+        return np.log(_SCALE) + x - np.exp(-x), _STEP * (1 + np.exp(-x))
+
+    def _half_line(self, dtype: DType) -> tuple[np.ndarray, np.ndarray, int]:
+        logs, weights = self._nodes()
+        return np.exp(logs), np.exp(logs) * weights, 37 if dtype == jnp.float64 else 33
+
+    def half_line(self, dtype: DType) -> Array:
+        """The nodes at which `mean` and `integral` want their integrand."""
+        t, _, evaluated = self._half_line(dtype)
+        return jnp.asarray(t[:evaluated], dtype)
+
+    def mean(self, values: Array) -> Array:
+        """The integral of values·e^{−t}, but NaN unless that has died out by the last node.
+
+        One that lasts longer has no finite variance, so nothing of use is lost.
+        """
+        t, found, evaluated = self._half_line(values.dtype)
+        found = (found * np.exp(-t))[:evaluated]
+        weights, middle = jnp.asarray(found / found.sum(), values.dtype), evaluated // 2
+        total = (values * weights).sum()
+        size = jnp.abs(total) + jnp.abs(values[middle]) * weights[middle]  # The total may be 0.
+        died_out = (
+            jnp.abs(values[-1]) * weights[-1] <= float(jnp.finfo(values.dtype).eps) ** 0.55 * size
+        )
+        return total + jnp.where(died_out & jnp.isfinite(total), 0, jnp.nan)
+
+    def integral(self, values: Array, singular: bool) -> Array:
+        """The integral of values that decay as e^{−λt}, however slowly; infinite if λ ≤ 0."""
+        _, weights, evaluated = self._half_line(values.dtype)
+        total = _dot(values, jnp.asarray(weights[:evaluated], values.dtype)) + self._beyond(values)
+        return total + self._below(values, total) if singular else total
+
+    def _beyond(self, values: Array) -> Array:
+        """The rest past the last node, with λ read from the last two."""
+        t, weights, evaluated = self._half_line(values.dtype)
+        fall, lasts = _log_ratio(values, np.s_[-2:], jnp.array(True))
+        rate = fall / float(t[evaluated - 1] - t[evaluated - 2])
+        converges = rate > (1e-6 if values.dtype == jnp.float64 else 1e-4)
+        beyond = jnp.asarray(t[evaluated:] - t[evaluated - 1], values.dtype)
+        rate = jnp.where(converges, rate, 1)
+        rest = _dot(jnp.exp(-rate * beyond), jnp.asarray(weights[evaluated:], values.dtype))
+        # Past the rule's own end, the Euler–Maclaurin formula sums the rest.
+        end = float(t[-1] * np.exp(_STEP / 2))
+        correction = _STEP**2 / 24 * end * (1 - rate * end)
+        rest += jnp.exp(-rate * (end - float(t[evaluated - 1]))) * (1 / rate + correction)
+        last = _dot(values, np.eye(evaluated, dtype=values.dtype)[-1])
+        return jnp.where(converges, jnp.where(lasts, last * rest, 0), jnp.inf)
+
+    def _below(self, values: Array, total: Array) -> Array:
+        """The rest short of the first node, for values that grow there as a power of 1/t."""
+        logs, weights = self._nodes(-36 - _BELOW, -34)
+        first = values[0] * float(np.exp(logs[-2]))
+        fall, matters = _log_ratio(values, np.s_[:2], jnp.abs(first) > 1e-10 * jnp.abs(total))
+        power = 1 - fall / float(logs[-1] - logs[-2])
+        converges = power > 1e-4
+        distance = jnp.asarray(logs[:-2] - logs[-2], values.dtype)
+        decay = jnp.exp(jnp.where(converges, power, 1) * distance)
+        rest = first * _dot(decay, jnp.asarray(weights[:-2], values.dtype))
+        return jnp.where(matters, jnp.where(converges, rest, jnp.inf), 0)
+
+    def pieces(self, ends: Array, graded: bool = False) -> tuple[Array, Array]:
+        """Nodes and weights on each interval between consecutive ends."""
+        x, weights = (jnp.asarray(a, ends.dtype) for a in _legendre(self.order, graded))
+        length = jnp.diff(ends)[:, None]
+        return (ends[:-1, None] + length * x).ravel(), (length * weights).ravel()
 
 
-def mean(values: Array) -> Array:
-    """The same, but NaN unless the integrand has died out by the last node.
-
-    One that lasts longer has no finite variance, so nothing of use is lost.
-    """
-    total, weights, middle = weighted_sum(values), _weights(values.dtype), len(values) // 2
-    size = jnp.abs(total) + jnp.abs(values[middle]) * weights[middle]  # The total may be 0.
-    died_out = (
-        jnp.abs(values[-1]) * weights[-1] <= float(jnp.finfo(values.dtype).eps) ** 0.55 * size
-    )
-    return total + jnp.where(died_out & jnp.isfinite(total), 0, jnp.nan)
-
-
-def integral(values: Array) -> Array:
-    """The integral of values that decay as e^{−λt}, however slowly; infinite if λ ≤ 0.
-
-    λ is read from the last two nodes, and gives the integrand at all the nodes beyond.
-    """
-    t, weights, evaluated = _half_line(values.dtype)
-    # Dot products, since XLA would fuse slices and sums with all that precedes them, and
-    # compute it again for each in a slow loop.
-    dot = functools.partial(jnp.dot, precision="highest")
-    before, last = (dot(values, pick) for pick in np.eye(evaluated, dtype=values.dtype)[-2:])
-    lasts = (jnp.abs(last) > float(jnp.finfo(values.dtype).tiny) ** 0.4) & (before * last > 0)
-    unit = lax.stop_gradient(jnp.where(lasts, last, 1))  # or higher derivatives would overflow
-    ratio = jnp.where(lasts, before / unit, 2) / jnp.where(lasts, last / unit, 1)
-    rate = jnp.log(ratio) / float(t[evaluated - 1] - t[evaluated - 2])
-    converges = rate > (1e-6 if values.dtype == jnp.float64 else 1e-4)
-    beyond = jnp.asarray(t[evaluated:] - t[evaluated - 1], values.dtype)
-    weight = jnp.asarray(weights, values.dtype)
-    rate = jnp.where(converges, rate, 1)
-    decay = jnp.exp(-rate * beyond)
-    rest = dot(decay, weight[evaluated:])
-    # Past the rule's own end, the Euler–Maclaurin formula sums the rest.
-    end = float(t[-1] * np.exp(_STEP / 2))
-    correction = _STEP**2 / 24 * end * (1 - rate * end)
-    rest += jnp.exp(-rate * (end - float(t[evaluated - 1]))) * (1 / rate + correction)
-    total = dot(values, weight[:evaluated]) + jnp.where(lasts, last * rest, 0)
-    return jnp.where(converges, total, jnp.inf)
-
-
-def pieces(ends: Array) -> tuple[Array, Array]:
-    """Gauss–Legendre nodes and weights on each interval between consecutive ends."""
-    x, weights = (jnp.asarray(a, ends.dtype) for a in _LEGENDRE)
-    half = jnp.diff(ends)[:, None] / 2
-    return (ends[:-1, None] + half * (1 + x)).ravel(), (half * weights).ravel()
+USUAL, SECOND_OPINION = Rule(100, 40), Rule(88, 47)
+"""They share no node, so they agree only where both are accurate."""

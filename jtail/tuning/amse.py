@@ -4,19 +4,30 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jtail.backend.records import record
 from jtail.backend.types import Real, Whole
-from jtail.contract.estimator import Estimator, estimates_gamma, free_parameters, require_estimator
+from jtail.contract.estimator import (
+    Estimator,
+    estimates_gamma,
+    free_parameters,
+    is_built_in,
+    require_estimator,
+)
 from jtail.contract.survey import needs
 from jtail.data import checks
 from jtail.data.grid import compute_on_grid
 from jtail.estimators.power_means import hill
-from jtail.theory import delta
-from jtail.theory.asymptotics import amse, areff, is_unbiased, sizes
+from jtail.theory import audit, delta
+from jtail.theory.asymptotics import sizes
+from jtail.theory.error import Error, is_unbiased
+from jtail.theory.law import limit_law
 from jtail.tuning.newton import minimize
+
+_NEIGHBOUR = 0.01
 
 
 @record
@@ -30,7 +41,8 @@ class Optimum:
     efficiency
         Hill's root AMSE over the estimator's: at optimal levels (AREFF), or at the given k.
     converged
-        Whether the search ended at a minimum. If not, `params` are the best it saw.
+        Whether the search ended at a minimum, as the AMSE's own values confirm, and where the
+        theory is exact. If not, `params` are the best it saw.
     degenerate
         Whether b = 0 there. No level is then optimal at this order, and AREFF is inf. If
         b = 0 everywhere, `params` minimise the variance.
@@ -117,29 +129,44 @@ def _optimize(
     names: Any,
     implicit: bool = False,
 ) -> Optimum:
-    law = delta.limit_law(gamma, rho, beta)
+    law = limit_law(gamma, rho, beta)
+    base = Error(*delta.expand(hill, law)[1:], gamma, rho, beta)
 
-    def expand(x: Array) -> delta.Expansion:
-        return delta.expand(estimator.bind(**dict(zip(names, x, strict=True))), law)
+    def bound(x: Array) -> Estimator:
+        return estimator.bind(**dict(zip(names, x, strict=True)))
 
-    def objective(x: Array) -> Array:
-        _, variance, bias = expand(x)
+    def error_of(x: Array, found: delta.Expansion) -> Error:
+        origin = delta.origin_bias(bound(x), law), delta.usual_offset(bound(x), law)
+        return Error(found.variance, found.bias, gamma, rho, beta, *origin)
+
+    def score(error: Error) -> Array:
         if level is not None:
-            return amse(variance, bias, gamma, rho, beta, *level)
+            return error.amse(*level)
         # A power of the least AMSE that is smooth at b = 0. The floor ranks unbiased candidates.
-        floor = float(jnp.finfo(x.dtype).eps) ** 0.75
-        return (bias**2 + floor) * jnp.exp(-2 * rho * jnp.log(variance / base.variance))
+        (bias, order), floor = error.leading(), float(jnp.finfo(gamma.dtype).eps) ** 0.75
+        return (bias**2 + floor) * jnp.exp(-2 * order * jnp.log(error.variance / base.variance))
 
-    base = delta.expand(hill, law)
     start = jnp.stack([estimator.params[name] for name in names])
-    best, converged = minimize(objective, start, implicit)
-    _, variance, bias = expand(best)
-    if level is None:
-        efficiency = areff(variance, bias, base.variance, base.bias, rho)
-    else:
-        efficiency = jnp.sqrt(amse(*base[1:], gamma, rho, beta, *level) / objective(best))
-    params = dict(zip(names, best, strict=True))
-    return Optimum(params, efficiency, converged, is_unbiased(bias), variance, bias)
+    best, converged = minimize(
+        lambda x: score(error_of(x, delta.expand(bound(x), law))), start, implicit
+    )
+
+    def examined(x: Array) -> tuple[Error, Array]:
+        found, doubt = audit.examine(bound(x), law)
+        return error_of(x, found), doubt
+
+    if is_built_in(estimator):
+        error, doubt = examined(best)
+    else:  # Its gradient may have misled the search, so see that no neighbour is better.
+        steps = jnp.diag(_NEIGHBOUR * (jnp.abs(best) + _NEIGHBOUR))
+        errors, doubts = jax.vmap(examined)(best + jnp.vstack([0 * best, steps, -steps]))
+        error, doubt = jax.tree.map(lambda a: a[0], (errors, doubts))
+        scores = jax.vmap(score)(errors)
+        converged &= ~(scores < scores[0] * (1 - float(jnp.finfo(best.dtype).eps) ** 0.6)).any()
+    efficiency = error.areff(base) if level is None else jnp.sqrt(base.amse(*level) / score(error))
+    params, degenerate = dict(zip(names, best, strict=True)), is_unbiased(error.leading()[0])
+    converged &= doubt == audit.Doubt.NONE
+    return Optimum(params, efficiency, converged, degenerate, error.variance, error.bias)
 
 
 _optimize_implicitly = functools.partial(_optimize, implicit=True)

@@ -13,7 +13,8 @@ from jtail.data.grid import compute_on_grid
 from jtail.estimators.combinators import of_gamma
 from jtail.estimators.power_means import harmonic_moment, hill, t_hill, two_step
 from jtail.theory import delta
-from jtail.theory.asymptotics import areff
+from jtail.theory.error import Error
+from jtail.theory.law import limit_law
 from jtail.tuning.newton import minimize
 
 
@@ -52,8 +53,8 @@ def robust_beta(gamma: Real, efficiency: Real = 0.9, rho: Real = None) -> Any:
 def _robust_beta(
     gamma: Array, efficiency: Array, rho: Array | None, implicit: bool = False
 ) -> Array:
-    law = delta.limit_law(gamma, -1 if rho is None else rho)
-    base = delta.expand(hill, law)
+    law = limit_law(gamma, -1 if rho is None else rho)
+    base, tail = delta.expand(hill, law), (gamma, law.rho, law.beta)
 
     def beta(x: Array) -> Array:
         return 1 + jnp.exp(x[0]) / gamma
@@ -63,7 +64,7 @@ def _robust_beta(
         if rho is None:
             loss = variance / base.variance
         else:
-            loss = areff(variance, bias, base.variance, base.bias, rho) ** -2
+            loss = Error(variance, bias, *tail).areff(Error(*base[1:], *tail)) ** -2
         return jnp.log((loss - 1) / (1 / efficiency - 1)) ** 2 + 1e-3
 
     best, converged = minimize(miss, jnp.zeros(1, gamma.dtype), implicit)

@@ -20,6 +20,8 @@ from jtail.data import checks
 from jtail.data.arrays import cast, to_numpy
 from jtail.data.tracing import require_concrete
 from jtail.theory import delta
+from jtail.theory.law import limit_law
+from jtail.theory.limit import NoLimit
 from jtail.tuning import risk as risks
 from jtail.tuning.amse import starting_values
 
@@ -167,7 +169,7 @@ def tune(
     with host_job():
         valid = _region(estimator, risk.gammas)
         search = Kernel(lambda p: _descend(risk, p, valid, bounds, optimizer, steps, key))
-        best, history, starts_valid = to_numpy(search.run(start))
+        best, history, starts_valid, felt = to_numpy(search.run(start))
         if not starts_valid:
             raise ValueError(
                 f"{estimator} has no normal limit at some of these gamma; start elsewhere"
@@ -176,6 +178,7 @@ def tune(
         (before, *_), (after, chosen, undefined) = to_numpy([measure.run(p) for p in (start, best)])
     if not np.isfinite(after.mean()):
         raise ValueError("the risk is undefined: on some model, no level gives an estimate")
+    _warn_of_failures(felt, before - after)
     return Tuned(
         best,
         estimator.bind(**best) if isinstance(estimator, Estimator) else None,
@@ -190,6 +193,24 @@ def tune(
     )
 
 
+def _warn_of_failures(felt: Tree, gains: np.ndarray) -> None:
+    """`felt` says of each parameter whether it ever had a gradient."""
+    for place, had_gradient in jax.tree.leaves_with_path(felt):
+        if not had_gradient:
+            name = jax.tree_util.keystr(place, simple=True, separator=".") or "params"
+            warnings.warn(
+                f"the parameter {name!r} has no gradient, so it stays at its start. It may enter "
+                "only through a rank or a comparison; compare a grid of it with jtail.simulate",
+                stacklevel=3,
+            )
+    if gains.mean() < -2 * _stderr(gains):
+        warnings.warn(
+            f"the start was better: the risk rose by {-gains.mean():.2g}. Lower the optimiser's "
+            "learning rate, or take more steps or runs",
+            stacklevel=3,
+        )
+
+
 def _stderr(batches: np.ndarray) -> Any:
     return batches.std(ddof=1) / np.sqrt(len(batches))
 
@@ -201,8 +222,11 @@ def _region(estimator: Any, gammas: np.ndarray | None) -> Callable[[Any], Array]
         return lambda params: jnp.array(True)
 
     def variance(params: Tree, gamma: Real) -> Array:
-        law = delta.limit_law(gamma, -1, heavy=bool(gammas.min() > 0))
-        return delta.expand(cast(estimator.bind(**params), np.float64), law).variance
+        law = limit_law(gamma, -1, heavy=bool(gammas.min() > 0))
+        try:
+            return delta.expand(cast(estimator.bind(**params), np.float64), law).variance
+        except NoLimit:
+            return jnp.nan * gamma
 
     extremes = np.array([gammas.min(), gammas.max()])
     return lambda params: ~jnp.isinf(jax.vmap(variance, (None, 0))(params, extremes)).any()
@@ -225,10 +249,10 @@ def _at(curves: Array, chosen: Array) -> Array:
 
 def _descend(
     risk: risks.Risk, start: Tree, valid: Any, bounds: Any, optimizer: Any, steps: int, key: Real
-) -> tuple[Any, Array, Array]:
+) -> tuple[Tree, Array, Array, Tree]:
     optimizer = optax.with_extra_args_support(optimizer)
 
-    def step(state: Tree, batch: Array) -> tuple[Any, Array]:
+    def step(state: Tree, batch: Array) -> tuple[Tree, Tree]:
         params, optimizer_state, memory = state
 
         def objective(params: Tree) -> tuple[Array, Any]:
@@ -245,13 +269,13 @@ def _descend(
             moved = optax.projections.projection_box(moved, *bounds)
         allowed = valid(moved)
         params = jax.tree.map(lambda new, old: jnp.where(allowed, new, old), moved, params)
-        return (params, optimizer_state, memory), value
+        return (params, optimizer_state, memory), (value, jax.tree.map(jnp.any, gradient))
 
     shapes = jax.eval_shape(lambda: _curves(risk.losses(start, jnp.asarray(key))))
     memory = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
     batches = _keys(key, 0, steps)
-    (best, *_), history = lax.scan(step, (start, optimizer.init(start), memory), batches)
-    return best, history, valid(start)
+    (best, *_), (history, felt) = lax.scan(step, (start, optimizer.init(start), memory), batches)
+    return best, history, valid(start), jax.tree.map(jnp.any, felt)
 
 
 def _keys(key: Real, purpose: int, count: int) -> Array:

@@ -3,7 +3,8 @@
 import functools
 import math
 
-from mpmath import exp, floor, fsum, log, mp, mpf, sqrt
+import numpy as np
+from mpmath import exp, expm1, findroot, floor, fsum, log, mp, mpf, sqrt
 
 mp.dps = 30
 
@@ -143,3 +144,76 @@ class Literal:
     def adapted_hill(self, k):
         g = [log(self.x[i + 1] * h) for i, h in enumerate(self._running_hill()[: k + 1])]
         return mean(g[:k]) - g[k]
+
+    def mixed_moment(self, k):
+        shortfall = mean(1 - self.x[k] / value for value in self.x[:k])
+        f = (self.hill(k) - shortfall) / shortfall**2
+        return (f - 1) / (1 + 2 * min(f - 1, 0))
+
+    def generalized_jackknife(self, k, rho):
+        return (self.hill(k) - (1 - rho) * self.moment_ratio(k)) / rho
+
+    def lehmer(self, k, p):
+        return self.m(k, mpf(p)) / (p * self.m(k, mpf(p) - 1))
+
+    def extended_pareto(self, k, rho):
+        h, r = self.hill(k), mpf(rho)
+        gap = mean(exp(r / h * v) for v in self.v(k)) - 1 / (1 - r)
+        return h - h * (1 - 2 * r) * (1 - r) ** 3 / r**4 * gap * r / (1 - r)
+
+    def trimmed_hill(self, k, trim):
+        return mean(i * (self.logs[i - 1] - self.logs[i]) for i in range(int(trim) + 1, k + 1))
+
+    def truncated_hill(self, k):
+        span = self.v(k)[0]
+        ratio = self.hill(k) / span
+        if ratio >= 0.5:
+            return math.nan
+        return span / findroot(lambda z: 1 / z - 1 / expm1(z) - ratio, 1 / ratio - 2 + 1e-3)
+
+    def kernel(self, k, kernel):
+        power, area = {"biweight": (2, mpf(8) / 15), "triweight": (3, mpf(16) / 35)}[kernel]
+        simple = upper = lower = 0
+        for i in range(1, k + 1):
+            v, d = mpf(i) / k, self.logs[i - 1] - self.logs[i]
+            weight, slope = (1 - v * v) ** power, -2 * power * v * (1 - v * v) ** (power - 1)
+            simple += weight / area * v * d
+            upper += v ** mpf("0.6") * (mpf("1.6") * weight + v * slope) * d
+            lower += v ** mpf("0.6") * weight * d
+        return simple - 1 + upper / lower
+
+    def _excesses(self, k):
+        return [value - self.x[k] for value in self.x[:k] if value > self.x[k]]
+
+    def generalized_pareto_ml(self, k):
+        """A dense search in NumPy for the highest maximum, then its equation in mpmath."""
+        y = self._excesses(k)
+        rough = np.array(y, float)
+        thetas = np.expm1(np.linspace(-2 * math.log(len(y)), 25, 2001) + 1e-3) / rough[0]
+        shapes = np.array([np.log1p(theta * rough).mean() for theta in thetas])
+        heights = -np.log(shapes / thetas) - shapes - 1
+        peaks = 1 + np.flatnonzero((np.diff(heights)[:-1] > 0) & (np.diff(heights)[1:] < 0))
+        if not len(peaks) or heights[peaks].max() <= -math.log(rough[0]):
+            return -1
+        best = peaks[heights[peaks].argmax()]
+
+        def shape(theta):
+            return mean(log(1 + theta * value) for value in y)
+
+        def score(theta):
+            return ((1 + shape(theta)) * mean(1 / (1 + theta * v) for v in y) - 1) / theta**2
+
+        ends = thetas[best - 1], thetas[best + 1]
+        return shape(findroot(score, ends, solver="anderson", tol=1e-32, verify=False))
+
+    def zhang_stephens(self, k):
+        y = self._excesses(k)
+        m, rough = len(y), np.array(y, np.longdouble)
+        points, quartile = 20 + math.isqrt(m), rough[::-1][int(m / 4 + 0.5) - 1]
+        j = np.arange(1, points + 1, dtype=np.longdouble)
+        thetas = -1 / rough[0] + (np.sqrt(points / (j - 0.5)) - 1) / (3 * quartile)
+        shapes = np.array([np.log1p(theta * rough).mean() for theta in thetas])
+        heights = m * (-np.log(shapes / thetas) - shapes - 1)
+        weights = np.exp(heights - heights.max())
+        theta = mpf(float((weights * thetas).sum() / weights.sum()))
+        return mean(log(1 + theta * value) for value in y)

@@ -13,7 +13,7 @@ import jtail
 from jtail import SecondOrder, models
 from jtail.contract.survey import needs
 from tests.estimators.literal import Literal
-from tests.support import SERIES, R, exported_estimators, series
+from tests.support import SERIES, R, exported_estimators, quick_if, series
 
 GIVEN = SecondOrder(-0.8, 0.9)
 CASES = {
@@ -27,8 +27,13 @@ CASES |= {
     "estimated p": jtail.partially_reduced_bias.bind(second_order=GIVEN),
     "tiny p": jtail.mean_of_order_p.bind(p=1e-3),
     "very negative p": jtail.mean_of_order_p.bind(p=-30),
+    "triweight": jtail.kernel.bind(kernel="triweight"),
+    "trim = 5": jtail.trimmed_hill.bind(trim=5),
+    "whole p": jtail.lehmer.bind(p=3),
+    "p below 1": jtail.lehmer.bind(p=0.75),
     "tau = 1": jtail.second_order_rho.bind(tau=1),
 }
+DEAR = "generalized_pareto_ml", "zhang_stephens", "kernel", "triweight", "lehmer", "p below 1"
 X = np.random.default_rng(1).standard_t(3, 600)
 
 
@@ -52,7 +57,7 @@ def test_float64_matches_mpmath(name):
 
 
 @pytest.mark.xdist_group("long sample")
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [quick_if(name not in DEAR, name) for name in CASES])
 def test_float32_matches_mpmath_on_a_long_sample(name):
     x, literal = long_sample()
     levels = [500, 60_000]

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.integrate import quad
+from scipy.special import gamma as gamma_of
 
 import jtail
 from jtail import SecondOrder, models
@@ -16,6 +18,8 @@ H_P = g**2 * (1 - a) ** 2 / (1 - 2 * a), (1 - a) / (1 - r - a)
 PWM = (1 - g) * (2 - g) ** 2 / ((1 - 2 * g) * (3 - 2 * g))
 PWM_BIAS = (1 - g) * (2 - g) / ((1 - g - r) * (2 - g - r))
 MOMENT = 1 + g**2, (g - g * r + r) / (g * (1 - r) ** 2)
+LIKELIHOOD = (1 + g) ** 2, (1 + g) * (g + r) / (g * (1 - r) * (1 + g - r))
+q = np.array([-0.5, -2])[:, None, None]  # the ρ assumed
 
 
 def s(g):
@@ -61,6 +65,20 @@ CLOSED_FORMS = [
         *averaged_hill(np.array([0.3, 0.5])[:, None, None]),
     ),
     (jtail.port(jtail.moment, 0.1), *MOMENT),
+    *((e, *LIKELIHOOD) for e in (jtail.generalized_pareto_ml, jtail.zhang_stephens)),
+    (jtail.mixed_moment, *LIKELIHOOD),
+    (
+        jtail.generalized_jackknife.bind(rho=q),
+        g**2 * (1 - 2 * q + 2 * q**2) / q**2,
+        (q - r) / (q * (1 - r) ** 2),
+    ),
+    (
+        jtail.extended_pareto.bind(rho=q),
+        g**2 * (1 - q) ** 2 / q**2,
+        (q - r) * (1 - q) / (q * (1 - r) * (1 - q - r)),
+    ),
+    (jtail.trimmed_hill.bind(trim=5), g**2, 1 / (1 - r)),
+    (jtail.truncated_hill, g**2, 1 / (1 - r)),
 ]
 
 
@@ -68,7 +86,7 @@ CLOSED_FORMS = [
     ("estimator", "variance", "bias"), CLOSED_FORMS, ids=lambda e: getattr(e, "name", "")
 )
 def test_closed_forms(estimator, variance, bias):
-    found = jtail.asymptotics(estimator, g, r)
+    found = jtail.asymptotics(estimator, g, r, offset=0)
     assert found.exact
     assert_allclose(found.variance, np.broadcast_to(variance, found.variance.shape), rtol=1e-8)
     if bias is not None:
@@ -90,6 +108,64 @@ def test_tails_that_are_not_heavy():
     for estimator, variance in expected.items():
         assert_allclose(jtail.asymptotics(estimator, g).variance, variance, rtol=1e-7)
     assert np.isnan(jtail.asymptotics(jtail.hill, g[:2]).variance).all()
+
+
+def test_lehmer():
+    p = np.array([0.55, 0.75, 1, 1.3, 2, 4.5])
+    found = jtail.asymptotics(jtail.lehmer.bind(p=np.r_[p, 0.5, 0.3]), 0.4, -1)
+    assert_allclose(found.variance[:-2], 0.16 * gamma_of(2 * p - 1) / gamma_of(p) ** 2, 1e-6)
+    assert_allclose(found.bias[:-2], 2**-p, 1e-6)
+    assert_array_equal(found.variance[-2:], np.inf)
+
+
+def test_trimming_at_a_finite_level():
+    found = jtail.asymptotics(jtail.trimmed_hill.bind(trim=[0, 5, 50]), 0.5, k=100)
+    assert_allclose(found.variance, 25 / np.array([100, 95, 50]), 1e-8)
+
+
+def integral(f):
+    return quad(lambda w: 10 * w**9 * f(w**10), 0, 1, epsabs=1e-13)[0]
+
+
+@pytest.mark.parametrize("gamma", [0.5, -0.5])
+def test_kernel(gamma):
+    plus, minus, rho = max(gamma, 0), min(gamma, 0), -0.7
+
+    def kernel(v):
+        return 15 / 8 * (1 - v * v) ** 2
+
+    def j(x):
+        return integral(lambda v: v ** (-0.4 - minus - x) * kernel(v))
+
+    def w(v):
+        slope = 0.6 * v**-0.4 * kernel(v) - 7.5 * v**1.6 * (1 - v * v)
+        return plus * kernel(v) + v**-minus * slope / area
+
+    area, found = j(0), jtail.asymptotics(jtail.kernel, gamma, rho)
+    assert_allclose(found.variance, integral(lambda v: w(v) ** 2), 1e-7)
+    bias = integral(lambda v: w(v) * v**-rho) / gamma if plus else j(rho) / area
+    origin_bias = 0 if plus else integral(lambda v: kernel(v) * v**-gamma) - j(gamma) / area
+    assert_allclose([found.bias, found.origin_bias], [bias, origin_bias], 1e-6)
+
+
+LIGHT = np.array([-0.45, -0.2, -0.01, 0])
+B_W = (1 - LIGHT) * (1 - 2 * LIGHT) / ((1 - LIGHT - r) * (1 - 2 * LIGHT - r))
+LIGHT_FORMS = [
+    (jtail.generalized_pareto_ml, (1 + LIGHT) ** 2, (1 + LIGHT) / (1 - r) / (1 + LIGHT - r), 0),
+    (jtail.w_estimator, s(LIGHT), B_W, 0),
+    (jtail.moment, s(LIGHT), B_W, -LIGHT * (1 + LIGHT) / ((1 - LIGHT) * (1 - 3 * LIGHT))),
+    (jtail.mixed_moment, s(LIGHT), B_W, -4 * LIGHT * (1 - LIGHT) / (1 - 3 * LIGHT)),
+]
+
+
+@pytest.mark.parametrize("case", LIGHT_FORMS, ids=lambda case: case[0].name)
+def test_bias_where_the_tail_is_not_heavy(case):
+    found = jtail.asymptotics(case[0], LIGHT, r)
+    assert found.exact
+    for figure, value in zip(
+        (found.variance, found.bias, found.origin_bias), case[1:], strict=True
+    ):
+        assert_allclose(figure, np.broadcast_to(value, figure.shape), 1e-6, 1e-7)
 
 
 def test_the_variance_is_exact_up_to_the_boundary_and_infinite_from_it():

@@ -1,0 +1,107 @@
+"""Looking inside a traced function: whether it is elementwise, and where it steps or bends."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend import core
+
+from jtail.backend.types import Tree
+
+_LOOPS = {"while", "scan", "cond"}
+_COMPARISONS = {"lt", "le", "gt", "ge", "max", "min"}
+_VAST = 2.0**30
+
+Watcher = Callable[[str, Sequence[Array], Array, bool], Array]
+"""Gives an operation's result, from its name, operands and own result, and whether it varies."""
+
+
+def current_trace() -> object:
+    """A mark that differs inside a loop or a transformation, from which no value may escape."""
+    return core.get_opaque_trace_state()
+
+
+def _equations(program: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    for equation in program.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from _equations(inner)
+
+
+def is_elementwise(program: core.Jaxpr) -> bool:
+    """Whether a function of single numbers forms no array and has no loop, and so broadcasts."""
+    return not any(
+        e.primitive.name in _LOOPS or any(getattr(v.aval, "shape", ()) for v in e.outvars)
+        for e in _equations(program)
+    )
+
+
+def varying_results(program: core.Jaxpr) -> list[bool]:
+    """For each result, whether it depends on an argument."""
+    varying = set(program.invars)
+
+    def varies(atom: object) -> bool:
+        return isinstance(atom, core.Var) and atom in varying
+
+    for equation in program.eqns:
+        if any(map(varies, equation.invars)):
+            varying.update(equation.outvars)
+    return list(map(varies, program.outvars))
+
+
+def _replay(closed: Any, arguments: list[tuple[Array, bool]], watch: Watcher) -> list[Any]:
+    program = closed.jaxpr
+    known = {v: (c, False) for v, c in zip(program.constvars, closed.consts, strict=True)}
+    known |= zip(program.invars, arguments, strict=True)
+
+    def read(atom: Any) -> tuple[Any, bool]:
+        return (atom.val, False) if isinstance(atom, core.Literal) else known[atom]
+
+    for equation in program.eqns:
+        given, operation = list(map(read, equation.invars)), equation.primitive
+        if operation.name == "jit":
+            found = _replay(equation.params["jaxpr"], given, watch)
+        else:
+            operands, varies = [value for value, _ in given], any(flag for _, flag in given)
+            results = operation.bind(*operands, **operation.get_bind_params(equation.params))
+            if not operation.multiple_results:
+                results = [watch(operation.name, operands, results, varies)]
+            found = [(result, varies) for result in results]
+        known |= zip(equation.outvars, found, strict=True)
+    return list(map(read, program.outvars))
+
+
+def _watched(function: Callable[..., Tree], watch: Watcher, *arguments: Tree) -> Tree:
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    results = _replay(closed, [(a, True) for a in jax.tree.leaves(arguments)], watch)
+    return jax.tree.unflatten(jax.tree.structure(shapes), [jnp.asarray(r) for r, _ in results])
+
+
+def switches(function: Callable[[Tree], Tree], x: Tree) -> Array:
+    """Numbers that change sign wherever a function of single numbers has a step or a kink."""
+    found, dtype = [], jax.tree.leaves(x)[0].dtype
+
+    def watch(name: str, operands: Sequence[Array], result: Array, varies: bool) -> Array:
+        if varies and (name in _COMPARISONS or name in ("abs", "sign")) and not result.shape:
+            gap = operands[0] - operands[1] if name in _COMPARISONS else operands[0]
+            found.append(jnp.asarray(gap, dtype))
+        return result
+
+    _watched(function, watch, x)
+    return jnp.array(found, dtype)
+
+
+def without_vast_rounding(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """The function, in which rounding a vast number leaves its derivative as it leaves itself."""
+
+    def watch(name: str, operands: Sequence[Array], result: Array, _: bool) -> Array:
+        if name in ("floor", "ceil", "round"):
+            return jnp.where(jnp.abs(operands[0]) > _VAST, operands[0], result)
+        if name == "rem" and jnp.issubdtype(result.dtype, jnp.floating):
+            vast = jnp.abs(operands[0]) > _VAST * jnp.abs(operands[1])
+            return jnp.where(vast, lax.stop_gradient(result), result)
+        return result
+
+    return lambda *arguments: _watched(function, watch, *arguments)

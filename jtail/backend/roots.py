@@ -1,0 +1,79 @@
+"""Roots within brackets, elementwise, with the derivatives of the implicit function theorem."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jtail.backend.loops import while_loop
+
+_MOST_STEPS = 100
+
+
+class _Trial(NamedTuple):
+    x: Array
+    value: Array
+
+
+class _Bracket(NamedTuple):
+    new: _Trial
+    opposite: _Trial
+    share: Array
+    """How far from the newest point towards the opposite one the next lies. 0 once it is done."""
+    steps: Array
+
+
+def _pick(condition: Array, one: _Trial, other: _Trial) -> _Trial:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
+
+
+def _next_share(new: _Trial, opposite: _Trial, old: _Trial, least_step: Array) -> Array:
+    """By inverse quadratic interpolation where that is safe, and else half (Chandrupatla 1997)."""
+    (a, fa), (b, fb), (c, fc) = new, opposite, old
+    place, height = (a - b) / (c - b), (fa - fb) / (fc - fb)
+    safe = (height**2 < place) & ((1 - height) ** 2 < 1 - place)
+    share = fa / (fb - fa) * fc / (fb - fc) + (c - a) / (b - a) * fa / (fc - fa) * fb / (fc - fb)
+    least = least_step / jnp.abs(b - a)
+    share = jnp.clip(jnp.where(safe, share, 0.5), least, 1 - least)
+    return jnp.where((least < 0.5) & (jnp.abs(fa) > 0), share, 0)
+
+
+def _search(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """The first two steps try the ends, so that the function is traced and compiled once."""
+    eps = float(jnp.finfo(low.dtype).eps)
+
+    def step(bracket: _Bracket) -> _Bracket:
+        last, opposite, share, steps = bracket
+        x = jnp.where(steps == 0, low, last.x + share * (opposite.x - last.x))
+        x = jnp.where(steps == 1, high, x)
+        new = _pick(share > 0, _Trial(x, function(x)), last)
+        same_side = (jnp.sign(new.value) == jnp.sign(last.value)) & (steps > 1) | (share == 0)
+        old, opposite = _pick(same_side, last, opposite), _pick(same_side, opposite, last)
+        least_step = 2 * eps * (jnp.abs(x) + eps * jnp.abs(high - low))
+        share = jnp.where(share > 0, _next_share(new, opposite, old, least_step), 0)
+        encloses = jnp.sign(new.value) * jnp.sign(opposite.value) < 0
+        share = jnp.where(steps > 1, share, jnp.where(encloses | (steps == 0), 0.5, 0))
+        return _Bracket(new, opposite, share, steps + 1)
+
+    new, opposite, share, _ = while_loop(
+        lambda bracket: (bracket.share > 0).any() & (bracket.steps < _MOST_STEPS),
+        step,
+        _Bracket(_Trial(low, low), _Trial(low, low), jnp.ones_like(low), jnp.int32(0)),
+    )
+    best = jnp.where(jnp.abs(new.value) < jnp.abs(opposite.value), new.x, opposite.x)
+    found = (jnp.sign(new.value) * jnp.sign(opposite.value) <= 0) & (share == 0)
+    return jnp.where(found, best, jnp.nan)
+
+
+def root_between(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """Where an elementwise function is zero, to rounding; NaN unless its ends differ in sign."""
+    low, high = lax.stop_gradient(jnp.broadcast_arrays(low, high))
+    return lax.custom_root(
+        jax.jit(function),  # so that each transformation goes through it once
+        (low + high) / 2,
+        lambda f, _: jax.jit(functools.partial(_search, f))(low, high),
+        lambda linear, y: y / linear(jnp.ones_like(y)),
+    )

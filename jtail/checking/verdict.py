@@ -1,0 +1,61 @@
+"""A short verdict on an estimator."""
+
+import warnings
+from collections.abc import Callable
+
+from jtail.checking.findings import Finding, Verdict
+from jtail.checking.mechanics import SmallSamples
+from jtail.checking.monte_carlo import LargeSamples
+from jtail.contract.estimator import Estimator, free_parameters, require_estimator
+from jtail.data import checks
+
+
+def check(estimator: Estimator, *, gamma: float = 0.15, seed: int = 0) -> Verdict:
+    """Put an estimator through the checks that a new formula most often fails.
+
+    They ask whether its array call, a batch and the simulation agree; whether it is consistent,
+    and invariant to scale and shifts; whether its gradients are right; whether the theory's
+    variance and bias match a simulation; and how its cost grows. Most of the time, some seconds,
+    goes to compiling.
+
+    Parameters
+    ----------
+    estimator
+        Any `Estimator`. A parameter that is not bound takes its declared start.
+    gamma
+        The γ > 0 at which to check it. The default is within every usual estimator's range.
+    seed
+        For the samples.
+
+    Returns
+    -------
+    Verdict
+        Print it. It is true if no check failed.
+
+    Examples
+    --------
+    >>> @jtail.estimator
+    ... def careless(tail):
+    ...     return tail.log_moment(2) / tail.log_moment(1)  # It lacks a factor of 1/2.
+    >>> jtail.check(careless).failures
+    ['consistency', 'variance']
+    """
+    estimator = require_estimator(estimator, complete=False)
+    estimator = require_estimator(estimator.bind(**free_parameters(estimator)))
+    if estimator.shape:
+        raise ValueError("check takes one value of each parameter, not a grid")
+    checks.positive("gamma", gamma)
+    given = estimator, checks.number("gamma", gamma), checks.count("seed", seed, 0)
+    small, large = SmallSamples(*given), LargeSamples(*given)
+    each = small.agreement, large.consistency, small.units, small.shifts, small.gradients
+    with warnings.catch_warnings(action="ignore"):
+        findings = {f.__name__: _tried(f) for f in (*each, large.variance, large.bias, small.cost)}
+    return Verdict(repr(estimator), findings)
+
+
+def _tried(one_check: Callable[[], Finding]) -> Finding:
+    try:
+        return one_check()
+    except Exception as error:
+        cause = str(error).partition("\n")[0]
+        return Finding("FAIL", f"it raised {type(error).__name__}: {cause}")

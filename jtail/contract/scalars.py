@@ -1,0 +1,94 @@
+"""Answering a formula one number at a time, for those whose arithmetic does not broadcast.
+
+Such a formula has a loop, an array of its own, or a question inside a mean. Given whole batches, it
+would mix samples or levels, so it runs under `vmap` over both.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from jtail.backend import sizing
+from jtail.backend.routes import firewall
+from jtail.backend.types import Tree
+from jtail.contract.survey import Needs
+from jtail.contract.tail import Source, Tail
+from jtail.data.grid import map_grid
+from jtail.data.sample import Sample
+
+_TERMS_AT_ONCE = 2**19, 2**26
+
+
+class _OneLevel:
+    """A source on one level of one sample, whose answers are single numbers."""
+
+    def __init__(self, source: Source, needs: Needs) -> None:
+        self._source, self._needs = source, needs
+
+    def tail(self) -> Tail:
+        source: Any = self
+        return Tail(source, self._source.level().dtype, scalar=True)
+
+    def guarded(self, value: Array) -> Array:
+        """Keep the NaN of an undefined level out of the gradients that the levels share."""
+        if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
+            return value
+        if jnp.ndim(value) < 2 and not self._needs.passes:  # Its recurrence must stay shared.
+            return jnp.reshape(value, ())
+        return firewall(jnp.where(self._source.level() > 0, value, 0).reshape(()))
+
+    def apart(self, formula: Partial, _: Needs) -> Array:
+        return formula(self.tail())
+
+    def excesses(self) -> Array:
+        return firewall(self._source.excesses()[:, 0])
+
+    def __getattr__(self, question: str) -> Callable[..., Tree]:
+        def also_apart(formula: Partial, tail: Tail) -> Array:
+            return tail.apart(formula, self._needs)
+
+        def ask(*arguments: Any) -> Tree:
+            passed = (Partial(also_apart, a) if isinstance(a, Partial) else a for a in arguments)
+            return jax.tree.map(self.guarded, getattr(self._source, question)(*passed))
+
+        return ask
+
+
+def _over_samples(function: Callable[..., Tree], sample: Sample, *others: Tree) -> Tree:
+    """Apply a function to each sample alone. A leaf with no axis of samples is shared."""
+    width, given = sample.values.shape[1], (sample, *others)
+    axes = jax.tree.map(lambda a: -1 if jnp.ndim(a) and a.shape[-1] == width else None, given)
+    given = jax.tree.map(lambda a: a[..., 0] if jnp.ndim(a) and a.shape[-1] != width else a, given)
+    return jax.vmap(function, axes, -1)(*given)
+
+
+def on_each(
+    source: Callable[[Sample, Array], Source],
+    sample: Sample,
+    k: Array,
+    formula: Partial,
+    needs: Needs,
+) -> Tree:
+    """A formula's results at levels k, each with the levels first and the samples last."""
+    leaves, structure = jax.tree.flatten(formula)
+
+    def of_sample(column: Sample, k: Array, leaves: list[Array]) -> Tree:
+        alone = jax.tree.map(lambda a: a[..., None], column)
+
+        def at_level(point: tuple[Array, list[Array]]) -> Tree:
+            one = _OneLevel(source(alone, point[0].reshape(1, 1)), needs)
+            return structure.unflatten(map(one.guarded, point[1]))(one.tail())
+
+        terms = len(sample.values) * sizing.nominal(sample.values.shape[1])
+        narrow, wide = (
+            max(most // terms, 1) if needs.passes else len(k) for most in _TERMS_AT_ONCE
+        )
+        return sizing.in_blocks(
+            lambda levels: map_grid(at_level, (k, leaves), levels), len(k), narrow, wide
+        )
+
+    return _over_samples(of_sample, sample, k, leaves)

@@ -1,0 +1,127 @@
+"""Estimators from the generalized Pareto likelihood of the excesses."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+from jax import Array
+
+from jtail.backend.elementary import box_cox
+from jtail.backend.records import record
+from jtail.contract.estimator import estimator
+from jtail.contract.tail import Tail
+from jtail.contract.tail_models import GeneralizedParetoTail, TailModel
+from jtail.estimators.classical import moment
+from jtail.estimators.likelihood import Excesses, Fitted
+
+
+def _efficient(tail: Tail) -> Fitted:
+    """A fit with the likelihood's first-order expansion (Drees, Ferreira and de Haan 2004).
+
+    At s = γ the scores weight the spacings by u^s and u^{2s}. In this form they need no largest
+    value, and do not cancel at the endpoint of a bounded law.
+    """
+    s = tail.pilot(moment, tail.k)
+    first = tail.spacing_mean(lambda u: u**s, logarithmic=False)
+    second = tail.spacing_mean(lambda u: -(u**s) * box_cox(s, jnp.log(u)), logarithmic=False)
+    gamma = 2 * s + 1 - first / second
+    return Fitted(gamma, first * (s + 1 - gamma))
+
+
+def _efficient_gamma(tail: Tail) -> Array:
+    return _efficient(tail).gamma
+
+
+def _excesses(tail: Tail) -> Excesses:
+    return Excesses.positive(tail.excesses())
+
+
+def _zhang_stephens_fit(tail: Tail) -> Fitted:
+    return _excesses(tail).posterior_mean(20)
+
+
+@estimator(limit=lambda tail: _efficient(tail).scale)
+def _ml_scale(tail: Tail) -> Array:
+    return _excesses(tail).maximum().scale
+
+
+@estimator(limit=lambda tail: _efficient(tail).scale)
+def _zhang_stephens_scale(tail: Tail) -> Array:
+    return _zhang_stephens_fit(tail).scale
+
+
+def _without_ties(tail: Tail, usual: GeneralizedParetoTail) -> GeneralizedParetoTail:
+    """The model of the values that exceed the threshold, and do not just equal it."""
+    count = _excesses(tail).count
+    loss = usual.k / count
+    spreads = {"covariance": usual.covariance * loss, "scale_variance": usual.scale_variance * loss}
+    return dataclasses.replace(usual, k=count, stderr=usual.stderr * loss**0.5, **spreads)
+
+
+@record
+class LikelihoodTail(GeneralizedParetoTail):
+    """The same, with an interval for γ from the profile likelihood."""
+
+    excesses: Excesses
+
+    def gamma_interval(self, z: Array) -> Array:
+        return self.excesses.interval(self.gamma, z)
+
+    def notes(self) -> Iterator[str]:
+        if self.gamma == -1:
+            yield (
+                "The likelihood has no maximum with gamma > -1, so this is the uniform law up to "
+                "the most extreme value. That is common with few values; try a larger k."
+            )
+        elif self.gamma <= -0.5:
+            yield "Below gamma = -0.5 the likelihood is not regular, and its interval is rough."
+        yield from super().notes()
+
+
+def _with_profile(tail: Tail, usual: GeneralizedParetoTail) -> TailModel:
+    return _without_ties(tail, usual).extended(LikelihoodTail, excesses=_excesses(tail))
+
+
+@estimator(
+    limit=_efficient_gamma,
+    excess_scale=lambda tail, _: _ml_scale.on(tail),
+    tail_model=_with_profile,
+)
+def generalized_pareto_ml(tail: Tail) -> Array:
+    """The maximum likelihood γ of a generalized Pareto law for the positive X_i − X_{k+1}.
+
+    For γ > −1, with a normal limit for γ > −1/2. It is unchanged by a shift. It takes the highest
+    maximum, and is −1 if there is none. `fit` gives its scale, quantiles and endpoint, and a
+    profile interval. There are no running sums, so each level costs O(k).
+
+    References
+    ----------
+    Smith (1987), Ann. Statist. 15, 1174–1207. Grimshaw (1993), Technometrics 35, 185–191.
+
+    Examples
+    --------
+    >>> x = models.GeneralizedPareto(-0.25).sample(20_000, seed=0)  # It ends at 4.
+    >>> fit = jtail.fit(x, k=10_000, estimator=jtail.generalized_pareto_ml)
+    >>> print(fit.gamma.round(2), fit.endpoint.round())
+    -0.25 4.0
+    """
+    return _excesses(tail).maximum().gamma
+
+
+@estimator(
+    limit=_efficient_gamma,
+    excess_scale=lambda tail, _: _zhang_stephens_scale.on(tail),
+    tail_model=_without_ties,
+)
+def zhang_stephens(tail: Tail) -> Array:
+    """The generalized Pareto γ at the posterior mean of γ/scale, over a grid set by the data.
+
+    For any γ, and two or more positive excesses. It is as efficient as `generalized_pareto_ml`,
+    is steadier in small samples, and always exists. There are no running sums, so each level
+    costs O(k√k).
+
+    References
+    ----------
+    Zhang and Stephens (2009), Technometrics 51, 316–325.
+    """
+    return _zhang_stephens_fit(tail).gamma

@@ -1,0 +1,85 @@
+"""Pareto k: the diagnostic of importance weights."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from jtail.backend.types import AnyArray, Data, Real, Result
+from jtail.contract.estimator import Estimator, estimator
+from jtail.contract.paths import estimate
+from jtail.contract.tail import Tail
+from jtail.data import checks
+from jtail.data.batch import Batch
+from jtail.data.on_host import Work
+from jtail.data.sample import Sample
+from jtail.data.tracing import known
+from jtail.estimators.likelihood import Excesses
+
+_SHORTEST_TAIL = 5
+
+
+def _tail_length(n: Real) -> Array:
+    return jnp.ceil(jnp.minimum(n / 5, 3 * jnp.sqrt(n)))
+
+
+@estimator
+def _shrunk_shape(tail: Tail, *, log: bool = False) -> Array:
+    y = tail.excesses()
+    y = -jnp.exp(y - y[0]) * jnp.expm1(-y) if log else y
+    gamma = Excesses(y / y[0], tail.k, y[0]).posterior_mean(30).gamma
+    varied = (tail.excess(tail.k) < tail.excess(1)) & (tail.k >= _SHORTEST_TAIL)
+    return jnp.where(varied, (tail.k * gamma + 5) / (tail.k + 10), jnp.nan)
+
+
+def _pareto_k(sample: Sample, shape: Estimator) -> Array:
+    found = estimate(shape, sample, _tail_length(sample.size.astype(sample.dtype))[None])[0]
+    return jnp.where(jnp.isnan(found) & (sample.count > 0), jnp.inf, found)
+
+
+def _without_minus_infinity(log_weights: AnyArray) -> AnyArray:
+    return log_weights.clip(min=float(jnp.finfo(log_weights.dtype).min) / 4)
+
+
+def pareto_k(
+    weights: Data, *, log: bool = False, axis: int = -1, nan_policy: str = "propagate"
+) -> Result:
+    """The Pareto k diagnostic of importance weights, as R's loo gives it with r_eff = 1.
+
+    It is the `zhang_stephens` shape of the ⌈min(n/5, 3√n)⌉ largest weights, shrunk towards 0.5.
+    Above about 0.7, importance sampling is unreliable.
+
+    Parameters
+    ----------
+    weights, axis, nan_policy
+        Sets of n weights, as the samples of any `Estimator`. They need not sum to 1.
+    log
+        Whether they are the weights' logarithms, of any size; −inf is a weight of 0.
+
+    Returns
+    -------
+    array
+        With the batch's shape. It is inf if n ≤ 20, or if the largest weights are too tied to fit.
+
+    References
+    ----------
+    Vehtari, Simpson, Gelman, Yao and Gabry (2024), J. Mach. Learn. Res. 25(72), 1–58.
+
+    Examples
+    --------
+    >>> w = models.Pareto(0.8).sample((3, 100_000), seed=0)
+    >>> jtail.pareto_k(np.log(w), log=True).round(1)
+    array([0.8, 0.8, 0.8])
+    """
+    checks.one_of((False, True))("log", log)
+    batch = Batch(
+        weights, axis, nan_policy, change=_without_minus_infinity if log else _not_negative
+    )
+    depth = None if batch.length is None else math.ceil(3 * batch.length**0.5) + 1
+    return batch.restore(batch.map(_pareto_k, _shrunk_shape.bind(log=log), work=Work(depth)))
+
+
+def _not_negative(weights: AnyArray) -> AnyArray:
+    if (known(weights) < 0).any():
+        raise ValueError("a weight is negative; if these are log weights, pass log=True")
+    return weights
