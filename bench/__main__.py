@@ -9,7 +9,17 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from bench import accuracy, arrays, gpu, inference, quantiles, simulation, startup
+from bench import (
+    accuracy,
+    arrays,
+    choosing,
+    gpu,
+    inference,
+    likelihood,
+    quantiles,
+    simulation,
+    startup,
+)
 from jtail.backend.limits import cores
 
 PARTS = {
@@ -21,6 +31,10 @@ PARTS = {
     "gpu": gpu.run,
     "optimiser": inference.optimiser,
     "inference": inference.run,
+    "likelihood": likelihood.run,
+    "accuracy-estimators": choosing.run,
+    "accuracy-kinds": kinds.coverage,
+    "accuracy-integers": kinds.integers,
     "accuracy-quantiles": quantiles.run,
     "accuracy-prior": quantiles.sensitivity,
     "accuracy": accuracy.run,

@@ -13,7 +13,7 @@ from bench import baselines
 from bench.timing import Figure, race, seconds, speed_up
 from jtail import models
 from jtail.backend.kernels import host_job
-from jtail.models.base import draw_on_host
+from jtail.models.base import Block
 
 GRID = np.sort(np.r_[-1, 3.6, np.random.default_rng(0).uniform(-1, 3.6, 14)])
 N, RUNS = 1000, 16_384
@@ -122,7 +122,13 @@ def sampling() -> Iterator[Figure]:
     laws += [models.Mixture([burr, frechet], [9, 1]), models.Contaminated(burr, frechet, count=20)]
     block = np.zeros(2, np.uint32), np.uint32(0), np.uint32(0), 512, N, N, np.dtype(np.float64)
     with host_job():
-        best = race({type(law).__name__: partial(draw_on_host, law, *block) for law in laws}, 20)
+        best = race(
+            {
+                type(law).__name__: partial(law._on_host, Block(*block[:4]), *block[4:])
+                for law in laws
+            },
+            20,
+        )
     yield Figure("Burr", best["Burr"] / (512 * N) * 1e9, "ns a value")
     for name, time in list(best.items())[1:]:
         yield Figure(name, time / best["Burr"], "× Burr's time", "≤ 3")

@@ -50,6 +50,7 @@ from .estimators.weighted_moments import (
 from .estimators.weighted_moments import pareto_pwm as pareto_pwm
 from .estimators.weighted_moments import pareto_pwm_fit as pareto_pwm_fit
 from .estimators.weighted_moments import pareto_pwm_scale as pareto_pwm_scale
+from .inference.extremal_index import extremal_index as extremal_index
 from .inference.fitting import fit as fit
 from .inference.result import Fit as Fit
 from .inference.selection import select_k as select_k

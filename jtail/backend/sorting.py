@@ -111,6 +111,12 @@ def count_above(descending: Array, limits: Array, strictly: bool = True) -> Arra
     return scan(try_step, jnp.zeros_like(limits, jnp.int32), jnp.asarray(steps))[0]
 
 
+def first_to_reach(rising: Array, amounts: Array) -> Array:
+    """The first row at which each rising column reaches each of its amounts."""
+    amounts = jnp.broadcast_to(amounts.astype(rising.dtype), (len(amounts), rising.shape[1]))
+    return count_above(-rising, -amounts)
+
+
 def count_positive(descending: Array) -> Array:
     """How many of each sorted column are positive. A CPU adds down columns slowly."""
     return by_platform(

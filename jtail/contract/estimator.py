@@ -6,7 +6,7 @@ import importlib
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol, overload
+from typing import Any, Literal, Protocol, overload
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jax.tree_util import Partial
 from jtail.backend.sizing import nominal
 from jtail.backend.types import Data, Real, Result, Tree, Whole
 from jtail.contract.cost import warn_if_slow
-from jtail.contract.paths import estimate
+from jtail.contract.sources import estimate
 from jtail.contract.streaming import path
 from jtail.contract.survey import needs
 from jtail.contract.tail import SecondOrderSource, Tail
@@ -33,6 +33,7 @@ from jtail.data.tracing import known
 Declared = Callable[..., Array]
 """A function of a `Tail` and of parameters."""
 Target = Callable[..., Real]
+Censoring = Literal["random", "any", "own", "inner", "none"]
 _FEWEST_TO_STREAM = 32
 _CALL_OPTIONS = ("x", "k", "axis", "nan_policy", "n")
 
@@ -69,6 +70,7 @@ class Declaration:
     limit: Declared | None = None
     tail_model: Callable[..., TailModel] | None = None
     quicker: Callable[..., "Estimator | None"] | None = None
+    censoring: Censoring = "random"
 
     @property
     def name(self) -> str:
@@ -113,6 +115,8 @@ class Estimator:
         axis: int = -1,
         nan_policy: str = "propagate",
         n: int | None = None,
+        censored: Data = None,
+        counts: Data = None,
         **params: Tree,
     ) -> Result:
         """Estimate from every sample, at every parameter and level.
@@ -132,6 +136,10 @@ class Estimator:
             (`"omit"`), or is an error (`"raise"`).
         n
             The size of the whole sample, if `x` holds only its largest values.
+        censored
+            A mask like `x`: true where the real value is at least the one given.
+        counts
+            How many times each value occurs. Levels count values, and not rows.
         **params
             The estimator's parameters. Arrays broadcast together to form a grid.
 
@@ -141,11 +149,15 @@ class Estimator:
             Of shape `(*batch, *grid, *k.shape)` and of the type of `x`; NaN where the
             estimate is undefined.
         """
-        bound = quickest(require_estimator(self.bind(**params)))
-        batch, grid = Batch(x, axis, nan_policy, n), bound.shape
-        k = None if k is None else checks.levels(k, batch.length)
+        own = {"censored": censored, "counts": counts}
+        taken = {name: own.pop(name) for name in list(own) if name in self._declaration.parameters}
+        bound = self.bind(**params, **{name: a for name, a in taken.items() if a is not None})
+        batch = Batch(x, axis, nan_policy, n, **own)
+        bound = suited(quickest(require_estimator(bound)), batch)
+        k, grid = None if k is None else checks.levels(k, batch.most_values), bound.shape
         depth = None if k is None else needs(bound).depth_for(k)
-        warn_if_slow(bound, math.prod(map(nominal, batch.shape)), batch.length or depth or 0, k)
+        entries = batch.marks.entries(batch) or depth or 0
+        warn_if_slow(bound, math.prod(map(nominal, batch.shape)), entries, k)
         work = Work(depth, min(math.prod(grid), POINTS_AT_ONCE), quicker=_streamed)
         return batch.restore(batch.map_levels(_estimates, bound, k, grid, work))
 
@@ -372,6 +384,7 @@ def estimator(  # type: ignore[misc]
     limit: Declared | None = None,
     tail_model: Callable[..., TailModel] | None = None,
     quicker: Callable[..., Estimator | None] | None = None,
+    censoring: Censoring = "random",
 ) -> Any:
     """Turn a formula `f(tail, *, parameters)` into an `Estimator`.
 
@@ -407,6 +420,10 @@ def estimator(  # type: ignore[misc]
     quicker
         `quicker(**parameters)` may give an equal estimator that suits those values. It is used
         for array calls and studies.
+    censoring
+        How it takes censored data. An estimator of γ is divided by the uncensored share of its
+        values: that holds under `"random"` censoring, and for Hill's under `"any"`. With `"own"`
+        the formula deals with them, with `"inner"` the estimator inside does, and `"none"` refuses.
 
     Examples
     --------
@@ -418,7 +435,7 @@ def estimator(  # type: ignore[misc]
     """
 
     def declare(formula: Declared) -> Estimator:
-        hooks = excess_scale, limit, tail_model, quicker
+        hooks = excess_scale, limit, tail_model, quicker, censoring
         declaration = Declaration(formula, target, start or {}, static, fixed, checks or {}, *hooks)
         parameters = declaration.parameters
         for name in parameters.keys() & _CALL_OPTIONS:
@@ -428,9 +445,40 @@ def estimator(  # type: ignore[misc]
         defaults = {name: p.default for name, p in parameters.items() if p.default is not p.empty}
         declared = Estimator(declaration, {}).bind(**defaults)
         *common, _ = list(inspect.signature(Estimator.__call__).parameters.values())[1:]
+        common = [p for p in common if p.name not in parameters]
         own = [p.replace(kind=p.KEYWORD_ONLY) for p in parameters.values()]
         functools.update_wrapper(declared, formula)
         vars(declared)["__signature__"] = inspect.Signature(common[:2] + own + common[2:])
         return declared
 
     return declare if formula is None else declare(formula)
+
+
+@estimator(censoring="own")
+def _per_uncensored(tail: Tail, *, estimator: Estimator, alike: bool = True) -> Array:
+    share, is_alike = tail.uncensored()
+    return jnp.where(is_alike | (not alike), estimator.on(tail) / share, jnp.nan)
+
+
+def for_censored(given: Estimator, capped: bool = False) -> Estimator:
+    """The form of an estimator for censored data, or an error if it has none."""
+    kind = given._declaration.censoring
+    if kind == "own":
+        return given
+    if kind == "inner":
+        return given.bind(estimator=for_censored(given._params["estimator"], capped))
+    if kind == "none" or not estimates_gamma(given) or (capped and kind == "random"):
+        what = "a cap" if capped and kind == "random" else "censoring"
+        raise ValueError(
+            f"{given.name} is not valid under {what}; hill and generalized_pareto_ml are"
+        )
+    return _per_uncensored.bind(estimator=given, alike=kind == "random")
+
+
+def suited(given: Estimator, batch: Batch) -> Estimator:
+    """Fit an estimator and a batch to each other, where the data are censored or counted."""
+    if batch.marks.counts is not None and needs(given).every_value:
+        batch.expand_table(given.name)
+    if batch.marks.censored is None:
+        return given
+    return for_censored(given, batch.marks.is_capped(batch))

@@ -16,20 +16,16 @@ from jtail.backend.routes import firewall
 from jtail.backend.running import accumulate, cumsum
 from jtail.backend.sizing import nominal
 from jtail.backend.sorting import rows
-from jtail.backend.types import DType, Whole
+from jtail.backend.types import DType
 from jtail.backend.windows import window
+from jtail.contract import censoring
 from jtail.contract.scalars import on_each
 from jtail.contract.statistics import Arrays, LogMoments, Point, Running, Statistic, Step
 from jtail.contract.survey import Needs
-from jtail.contract.tail import Formula, SecondOrderGiven, Tail, as_formula
+from jtail.contract.tail import SecondOrderGiven, Tail
 from jtail.contract.tape import Recorder, Replay
 from jtail.data.per_sample import SecondOrder
 from jtail.data.sample import Sample
-
-
-def estimate(estimator: Formula, sample: Sample, k: Whole = None) -> Array:
-    """An estimator's values, (levels, width), at levels k of shape (levels, width or 1)."""
-    return SampleSource(sample, k).evaluate(as_formula(estimator))
 
 
 def has_recurrence(statistic: object) -> TypeGuard[Running]:
@@ -42,7 +38,7 @@ def steps(sample: Sample) -> Step:
     return Step(sample.levels.astype(sample.dtype), sample.log_spacings, sample.spacings)
 
 
-def _nudge(dtype: DType) -> float:
+def nudge(dtype: DType) -> float:
     """Enough to make 0.1 × 30 count as 3."""
     return 4 * float(jnp.finfo(dtype).eps)
 
@@ -69,6 +65,9 @@ class SampleSource:
         replay: Any = Replay(answers)
         value = formula(Tail(replay, self.sample.dtype))
         return jnp.where(defined, value, jnp.nan).astype(self.sample.dtype)
+
+    def _at(self, k: Array) -> "SampleSource":
+        return SampleSource(self.sample, k)
 
     def _at_level(self, path: Array) -> Array:
         return path if self._every_level else rows(path, self.k - 1)
@@ -102,9 +101,25 @@ class SampleSource:
         inside = self.exists & (self.sample.levels <= self.k)
         return jnp.where(inside, self.sample.values[:-1] - self.threshold(), 0)
 
+    @classmethod
+    def for_one(cls) -> "type[SampleSource]":
+        """The kind of source for one level of one sample."""
+        return OneSampleSource
+
     def apart(self, formula: Partial, needs: Needs) -> Array:
-        values = on_each(OneSampleSource, self.sample, self.k, formula, needs)
+        values = on_each(self.for_one(), self.sample, self.k, formula, needs)
         return jnp.where(self.exists, values, jnp.nan).astype(self.sample.dtype)
+
+    def excess_counts(self) -> Arrays:
+        (before, through), censored = self.sample.rank_range, self.sample.censored
+        counts = (jnp.minimum(through, self.level()) - before).clip(0)[:-1]
+        return counts, counts if censored is None else jnp.where(censored[:-1], 0, counts)
+
+    def exceeding(self) -> Array:
+        return self.sample.mass(self.k)
+
+    def uncensored(self) -> tuple[Array, Array]:
+        return censoring.uncensored_share(self.sample, self.k)
 
     def statistic(self, statistic: Statistic) -> Arrays:
         usable, unit = self._usable(statistic), self.sample.unit
@@ -153,31 +168,34 @@ class SampleSource:
         k = (
             self.k
             if scale == 1
-            else jnp.floor(scale * (1 + _nudge(self.sample.dtype)) * self.level())
+            else jnp.floor(scale * (1 + nudge(self.sample.dtype)) * self.level())
         )
-        return SampleSource(self.sample, k + offset).evaluate(formula)
+        return self._at(k + offset).evaluate(formula)
 
     def average(self, formula: Partial, u: Array | None, statistic: str) -> Array:
         path = SampleSource(self.sample).evaluate(formula)
         if u is None and statistic == "mean":
             return self._at_level(cumsum(path)) / self.level()
         u = jnp.zeros((), path.dtype) if u is None else u
-        low = jnp.ceil(u * (1 - _nudge(u.dtype)) * self.level()).astype(jnp.int32)
+        low = jnp.ceil(u * (1 - nudge(u.dtype)) * self.level()).astype(jnp.int32)
         return jnp.where(u >= 0, window(path, low, self.k, statistic), jnp.nan)
 
     def shifted(self, formula: Partial, q: Array) -> Array:
         sample = self.sample
-        below = jnp.floor(q * (1 + _nudge(q.dtype)) * self.size()).astype(sample.size.dtype)
+        below = jnp.floor(q * (1 + nudge(q.dtype)) * self.size()).astype(sample.size.dtype)
         above = sample.size - below - 1
         origin = rows(sample.values, above[None].astype(jnp.int32))
         count = jnp.where((q >= 0) & (above < sample.count), above, 0).astype(jnp.int32)
         excesses = replace(Sample.of(sample.values - origin, count, above), lift=sample.lift)
         return SampleSource(excesses, None if self._every_level else self.k).evaluate(formula)
 
-    def pilot(self, formula: Partial, k: Array) -> Array:
+    def _pilot_level(self, k: Array) -> Array:
         if k.ndim > 1:
             raise ValueError("a pilot's level must not depend on k; use tail.at for that")
-        return StretchSource(self.sample, k).evaluate(formula)[0]
+        return k
+
+    def pilot(self, formula: Partial, k: Array) -> Array:
+        return StretchSource(self.sample, self._pilot_level(k)).evaluate(formula)[0]
 
     def second_order(self, given: SecondOrderGiven) -> SecondOrder:
         rho, beta = given if isinstance(given, SecondOrder) else given.on_sample(self.sample)

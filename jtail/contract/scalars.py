@@ -47,6 +47,9 @@ class _OneLevel:
     def excesses(self) -> Array:
         return firewall(self._source.excesses()[:, 0])
 
+    def excess_counts(self) -> Tree:
+        return tuple(counts[:, 0] for counts in self._source.excess_counts())
+
     def __getattr__(self, question: str) -> Callable[..., Tree]:
         def also_apart(formula: Partial, tail: Tail) -> Array:
             return tail.apart(formula, self._needs)

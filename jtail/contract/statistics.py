@@ -61,6 +61,8 @@ class Statistic:
     """Whether it needs a positive threshold. If not, it is in the units of the data."""
     ranked = False
     """Whether its terms depend on the rank i as well as on the value."""
+    linear_in_rank = False
+    """Whether they do so linearly, so that tied values may all take their middle rank."""
 
     def terms(self, point: Point) -> Arrays:
         """What is averaged."""
@@ -180,7 +182,7 @@ class ExcessNorms(LogMoments):
 class WeightedExcesses(Running):
     """The means of X_i − X_{k+1}, plain and with weights (i − 1)/(k − 1)."""
 
-    logarithmic, ranked = False, True
+    logarithmic, ranked, linear_in_rank = False, True, True
 
     def terms(self, point: Point) -> Arrays:
         return point.excess, (point.i - 1) / jnp.maximum(point.k - 1, 1) * point.excess

@@ -39,8 +39,17 @@ class Needs(NamedTuple):
     """Whether one level's estimate needs those of all the levels above."""
     shifts: bool = False
     """Whether it moves the origin."""
+    by_rank: bool = False
+    """Whether it sums over single ranks, in a way that the rows of a table cannot stand for."""
+    arrays: int = 0
+    """1 if it reads the excesses as an array, and 2 if it reads their counts too."""
     apart: bool = False
     """Whether it must be given single numbers, since its arithmetic does not broadcast."""
+
+    @property
+    def every_value(self) -> bool:
+        """Whether a frequency table must be written out for it."""
+        return self.by_rank or self.averages or self.arrays == 1
 
     def depth_for(self, k: Whole) -> int | None:
         """How many order statistics serve these levels; None for all, as when k is traced."""
@@ -86,7 +95,10 @@ class Survey:
     def level(self) -> Array:
         return self._note()
 
-    threshold = level
+    threshold = exceeding = level
+
+    def uncensored(self) -> tuple[Array, Array]:
+        return self._note(paths=True), self._one > 0
 
     def size(self) -> Array:
         self._note()
@@ -103,7 +115,12 @@ class Survey:
         return self._note()
 
     def excesses(self) -> Array:
-        return self._note(_PASSES_OVER_AN_ARRAY, paths=True) * jnp.ones(4, self._one.dtype)
+        return self._note(_PASSES_OVER_AN_ARRAY, paths=True, arrays=1) * jnp.ones(
+            4, self._one.dtype
+        )
+
+    def excess_counts(self) -> Arrays:
+        return (self._note(arrays=2) * jnp.ones(4, self._one.dtype),) * 2
 
     def statistic(self, statistic: Statistic) -> Arrays:
         if isinstance(statistic, Running) and programs.current_trace() == self._trace:
@@ -111,6 +128,7 @@ class Survey:
             self.parameters.append(statistic.parameter)
         else:
             self._note(1, paths=True)
+        self._note(by_rank=statistic.ranked and not statistic.linear_in_rank)
         outer, self._within_a_mean = self._within_a_mean, True
         terms = statistic.terms(Point(*[self._one] * len(Point._fields)))
         self._within_a_mean = outer
@@ -133,11 +151,12 @@ class Survey:
     def pilot(self, formula: Partial, k: Array) -> Array:
         inner = Survey(self._one)
         inner.evaluate(formula)
-        self._note(whole=True, apart=inner.needs.apart)
+        self._note(whole=True, apart=inner.needs.apart, by_rank=inner.needs.every_value)
         return self._fixed
 
     def second_order(self, given: SecondOrderGiven) -> SecondOrder:
-        self._note(second_order=True, whole=not isinstance(given, SecondOrder))
+        estimated = not isinstance(given, SecondOrder)
+        self._note(second_order=True, whole=estimated, by_rank=estimated)
         return SecondOrder(-self._fixed, self._fixed)
 
 

@@ -45,6 +45,9 @@ class Source(Protocol):
     def threshold(self) -> Array: ...
     def excess(self, i: Array) -> Array: ...
     def excesses(self) -> Array: ...
+    def excess_counts(self) -> Arrays: ...
+    def exceeding(self) -> Array: ...
+    def uncensored(self) -> tuple[Array, Array]: ...
     def statistic(self, statistic: Statistic) -> Arrays: ...
     def apart(self, formula: Partial, needs: "Needs") -> Array: ...
     def at(self, formula: Partial, scale: float, offset: int) -> Array: ...
@@ -102,6 +105,15 @@ class Tail:
         return self._source.positives()
 
     @property
+    def exceedance(self) -> Array:
+        """The probability of exceeding the threshold: k/n, or Kaplan and Meier's if censored."""
+        return self._source.exceeding() / self.n
+
+    def uncensored(self) -> tuple[Array, Array]:
+        """The share of the k values that are not censored, and whether it is alike among them."""
+        return self._source.uncensored()
+
+    @property
     def threshold(self) -> Array:
         """X_{k+1}."""
         return self._source.threshold()
@@ -116,6 +128,13 @@ class Tail:
         The limit law has no such array, so theory needs the estimator's `limit=`.
         """
         return self._source.excesses()
+
+    def excess_counts(self) -> Arrays:
+        """How many values each entry of `excesses` stands for, and how many uncensored ones.
+
+        A formula that asks this reads a frequency table row by row.
+        """
+        return self._source.excess_counts()
 
     def log_moment(self, order: int) -> Array:
         """M_order, the mean of V_i^order."""

@@ -3,8 +3,9 @@
 Each answer is an estimate, and then its lower and upper bounds at z standard errors.
 """
 
+import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Protocol, TypeVar
+from typing import Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +23,7 @@ class TailModel(Protocol):
 
     @property
     def k(self) -> Array:
-        """n times the probability of exceeding the threshold."""
+        """How many values exceed the threshold."""
 
     @property
     def heavy_probability(self) -> Array: ...
@@ -79,6 +80,11 @@ class ParetoTail:
         """What a reader should know of this fit of one sample, on the host."""
         if not np.isfinite(self.stderr):
             yield "There is no standard error: the estimator has no known normal limit here."
+
+    def inflated(self, variance: Array, threshold_variance: Array) -> Self:
+        """The model, were its estimates' variances so many times larger."""
+        stderr, k = self.stderr * variance**0.5, self.k / threshold_variance
+        return dataclasses.replace(self, stderr=stderr, k=k)
 
     def extended(self, kind: type[Model], **fields: Array) -> Model:
         """A model of a subclass, with these further or changed fields."""
@@ -160,6 +166,13 @@ class GeneralizedParetoTail(ParetoTail):
                 "The estimator's own endpoint lies short of the most extreme value, which stands "
                 "in for it. Its far quantiles fall short too."
             )
+
+    def inflated(self, variance: Array, threshold_variance: Array) -> Self:
+        return dataclasses.replace(
+            super().inflated(variance, threshold_variance),
+            covariance=self.covariance * variance,
+            scale_variance=self.scale_variance * variance,
+        )
 
     def _around(self, excess: Callable[[Array], Array], z: Array) -> Array:
         """The delta method on the logarithm of an excess, given in units of the scale."""

@@ -13,6 +13,7 @@ from jtail.backend import limits, sizing
 from jtail.backend.kernels import unguarded
 from jtail.backend.types import AnyArray, Data, Real, Tree, Whole
 from jtail.data import checks, on_device, on_host, tracing
+from jtail.data.marks import read_marks
 from jtail.data.on_host import Work
 from jtail.data.per_sample import is_per_sample, map_per_sample
 from jtail.data.rows import Rows
@@ -28,12 +29,25 @@ class Batch(Rows):
         nan_policy: str,
         n: Whole = None,
         change: Callable[..., AnyArray] | None = None,
+        **marks: Data,
     ) -> None:
+        """`marks` are `censored`, `counts` and `dependent`; see `read_marks`."""
         super().__init__(x, axis, nan_policy, change)
         self._size = n if n is None or tracing.is_traced(n) else checks.count("n", n, 2)
+        self.marks = read_marks(self, self._size, **marks)
+
+    @property
+    def most_values(self) -> int | None:
+        """How many values the largest sample holds, if that is known."""
+        return self.length if self.marks.counts is None else self.marks.largest_total
+
+    def expand_table(self, reason: str) -> None:
+        """Write out every value of a frequency table, for work that needs each rank."""
+        if self.marks.counts is not None:
+            self.marks = self.marks.expanded(reason, traced=self._stays_with_jax())
 
     def _stays_with_jax(self, *args: Tree) -> bool:
-        return self.on_device or tracing.is_traced(args, self._size)
+        return self.on_device or tracing.is_traced(args, self._size, self.marks)
 
     def prefer_float64(self, *args: Tree) -> None:
         """Work in float64 if the work is on the host, whatever the precision of the data."""
@@ -56,6 +70,8 @@ class Batch(Rows):
         them the caller's type.
         """
         work, with_jax = work or Work(), self._stays_with_jax(args)
+        if self.marks.is_table or self.marks.censored is not None:
+            work = work._replace(depth=None)
         if self.stream and (work.depth is None or with_jax):
             raise ValueError(
                 "a stream is read once and only its top is kept, so it needs a concrete k and "
@@ -65,8 +81,9 @@ class Batch(Rows):
         if with_jax:
             with unguarded():
                 args = map_per_sample(partial(self._spread, jnp), args)
-            return on_device.map_rows(function, self, self._size, args, work.depth)
-        return on_host.map_rows(function, self, self._size, self._by_block(args), work)
+            marks = self.marks.for_jax()
+            return on_device.map_rows(function, self, self._size, marks, args, work.depth)
+        return on_host.map_rows(function, self, self._size, self.marks, self._by_block(args), work)
 
     def _by_block(self, args: Tree) -> Callable[[slice, int], Tree]:
         nodes, structure = jax.tree.flatten(args, is_leaf=is_per_sample)
@@ -98,7 +115,11 @@ class Batch(Rows):
 
         `levels` is k in a row, or None for all. The result is (*batch, *grid, *k.shape).
         """
-        levels, shape = (None, ((self.length or 2) - 1,)) if k is None else (k.ravel(), k.shape)
+        if k is None and self.marks.is_table:
+            k = self.marks.every_level()
+        levels, shape = (
+            (None, ((self.most_values or 2) - 1,)) if k is None else (k.ravel(), k.shape)
+        )
         count, shape = math.prod(shape), self.shape + grid + shape
         if not self._stays_with_jax(arg, k):
             limits.require_memory(

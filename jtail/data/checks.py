@@ -86,7 +86,7 @@ def levels(k: Whole, n: int | None) -> Any:
     if k.size == 0 or not good.all():
         got = f"{k[~good].flat[0]:g}" if k.size else "no level"
         raise ValueError(f"k must be a whole number {valid}; got {got}")
-    return k.astype(np.int32)
+    return k.astype(np.int32 if k.max() < 2**31 else np.float64)
 
 
 def seed_words(seed: Any) -> AnyArray:

@@ -10,40 +10,48 @@ import jax.numpy as jnp
 from jax import Array
 
 from jtail.backend.kernels import host_job, kernel
-from jtail.backend.sorting import sort_descending
 from jtail.backend.types import Tree, Whole
 from jtail.data import arrays
+from jtail.data.marks import Marks
 from jtail.data.per_sample import map_per_sample
 from jtail.data.rows import Rows
 from jtail.data.sample import Sample
 from jtail.data.tracing import is_traced, on_host
 
 
-def _sorted(x: Array, size: Whole, omit: bool, depth: int) -> Sample:
+def _sorted(x: Array, size: Whole, marks: Marks, omit: bool, depth: int) -> Sample:
     """Sort the rows of x. An infinity spoils its row, and so does a NaN unless omitted."""
-    missing = jnp.isnan(x)
-    spoiled = (jnp.isinf(x) if omit else ~jnp.isfinite(x)).any(-1)
-    absent, positives = (a.sum(-1, dtype=jnp.int32) for a in (missing, x > 0))
-    observed = x.shape[-1] - absent
+    weights, spoiled = marks.weights(x)
+    given = weights > 0
+    missing, kept = given & jnp.isnan(x), given & ~jnp.isnan(x)
+    spoiled |= (given & (jnp.isinf(x) if omit else ~jnp.isfinite(x))).any(-1)
+    absent, observed, positives = ((weights * a).sum(-1) for a in (missing, kept, x > 0))
     size = observed if size is None else jnp.broadcast_to(size, observed.shape)
-    count = jnp.where(spoiled | (size < observed), 0, jnp.minimum(observed, depth))
-    values = sort_descending(jnp.where(missing, -jnp.inf, x).T)[:depth]
-    return Sample(values, count, size, jnp.where(positives == observed, size, positives), absent)
+    entries = kept.sum(-1, dtype=jnp.int32)
+    count = jnp.where(spoiled | (size < observed), 0, jnp.minimum(entries, depth))
+    fields = count, size, jnp.where(positives == observed, size, positives), absent
+    values, further = marks.sort(jnp.where(kept, x, -jnp.inf).T, (weights * kept).T, depth)
+    return Sample(values, *fields, **further)
 
 
 @kernel("function", "omit", "depth")
-def _on_unsorted(x: Array, size: Whole, args: Tree, *, function: Callable, **how: Any) -> Tree:
+def on_unsorted(
+    x: Array, size: Whole, marks: Marks, args: Tree, *, function: Callable, **how: Any
+) -> Tree:
+    """Apply a function to the sorted rows of x. Its results lead with their axes."""
     batch, total = x.shape[:-1], math.prod(x.shape[:-1])
 
-    def compute(x: Array, size: Whole, args: Tree) -> Tree:
-        sample = _sorted(x.reshape(total, x.shape[-1]), size, **how)
-        result = function(sample, *map_per_sample(jnp.ravel, args))
+    def compute(x: Array, size: Whole, marks: Marks, args: Tree) -> Tree:
+        x, marks = jax.tree.map(lambda a: a.reshape(total, a.shape[-1]), (x, marks))
+        result = function(_sorted(x, size, marks, **how), *map_per_sample(jnp.ravel, args))
         return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0).reshape(batch + a.shape[:-1]), result)
 
-    return arrays.sharded_like(x, len(batch), compute)(x, size, args)
+    return arrays.sharded_like(x, len(batch), compute)(x, size, marks, args)
 
 
-def map_rows(function: Callable, rows: Rows, size: Whole, args: Tree, depth: int | None) -> Tree:
+def map_rows(
+    function: Callable, rows: Rows, size: Whole, marks: Marks, args: Tree, depth: int | None
+) -> Tree:
     """See `Batch.map`."""
     x = rows.array
     if not is_traced(x):
@@ -52,6 +60,6 @@ def map_rows(function: Callable, rows: Rows, size: Whole, args: Tree, depth: int
         if not clean:
             rows.inspect(on_host(x), 0)
     dtype = jax.dtypes.canonicalize_dtype(rows.dtype)
-    call = functools.partial(_on_unsorted, function=function, omit=rows.policy == "omit")
+    call = functools.partial(on_unsorted, function=function, omit=rows.policy == "omit")
     x, depth = rows.changed(x.astype(dtype)), min(depth or x.shape[-1], x.shape[-1])
-    return call(x, size, arrays.cast(args, dtype), depth=depth)
+    return call(x, size, *arrays.cast((marks, args), dtype), depth=depth)

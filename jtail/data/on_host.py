@@ -10,6 +10,8 @@ import numpy as np
 from jtail.backend import limits, sizing, threads
 from jtail.backend.kernels import host_job, kernel
 from jtail.backend.types import Tree
+from jtail.data.marks import Marks
+from jtail.data.on_device import on_unsorted
 from jtail.data.rows import Rows
 from jtail.data.sample import Sample
 from jtail.data.top import Counts
@@ -65,38 +67,48 @@ def _fill(fields: np.ndarray, seen: Counts, rows: Rows, size: int | None, depth:
 
 
 def map_rows(
-    function: Callable, rows: Rows, size: int | None, args: Callable[[slice, int], Tree], work: Work
+    function: Callable,
+    rows: Rows,
+    size: int | None,
+    marks: Marks,
+    args: Callable[[slice, int], Tree],
+    work: Work,
 ) -> Tree:
     """See `Batch.map`. `args` gives the arguments of some rows, padded to a width."""
-    total, depth = math.prod(rows.shape), min(work.depth or 2**62, rows.length or 2**62)
+    total, entries = math.prod(rows.shape), marks.entries(rows) or 2**62
+    depth = min(work.depth or entries, entries)
     length = sizing.padded(depth, total * work.passes)
-    width = sizing.host_rows(total, length + work.extra, work.weight)
-    if length * width * work.weight > 2**19:
+    held = sizing.padded(entries, total * work.passes) if marks else length  # They sort in JAX.
+    width = sizing.host_rows(total, held + work.extra, work.weight)
+    if held * width * work.weight > 2**19:
         limits.require_memory(
-            48 * length * width * work.weight,
+            48 * held * width * work.weight,
             f"working on {depth:,} order statistics",
             "Give the largest k that you need, so that only the top of each sample is kept",
         )
-    select, x64 = rows.selector(depth), rows.dtype == np.float64
+    select, x64 = rows.selector(entries if marks else depth), rows.dtype == np.float64
 
-    def run(start: int) -> tuple[list[np.ndarray], Tree]:
+    def of_sorted(start: int, own: Tree) -> Tree:
         # With rows a power of two apart, the transpose would thrash the cache.
         out, fields = np.empty((width, length + 8), rows.dtype), np.zeros((4, width), int)
         out[:, depth:] = out[total - start :] = np.nan
         if total:
             _fill(fields[:, : total - start], select(start, out), rows, size, depth)
-        values, own = (
-            np.negative(out.T[:length], order="C"),
-            args(slice(start, start + width), width),
-        )
-        parts, structure = jax.tree.flatten(
-            _on_sorted.run(values, fields, own, function=work.quicker or function)
-        )
+        values = np.negative(out.T[:length], order="C")
+        found = _on_sorted.run(values, fields, own, function=work.quicker or function)
+        return _levels_back(np.asarray(found)) if work.quicker else found
+
+    def of_marked(start: int, own: Tree) -> Tree:
+        x, own_marks = marks.block(rows, slice(start, start + width), width, held)
+        how = {"function": function, "omit": rows.policy == "omit", "depth": min(length, held)}
+        found = on_unsorted.run(x, size, own_marks, own, **how)
+        return jax.tree.map(lambda a: np.moveaxis(np.asarray(a), 0, -1), found)
+
+    def run(start: int) -> tuple[list[np.ndarray], Tree]:
+        own = args(slice(start, start + width), width)
+        parts, structure = jax.tree.flatten((of_marked if marks else of_sorted)(start, own))
         kept = (slice(work.trim),) * (work.trim is not None) + (slice(total - start),)
-        found = map(np.asarray, parts)
-        if work.quicker:
-            found = map(_levels_back, found)
-        return [part[..., *kept] for part in found], structure
+        return [np.asarray(part)[..., *kept] for part in parts], structure
 
     def store(start: int) -> None:
         for whole, part in zip(results, run(start)[0] if start else first, strict=True):

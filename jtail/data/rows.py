@@ -73,6 +73,18 @@ class Rows:
             return self._given
         return (jnp if self.on_device else np).moveaxis(self._given, self._axis, -1)
 
+    def aligned(self, name: str, marks: AnyArray) -> AnyArray:
+        """An array with an entry for each value, arranged as `array` is."""
+        library, shape = np if isinstance(marks, np.ndarray) else jnp, self.array.shape
+        if marks.shape == self._given.shape:
+            return library.moveaxis(marks, self._axis, -1)
+        if marks.shape != shape[-1:]:
+            raise ValueError(
+                f"{name} must have an entry for each value: its shape is {marks.shape}, and that "
+                f"of x is {self._given.shape}"
+            )
+        return library.broadcast_to(marks, shape)
+
     def changed(self, data: Data) -> Data:
         return data if self._change is None else self._change(data.astype(self.dtype, copy=False))
 

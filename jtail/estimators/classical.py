@@ -80,7 +80,7 @@ def mixed_moment(tail: Tail) -> Array:
 
     References
     ----------
-    Fraga Alves, Gomes, de Haan and Neves (2009), Extremes 12, 149–185.
+    Fraga Alves, Gomes, de Haan and Neves (2009).
     """
     shortfall, rest = tail.shortfalls()
     excess = rest / shortfall**2 - 1

@@ -28,6 +28,7 @@ def of_gamma(inner: Any, name: str) -> Estimator:
 
 @estimator(
     target=None,
+    censoring="inner",
     fixed=("u",),
     checks={"u": _FRACTION, "statistic": checks.one_of(("mean", "median"))},
 )

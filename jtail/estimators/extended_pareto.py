@@ -39,7 +39,7 @@ class ExtendedParetoTail(ParetoTail):
         # Hill's estimate is independent of the correction to it, which moves both γ and δ.
         hills = self.gamma**2 / self.k
         lever = t - jnp.expm1(self.tau * rise) * (1 - self.rho) / self.rho
-        variance = t**2 * hills + (self.stderr**2 - hills) * lever**2
+        variance = t**2 * hills + (self.stderr**2 - hills).clip(0) * lever**2
         found = rise + z * jnp.sqrt(variance + 1e-30) * jnp.array([0, -1, 1], t.dtype)
         return jnp.where(self._is_a_law, found, jnp.nan)
 
@@ -100,6 +100,6 @@ def extended_pareto(tail: Tail, *, rho: Real = -1.0) -> Array:
 
     References
     ----------
-    Beirlant, Joossens and Segers (2009), J. Statist. Plann. Inference 139, 2800–2815.
+    Beirlant, Joossens and Segers (2009).
     """
     return tail.log_moment(1) - _delta(tail, rho)[0] * rho / (1 - rho)

@@ -28,9 +28,9 @@ def _threshold(tail: Tail) -> Array:
     return jnp.where(tail.threshold > 0, tail.threshold, jnp.nan)
 
 
-@estimator(target=true_scale)
+@estimator(target=true_scale, censoring="inner")
 def _weissman_scale(tail: Tail, *, estimator: Estimator) -> Array:
-    return _threshold(tail) * jnp.exp(estimator.on(tail) * log(tail.k / tail.n))
+    return _threshold(tail) * jnp.exp(estimator.on(tail) * log(tail.exceedance))
 
 
 def weissman_scale(estimator: Estimator = hill) -> Estimator:
@@ -48,6 +48,7 @@ def _reduction(reduced_bias: bool, second_order: SecondOrderGiven | None) -> dic
 
 @estimator(
     target=lambda law, probability, **_: law.isf(probability),
+    censoring="inner",
     fixed=("probability",),
     checks=CHECKS | {"probability": checks.probability},
 )
@@ -59,7 +60,7 @@ def _weissman_quantile(
     reduced_bias: bool = False,
     second_order: SecondOrderGiven | None = None,
 ) -> Array:
-    distance = log(tail.k / tail.n / jnp.where(probability < 1, probability, jnp.nan))
+    distance = log(tail.exceedance / jnp.where(probability < 1, probability, jnp.nan))
     if reduced_bias:
         given = resolve(tail, second_order)
         distance += tail.drift(given) * box_cox(given.rho, distance)
@@ -103,6 +104,7 @@ def weissman_quantile(
 
 @estimator(
     target=lambda law, value, **_: law.sf(value),
+    censoring="inner",
     fixed=("value",),
     checks=CHECKS | {"value": checks.positive},
 )
@@ -125,7 +127,7 @@ def _weissman_probability(
             distance -= miss / slope
         solved = (slope > 0) & (jnp.abs(miss) < jnp.finfo(miss.dtype).eps ** 0.5)
         distance = jnp.where(solved, distance, jnp.nan)
-    probability = tail.k / tail.n * jnp.exp(-distance)
+    probability = tail.exceedance * jnp.exp(-distance)
     return jnp.where(probability <= 1, probability, jnp.nan)
 
 

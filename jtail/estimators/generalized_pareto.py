@@ -32,17 +32,14 @@ def _efficient_gamma(tail: Tail) -> Array:
     return _efficient(tail).gamma
 
 
-def _excesses(tail: Tail) -> Excesses:
-    return Excesses.positive(tail.excesses())
-
-
 def _zhang_stephens_fit(tail: Tail) -> Fitted:
-    return _excesses(tail).posterior_mean(20)
+    y = tail.excesses()  # Its grid grows with their number, so it takes them one by one.
+    return Excesses.of(y, *[(y > 0).astype(y.dtype)] * 2).posterior_mean(20)
 
 
 @estimator(limit=lambda tail: _efficient(tail).scale)
 def _ml_scale(tail: Tail) -> Array:
-    return _excesses(tail).maximum().scale
+    return Excesses.positive(tail).maximum().scale
 
 
 @estimator(limit=lambda tail: _efficient(tail).scale)
@@ -52,7 +49,7 @@ def _zhang_stephens_scale(tail: Tail) -> Array:
 
 def _without_ties(tail: Tail, usual: GeneralizedParetoTail) -> GeneralizedParetoTail:
     """The model of the values that exceed the threshold, and do not just equal it."""
-    count = _excesses(tail).count
+    count = Excesses.positive(tail).counts.sum()
     loss = usual.k / count
     spreads = {"covariance": usual.covariance * loss, "scale_variance": usual.scale_variance * loss}
     return dataclasses.replace(usual, k=count, stderr=usual.stderr * loss**0.5, **spreads)
@@ -63,9 +60,14 @@ class LikelihoodTail(GeneralizedParetoTail):
     """The same, with an interval for γ from the profile likelihood."""
 
     excesses: Excesses
+    slack: Array
+    """What dependence multiplies the variance by."""
+
+    def inflated(self, variance: Array, threshold_variance: Array) -> "LikelihoodTail":
+        return dataclasses.replace(super().inflated(variance, threshold_variance), slack=variance)
 
     def gamma_interval(self, z: Array) -> Array:
-        return self.excesses.interval(self.gamma, z)
+        return self.excesses.interval(self.gamma, z * self.slack**0.5)
 
     def notes(self) -> Iterator[str]:
         if self.gamma == -1:
@@ -79,13 +81,23 @@ class LikelihoodTail(GeneralizedParetoTail):
 
 
 def _with_profile(tail: Tail, usual: GeneralizedParetoTail) -> TailModel:
-    return _without_ties(tail, usual).extended(LikelihoodTail, excesses=_excesses(tail))
+    excesses, model = Excesses.positive(tail), _without_ties(tail, usual)
+    (variance, covariance), (_, of_scale) = excesses.covariance(Fitted(model.gamma, model.scale))
+    observed = {"covariance": covariance, "scale_variance": of_scale}
+    observed["stderr"] = jnp.sqrt(jnp.where(excesses.is_censored, variance, 1))
+    spreads = {
+        f: jnp.where(excesses.is_censored, a, getattr(model, f)) for f, a in observed.items()
+    }
+    return model.extended(
+        LikelihoodTail, excesses=excesses, slack=jnp.ones_like(variance), **spreads
+    )
 
 
 @estimator(
     limit=_efficient_gamma,
     excess_scale=lambda tail, _: _ml_scale.on(tail),
     tail_model=_with_profile,
+    censoring="own",
 )
 def generalized_pareto_ml(tail: Tail) -> Array:
     """The maximum likelihood γ of a generalized Pareto law for the positive X_i − X_{k+1}.
@@ -96,7 +108,7 @@ def generalized_pareto_ml(tail: Tail) -> Array:
 
     References
     ----------
-    Smith (1987), Ann. Statist. 15, 1174–1207. Grimshaw (1993), Technometrics 35, 185–191.
+    Smith (1987); Grimshaw (1993).
 
     Examples
     --------
@@ -105,7 +117,7 @@ def generalized_pareto_ml(tail: Tail) -> Array:
     >>> print(fit.gamma.round(2), fit.endpoint.round())
     -0.25 4.0
     """
-    return _excesses(tail).maximum().gamma
+    return Excesses.positive(tail).maximum().gamma
 
 
 @estimator(
@@ -122,6 +134,6 @@ def zhang_stephens(tail: Tail) -> Array:
 
     References
     ----------
-    Zhang and Stephens (2009), Technometrics 51, 316–325.
+    Zhang and Stephens (2009).
     """
     return _zhang_stephens_fit(tail).gamma

@@ -7,7 +7,7 @@ from jax import Array
 
 from jtail.backend.types import AnyArray, Data, Real, Result
 from jtail.contract.estimator import Estimator, estimator
-from jtail.contract.paths import estimate
+from jtail.contract.sources import estimate
 from jtail.contract.tail import Tail
 from jtail.data import checks
 from jtail.data.batch import Batch
@@ -27,7 +27,7 @@ def _tail_length(n: Real) -> Array:
 def _shrunk_shape(tail: Tail, *, log: bool = False) -> Array:
     y = tail.excesses()
     y = -jnp.exp(y - y[0]) * jnp.expm1(-y) if log else y
-    gamma = Excesses(y / y[0], tail.k, y[0]).posterior_mean(30).gamma
+    gamma = Excesses.of(y, *tail.excess_counts()).posterior_mean(30).gamma
     varied = (tail.excess(tail.k) < tail.excess(1)) & (tail.k >= _SHORTEST_TAIL)
     return jnp.where(varied, (tail.k * gamma + 5) / (tail.k + 10), jnp.nan)
 
@@ -63,7 +63,7 @@ def pareto_k(
 
     References
     ----------
-    Vehtari, Simpson, Gelman, Yao and Gabry (2024), J. Mach. Learn. Res. 25(72), 1–58.
+    Vehtari, Simpson, Gelman, Yao and Gabry (2024).
 
     Examples
     --------

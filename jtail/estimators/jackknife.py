@@ -19,7 +19,7 @@ def generalized_jackknife(tail: Tail, *, rho: Real = -1.0) -> Array:
 
     References
     ----------
-    Gomes, Martins and Neves (2000), Extremes 3, 207–229.
+    Gomes, Martins and Neves (2000).
     """
     m1, m2 = tail.log_moments(2)
     return (m1 - (1 - rho) * m2 / (2 * m1)) / rho

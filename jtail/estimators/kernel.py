@@ -28,7 +28,7 @@ def kernel(tail: Tail, *, kernel: str = "biweight") -> Array:
 
     References
     ----------
-    Groeneboom, Lopuhaä and de Wolf (2003), Ann. Statist. 31, 1956–1995.
+    Groeneboom, Lopuhaä and de Wolf (2003).
     """
     power = _POWERS[kernel]
     terms = {2 * j: (-1) ** j * math.comb(power, j) for j in range(power + 1)}  # K, in powers of v

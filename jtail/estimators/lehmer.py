@@ -43,7 +43,7 @@ def lehmer(tail: Tail, *, p: Real) -> Array:
 
     References
     ----------
-    Penalva, Gomes, Caeiro and Neves (2020), Revstat 18(3), 281–298.
+    Penalva, Gomes, Caeiro and Neves (2020).
 
     Examples
     --------

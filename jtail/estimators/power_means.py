@@ -8,7 +8,7 @@ from jtail.contract.estimator import Estimator, estimator
 from jtail.contract.tail import Tail
 
 
-@estimator
+@estimator(censoring="any")
 def hill(tail: Tail) -> Array:
     """Hill's estimator, H = the mean of V_i = ln(X_i/X_{k+1}). For γ > 0.
 

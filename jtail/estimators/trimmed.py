@@ -36,7 +36,7 @@ def trimmed_hill(tail: Tail, *, trim: Real = 0) -> Array:
 
     References
     ----------
-    Bhattacharya, Kallitsis and Stoev (2019), Electron. J. Statist. 13, 1872–1925.
+    Bhattacharya, Kallitsis and Stoev (2019).
 
     Examples
     --------

@@ -104,7 +104,7 @@ def _model(tail: Tail, usual: ParetoTail) -> TailModel:
     return usual.extended(TruncatedParetoTail, stderr=stderr, k=count, **own)
 
 
-@estimator(limit=hill.on, tail_model=_model)
+@estimator(limit=hill.on, tail_model=_model, censoring="none")
 def truncated_hill(tail: Tail) -> Array:
     """V_1/z, where 1/z − 1/(e^z − 1) = H/V_1. For γ > 0, whether or not the tail is cut off.
 
@@ -113,7 +113,7 @@ def truncated_hill(tail: Tail) -> Array:
 
     References
     ----------
-    Beirlant, Fraga Alves and Gomes (2016), Extremes 19, 429–462.
+    Beirlant, Fraga Alves and Gomes (2016).
 
     Examples
     --------
@@ -163,7 +163,7 @@ def truncation_test(
 
     References
     ----------
-    Beirlant, Fraga Alves and Gomes (2016), Extremes 19, 429–462.
+    Beirlant, Fraga Alves and Gomes (2016).
     """
     both = _truncation_statistic, _truncation_pvalue
     return TruncationTest(*(e(x, k, axis=axis, nan_policy=nan_policy) for e in both))

@@ -7,7 +7,7 @@ from jax import Array
 
 from jtail.backend.types import Data, Real
 from jtail.contract.estimator import Law, estimator
-from jtail.contract.paths import estimate
+from jtail.contract.sources import estimate
 from jtail.contract.tail import Tail
 from jtail.data.batch import Batch
 from jtail.data.sample import Sample

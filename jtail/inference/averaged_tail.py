@@ -7,14 +7,17 @@ from jax import Array, lax
 from jtail.backend.elementary import box_cox, log
 from jtail.backend.normal import normal_cdf, normal_quantile
 from jtail.backend.records import record
+from jtail.backend.sorting import rows
 from jtail.data.sample import Sample
 from jtail.inference.blocks import BLOCKS, Blocks, blocks
+from jtail.inference.clusters import Inflation, inflation, usual_level
 from jtail.inference.curve import Estimate
 from jtail.inference.posterior import BEYOND, Z95, Belief, posterior
 from jtail.inference.prior import Catalogue
 from jtail.inference.selection import FEWEST_POSITIVES
 
 _TAIL_BLOCKS = 9
+_CLUSTER_POWER = 0.75
 _PAST_THE_LARGEST = 7
 """From this far beyond the depth of the largest value, no quantile lies below it."""
 
@@ -114,26 +117,34 @@ class AveragedTail:
         return jnp.where(finite, self.threshold * (pieces.sum(1) + rest), jnp.inf)
 
 
-def _one(found: Blocks, positives: Array, laws: Catalogue) -> Estimate:
+def _one(found: Blocks, positives: Array, slack: Array, laws: Catalogue) -> Estimate:
     # The threshold is an edge with some value above it, so that it ends a run of ties.
     anchor = jnp.minimum(BLOCKS - _TAIL_BLOCKS, (found.above > 0).sum() - 1).clip(0)
     belief, depth, log_rise = posterior(found, laws, jnp.arange(BLOCKS) >= anchor)
     at_anchor = jnp.arange(BLOCKS + 1) == anchor
-    k, threshold = (jnp.where(at_anchor, a, 0).sum() for a in (found.above, found.value))
+    k, mass, threshold = (
+        jnp.where(at_anchor, a, 0).sum() for a in (found.above, found.mass, found.value)
+    )
     k = jnp.maximum(k, 1)
     further = jnp.append(found.value > threshold, jnp.ones(len(BEYOND), bool))
-    depth = jnp.where(further, depth - log(positives / k), 0).clip(0)
+    depth = jnp.where(further, depth - log(positives / mass), 0).clip(0)
     slope = jnp.interp(0.5, depth, jnp.where(further, jnp.exp(log_rise[:, 0]), 0)) / 0.5
     far = jnp.append(jnp.zeros(BLOCKS + 1, bool), BEYOND >= _PAST_THE_LARGEST)
     floor = jnp.where(far, log(found.value[-1] / threshold) + 8 * jnp.finfo(k.dtype).eps, -1e3)
-    model = AveragedTail(belief, threshold, depth, log_rise, floor, slope, k)
+    model = AveragedTail(belief, threshold, depth, log_rise, floor, slope, k / slack)
     low, high = model.gamma_interval(jnp.asarray(Z95, k.dtype))
-    return Estimate(model.gamma, (high - low) / (2 * Z95), k.astype(jnp.int32), threshold, model)
+    return Estimate(model.gamma, (high - low) / (2 * Z95), k, mass, threshold, model)
 
 
 def by_averaging(sample: Sample, laws: Catalogue) -> Estimate:
     """The default fit of each sample."""
-    found, positives = blocks(sample), jnp.maximum(sample.positives, 1).astype(sample.dtype)
-    fit = jax.vmap(_one, (-1, 0, None), -1)(found, positives, laws)
-    usable = (sample.held_positives >= FEWEST_POSITIVES) & (found.filled.sum(0) > 1)
+    slack = Inflation(*[jnp.ones(sample.count.shape, sample.dtype)] * 2)
+    if sample.series is not None:
+        slack = inflation(sample, usual_level(sample, _CLUSTER_POWER))
+    found, held = blocks(sample, slack.estimate), sample.values_in(sample.held_positives[None])[0]
+    positives = jnp.maximum(sample.positives, 1).astype(sample.dtype)
+    fit = jax.vmap(_one, (-1, 0, 0, None), -1)(found, positives, slack.threshold, laws)
+    if sample.censored is not None:
+        held = rows(sample.events, sample.held_positives[None] - 1)[0]
+    usable = (held >= FEWEST_POSITIVES) & (found.filled.sum(0) > 1) & (sample.count > 0)
     return fit._replace(gamma=jnp.where(usable, fit.gamma, jnp.nan), k=jnp.where(usable, fit.k, 0))

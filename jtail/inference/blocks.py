@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jtail.backend.elementary import log, log_ratio
-from jtail.backend.sorting import count_above, rows
+from jtail.backend.running import cumsum
+from jtail.backend.sorting import first_to_reach, rows
+from jtail.backend.types import Real
 from jtail.data.sample import Sample
 
 BLOCKS = 26
@@ -25,6 +26,8 @@ class Blocks(NamedTuple):
     """At each edge."""
     above: Array
     """How many values exceed it."""
+    mass: Array
+    """n times the probability of exceeding it. That is `above`, unless some are censored."""
     depth: Array
     """Its expected −ln s, where s is the share of the positive values above it."""
 
@@ -53,26 +56,54 @@ def _polygammas(x: Array) -> tuple[Array, Array]:
     return digamma, a * a + b * b + c * c + y + y**2 / 2 + y**3 / 6 - y**5 / 30 + y**7 / 42
 
 
-def blocks(sample: Sample) -> Blocks:
+def _harmonic(low: Array, high: Array) -> Array:
+    """The sums of 1/i and of 1/i² over low ≤ i < high."""
+    (low_offset, low_spread), (offset, spread) = _polygammas(low), _polygammas(high)
+    return jnp.stack([log_ratio(high, low) + offset - low_offset, low_spread - spread])
+
+
+def _place_edges(sample: Sample) -> tuple[Array, Array, Array]:
+    """The value at each edge, and how many entries lie above it and down to it.
+
+    Censored values make no edge, and lie above any that they tie with.
+    """
+    held = jnp.maximum(sample.held_positives, 1)[None]
+    if sample.censored is None:
+        value = sample.at(_edges(sample.values_in(held)[0].astype(sample.dtype)))
+        return value, sample.entries_above(value), sample.entries_above(value, False)
+    events = sample.events
+    value = rows(sample.values, first_to_reach(events, _edges(rows(events, held - 1)[0].clip(1))))
+    above = sample.entries_above(value)
+    above = first_to_reach(events, jnp.where(above > 0, rows(events, above - 1), 0) + 1)
+    return value, above, sample.entries_above(value, False)
+
+
+def _censored_below(sample: Sample, entries: Array) -> Array:
+    """The sums of 1/i and of 1/i² over the positive censored values after so many entries."""
+    before, through = sample.rank_range
+    terms = jnp.where(sample.censored & sample.positive, _harmonic(before + 1, through + 1), 0)
+    return jnp.stack([total[-1:] - rows(total, entries - 1) for total in map(cumsum, terms)])
+
+
+def blocks(sample: Sample, inflation: Real = 1.0) -> Blocks:
     """The blocks of each sample. Tied values all take their middle rank.
 
-    A block's fall in ln X is the local index times a sum of exponentials E_i/i, which is very
-    nearly a gamma variable. Its shape gives the bias and the variance of its logarithm.
+    A block's fall in ln X is the local index times a sum of exponentials E_i/i over its uncensored
+    values, which is very nearly a gamma variable. Its shape, divided by the `inflation` that
+    clusters bring, gives the bias and the variance of its logarithm.
     """
-    held = jnp.maximum(sample.held_positives, 1)
-    values = jnp.where(sample.positive, sample.values, 0)
-    value = rows(values, _edges(held.astype(sample.dtype)).astype(jnp.int32) - 1)
-    value = jnp.where(value > 0, value, 1)
-    above, through = (
-        count_above(jax.lax.stop_gradient(values), value, strictly).astype(sample.dtype)
-        for strictly in (True, False)
-    )
+    value, *entries = _place_edges(sample)
+    value = jnp.where((value > 0) & (sample.count > 0), value, 1)
+    above, through = (sample.values_in(a).astype(sample.dtype) for a in entries)
     rank = jnp.maximum((above + 1 + through) / 2, 1)
-    offset, spread = _polygammas(rank)
+    offset = _polygammas(rank)[0]
     depth = log_ratio(jnp.maximum(sample.positives, 1).astype(sample.dtype) + 0.5, rank) - offset
-    filled = rank[:-1] > rank[1:]
-    length = jnp.where(filled, log_ratio(rank[:-1], rank[1:]) - jnp.diff(offset, axis=0), 1)
-    shape = jnp.maximum(length**2 / jnp.where(filled, jnp.diff(spread, axis=0), 1), 1)
+    filled, sums = rank[:-1] > rank[1:], _harmonic(rank[1:], rank[:-1])
+    if sample.censored is not None:
+        lost = _censored_below(sample, entries[1])
+        depth, sums = depth - lost[0], sums - jnp.diff(lost, axis=1)
+    length, spread = jnp.where(filled, sums, 1)
+    shape = jnp.maximum(length**2 / spread / inflation, 1)
     bias, variance = _polygammas(shape)
     log_index = log(jnp.where(filled, log_ratio(value[1:], value[:-1]), 1) / length) - bias
     return Blocks(
@@ -80,5 +111,6 @@ def blocks(sample: Sample) -> Blocks:
         jnp.where(filled, variance, _EMPTY),
         value,
         above,
+        sample.mass(above.clip(1)),
         jnp.maximum(depth, 1e-3),
     )

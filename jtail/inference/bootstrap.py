@@ -14,7 +14,7 @@ from jtail.backend.running import cumsum
 from jtail.backend.sizing import in_blocks
 from jtail.backend.types import Real, Tree
 from jtail.contract.estimator import Estimator
-from jtail.contract.paths import estimate
+from jtail.contract.sources import estimate
 from jtail.contract.survey import needs
 from jtail.contract.tail import Tail
 from jtail.data.per_sample import SecondOrder, is_per_sample

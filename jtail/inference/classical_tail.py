@@ -1,43 +1,73 @@
 """The tail that one estimator fits at one level, with intervals that ignore its bias."""
 
+import dataclasses
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jtail.backend.sorting import rows
-from jtail.contract.estimator import Estimator, excess_scale, has_excess_scale
-from jtail.contract.paths import OneSampleSource, SampleSource, estimate
+from jtail.contract.censoring import uncensored_share
+from jtail.contract.estimator import Estimator, excess_scale, for_censored, has_excess_scale
 from jtail.contract.scalars import on_each
+from jtail.contract.sources import estimate, source
 from jtail.contract.survey import needs
 from jtail.contract.tail import Tail
 from jtail.contract.tail_models import GeneralizedParetoTail, ParetoTail, TailModel
 from jtail.data.sample import Sample
 from jtail.estimators.reduced_bias import resolve
 from jtail.inference import plug_in
+from jtail.inference.clusters import inflation
 from jtail.inference.curve import Estimate
 
+Model = TypeVar("Model", bound=ParetoTail)
 
-def by_estimator(sample: Sample, estimator: Estimator, k: Array) -> Estimate:
-    """The fit of each sample at its level k."""
-    gamma = estimate(estimator, sample, k[None])[0]
-    rho, level = -jnp.ones_like(gamma), k.astype(gamma.dtype)
+
+def _divided(model: Model, share: Array) -> Model:
+    """From the model of the recorded values, where this share of them is not censored."""
+    noise, gamma = (1 - share) / (share * model.k), model.gamma / share
+    stderr = jnp.sqrt((model.stderr / share) ** 2 + gamma**2 * noise)
+    model = dataclasses.replace(model, gamma=gamma, stderr=stderr)
+    if not isinstance(model, GeneralizedParetoTail):
+        return model
+    spreads = model.covariance / share + gamma * noise, model.scale_variance + noise
+    return dataclasses.replace(
+        model, scale=model.scale / share, covariance=spreads[0], scale_variance=spreads[1]
+    )
+
+
+def _usual_model(sample: Sample, estimator: Estimator, gamma: Array, k: Array) -> ParetoTail:
+    rho, level = -jnp.ones_like(gamma), k[0].astype(gamma.dtype)
     if needs(estimator).second_order:
         given = estimator.params.get("second_order")
-        rho *= -resolve(Tail(SampleSource(sample), sample.dtype), given).rho
+        rho *= -resolve(Tail(source(sample, k), sample.dtype), given).rho
     variance, *of_scale = plug_in.covariance(estimator, gamma, rho, level)
     stderr = jnp.sqrt(jnp.where(gamma == 0, variance.round(12), variance) / level)
-    threshold = rows(sample.values, k[None])[0]
-    model = ParetoTail(gamma, stderr, threshold, level)
-    if has_excess_scale(estimator):
-        scale = estimate(Partial(excess_scale, estimator), sample, k[None])[0]
-        fields = scale, of_scale[0] / level, of_scale[1] / level, sample.values[0]
-        model = GeneralizedParetoTail(gamma, stderr, threshold, level, *fields)
-    if estimator._declaration.tail_model is not None:
-        own = Partial(_own_model, estimator, model)
-        found = on_each(OneSampleSource, sample, k[None], own, needs(estimator))
-        model = jax.tree.map(lambda a: a[0], found)
-    return Estimate(gamma, model.stderr, k, threshold, model)
+    fields = gamma, stderr, source(sample, k).threshold()[0], level
+    if not has_excess_scale(estimator):
+        return ParetoTail(*fields)
+    scale = estimate(Partial(excess_scale, estimator), sample, k)[0]
+    spreads = of_scale[0] / level, of_scale[1] / level
+    return GeneralizedParetoTail(*fields, scale, *spreads, sample.values[0])
+
+
+def by_estimator(sample: Sample, estimator: Estimator, level: Array) -> Estimate:
+    """The fit of each sample at its level."""
+    k, declared = sample.as_level(level)[None], estimator._declaration
+    if sample.censored is None or declared.censoring == "own":
+        model = _usual_model(sample, estimator, estimate(estimator, sample, k)[0], k)
+    else:
+        share = uncensored_share(sample, k)[0][0]
+        recorded = estimate(for_censored(estimator), sample, k)[0] * share
+        model = _divided(_usual_model(sample, estimator, recorded, k), share)
+    if declared.tail_model is not None:
+        own, one = Partial(_own_model, estimator, model), source(sample, k).for_one()
+        model = jax.tree.map(lambda a: a[0], on_each(one, sample, k, own, needs(estimator)))
+    mass = model.k if sample.censored is None else sample.mass(model.k[None].clip(1))[0]
+    if sample.series is not None:
+        model = model.inflated(*inflation(sample, k, estimator, model.gamma))
+    return Estimate(model.gamma, model.stderr, k[0], mass, model.threshold, model)
 
 
 def _own_model(estimator: Estimator, usual: ParetoTail, tail: Tail) -> TailModel | None:

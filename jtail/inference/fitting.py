@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jtail.backend.types import Data, Real, Seed, Tree, Whole
-from jtail.contract.estimator import Estimator, has_excess_scale
+from jtail.contract.estimator import Estimator, has_excess_scale, suited
 from jtail.contract.survey import needs
 from jtail.data import checks
 from jtail.data.batch import Batch
@@ -20,10 +20,12 @@ from jtail.estimators.power_means import hill
 from jtail.inference import prior, thresholds
 from jtail.inference.averaged_tail import by_averaging
 from jtail.inference.classical_tail import by_estimator
+from jtail.inference.clusters import inflation
 from jtail.inference.curve import Estimate
+from jtail.inference.extremal_index import for_return_levels
 from jtail.inference.notes import failure
 from jtail.inference.prior import Catalogue
-from jtail.inference.result import Fit
+from jtail.inference.result import Fit, Held
 from jtail.inference.selection import Rule, make_rule, single_estimator
 
 _AVERAGING = {
@@ -44,6 +46,9 @@ def fit(
     threshold: Real = None,
     tail: str = "upper",
     n: int | None = None,
+    censored: Data = None,
+    counts: Data = None,
+    dependent: bool = False,
     seed: Seed = 0,
     axis: int = -1,
     nan_policy: str = "omit",
@@ -72,6 +77,14 @@ def fit(
         `"upper"`, `"lower"` for the negative values, or `"absolute"`.
     n
         The size of the whole sample, if `x` holds only its most extreme values.
+    censored
+        A mask like `x`: true where the real value is at least as extreme as the one given, as it
+        is at a policy limit.
+    counts
+        How many times each value occurs, for a frequency table.
+    dependent
+        Whether `x` is a series in time order whose extremes may cluster. Intervals then allow for
+        that, and return levels use the extremal index.
     seed
         For a bootstrap rule.
     nan_policy
@@ -94,7 +107,8 @@ def fit(
     """
     checks.one_of(_FLIPS)("tail", tail)
     checks.one_of(_AVERAGING)("assume", assume)
-    batch, sign = Batch(x, axis, nan_policy, n, _FLIPS[tail]), -1 if tail == "lower" else 1
+    marks = {"censored": censored, "counts": counts, "dependent": dependent}
+    batch, sign = Batch(x, axis, nan_policy, n, _FLIPS[tail], **marks), -1 if tail == "lower" else 1
     if k is None and estimator is None and threshold is None:
         method, heavy = _AVERAGING[assume], assume == "heavy"
         fields = batch.map(_by_averaging, prior.assuming(assume), work=Work(extra=_LAW_VALUES))
@@ -103,10 +117,14 @@ def fit(
         heavy = not has_excess_scale(estimator)
         if assume == "heavy" and not heavy:
             raise ValueError(f"{estimator} may give gamma <= 0; leave out assume='heavy', or it")
+        _require_suited(estimator, batch)
         where, fields = _at_a_level(batch, estimator, k, threshold, sign, seed)
         method = f"{estimator} {where}"
     fields["threshold"] = sign * fields["threshold"] if sign < 0 else fields["threshold"]
     over = threshold is not None
+    method += ", for censored data" * (censored is not None) + ", allowing for clusters" * dependent
+    in_order = not (dependent or batch.is_read_in_parts) and counts is None
+    fields["_series"] = batch.array.copy() if in_order else None
     found = Fit(**fields, method=method, tail=tail, _assumes_heavy=heavy, _over_threshold=over)
     if (gamma := known(found.gamma)).size and np.isnan(gamma).all():
         if not batch.shape:
@@ -117,6 +135,16 @@ def fit(
             stacklevel=2,
         )
     return jax.tree.map(batch.restore, found)
+
+
+def _require_suited(estimator: Estimator, batch: Batch) -> None:
+    suited(estimator, batch)
+    declared = estimator._declaration
+    if batch.marks.censored is not None and declared.tail_model and declared.censoring != "own":
+        raise ValueError(
+            f"the quantiles of {estimator.name} are not valid under censoring; those of hill and "
+            "generalized_pareto_ml are"
+        )
 
 
 def _at_a_level(
@@ -131,25 +159,44 @@ def _at_a_level(
         return "over the threshold given", batch.map(_over_threshold, estimator, given)
     if k is None or isinstance(k, str):
         rule = make_rule(k or "amse", estimator, seed)
+        batch.expand_table(f"the rule {rule.method!r}")
         batch.prefer_float64(rule)
         fields = batch.map(_by_rule, rule, work=Work(passes=rule.passes))
         return f"at the level chosen by {rule.method!r}", fields
-    k = checks.levels(k, batch.length)
-    work = Work(needs(estimator).depth_for(k) if batch.is_read_in_parts else None)
+    k = checks.levels(k, batch.most_values)
+    work = Work(
+        needs(estimator).depth_for(k) if batch.is_read_in_parts and not batch.marks else None
+    )
     return "at the level given", batch.map(_at_level, estimator, PerSample(k), work=work)
 
 
 def _fields(sample: Sample, found: Estimate) -> Tree:
     failed = jnp.isnan(found.gamma)
+    slack = jnp.ones_like(found.gamma)
+    if sample.series is not None:
+        slack = inflation(sample, found.k[None].astype(jnp.int32)).threshold
+    # A table's sizes stay floats only where no integer type is wide enough.
+    whole = (
+        jnp.int32 if sample.ranks is None else jnp.int64 if sample.dtype == np.float64 else float
+    )
+    before, through = sample.rank_range
     return {
         "gamma": found.gamma,
         "stderr": jnp.where(failed, jnp.nan, found.stderr),
-        "k": found.k,
+        "k": found.k.astype(whole),
         "threshold": jnp.where(failed, jnp.nan, found.threshold),
-        "n": sample.size,
-        "missing": sample.missing,
+        "n": sample.size if sample.ranks is None else sample.size.astype(whole),
+        "missing": sample.missing if sample.ranks is None else sample.missing.astype(whole),
+        "extremal_index": for_return_levels(sample),
         "_model": found.model,
-        "_values": jnp.where(sample.present, sample.values, -jnp.inf),
+        "_data": Held(
+            jnp.where(sample.present, sample.values, -jnp.inf),
+            None if sample.ranks is None else through - before,
+            None if sample.censored is None else sample.censored.astype(sample.dtype),
+            None if sample.ranks is None and sample.censored is None else sample.mass(through),
+            found.mass,
+            slack,
+        ),
     }
 
 
@@ -158,7 +205,7 @@ def _by_averaging(sample: Sample, laws: Catalogue) -> Tree:
 
 
 def _at_level(sample: Sample, estimator: Estimator, k: PerSample) -> Tree:
-    return _fields(sample, by_estimator(sample, estimator, k.value.astype(jnp.int32)))
+    return _fields(sample, by_estimator(sample, estimator, k.value))
 
 
 def _over_threshold(sample: Sample, estimator: Estimator, threshold: PerSample) -> Tree:

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jtail.contract.tail_models import ParetoTail
+from jtail.inference import symptoms
 from jtail.inference.averaged_tail import AveragedTail
+from jtail.inference.observed import Observed
 from jtail.inference.selection import FAILURE_CAUSES, FEWEST_POSITIVES
 
 if TYPE_CHECKING:
@@ -54,12 +56,13 @@ def verdict(fit: "Fit") -> str:
 
 def failure(fit: "Fit") -> str:
     """Why there is no estimate."""
-    data = fit._data
+    observed = fit._observed
+    data, positives = observed.values, observed.above(0).size
     if not len(data):
         if fit.missing and not fit.n:
             return "every value is missing"
         return "the sample holds an infinity or a missing value"
-    if len(data) > 1 and data[0] == data[-1] and len(data) == fit.n:
+    if observed.size > 1 and data[0] == data[-1] and observed.size == fit.n:
         return "the data are constant, so they have no tail"
     positive = data[data > 0]
     sign, other = ("negative", "upper") if fit.tail == "lower" else ("positive", "lower")
@@ -68,16 +71,24 @@ def failure(fit: "Fit") -> str:
             f"no value has the sign that this tail needs: there are 0 {sign} values. For the "
             f"other side, pass tail='{other}'; or shift the data"
         )
+    if observed.censored is not None and observed.censored.any():
+        events = observed.where(~observed.censored).above(0).size
+        if fit.k or events < FEWEST_POSITIVES:
+            return (
+                f"too few of the most extreme values are uncensored ({events} in all), or caps "
+                "censor them unevenly, which only the default fit, hill and generalized_pareto_ml "
+                "allow for"
+            )
     if fit.k:
         return (
-            f"the estimator is undefined at k = {fit.k}, with {len(positive)} {sign} values "
+            f"the estimator is undefined at k = {fit.k}, with {positives} {sign} values "
             f"among {fit.n}; ties, or too high a k, can cause that"
         )
     if fit._over_threshold:
         return f"the threshold must have values on both sides, within {data[-1]:g} to {data[0]:g}"
-    if len(positive) < FEWEST_POSITIVES:
+    if positives < FEWEST_POSITIVES:
         return (
-            f"the sample is too small: it has {len(positive)} {sign} values, and an automatic "
+            f"the sample is too small: it has {positives} {sign} values, and an automatic "
             f"fit needs {FEWEST_POSITIVES}. Give k= to estimate anyway"
         )
     if isinstance(fit._model, AveragedTail) or len(np.unique(positive)) < 3:
@@ -85,16 +96,16 @@ def failure(fit: "Fit") -> str:
     return f"the rule for k found no level. {FAILURE_CAUSES}"
 
 
-def _outliers(positive: np.ndarray, k: int) -> str | None:
+def _outliers(data: Observed, k: int) -> str | None:
     for wanted in sorted({k, min(k, 50)}):
-        level = int((positive > positive[wanted]).sum())  # It ends a run of ties.
-        if level < 2:
+        top = data.above(threshold := data.at(wanted + 1))  # It ends a run of ties.
+        if (level := top.size) < 2:
             continue
-        threshold = positive[level - 1 : level + 1].mean() if level < wanted else positive[level]
-        excesses = np.log(positive[:level] / threshold)
+        threshold = (threshold + top.values[-1]) / 2 if level < wanted else threshold
+        excesses = np.log(top.values / threshold)
         # At pγ = −1 the robust estimate differs from Hill's with variance γ²/(3k).
-        plain = excesses.mean()
-        robust = plain * (1 / np.exp(-excesses / plain).mean() - 1)
+        plain = top.mean(excesses)
+        robust = plain * (1 / top.mean(np.exp(-excesses / plain)) - 1)
         if plain - robust > _OUTLIER_SCORE * robust / np.sqrt(3 * level):
             return f"at k = {level}, Hill's estimate is {plain:.3g} and a robust one {robust:.3g}"
     return None
@@ -105,7 +116,7 @@ def _doubt(fit: "Fit") -> str | None:
 
     if not isinstance(fit._model, AveragedTail) or fit._assumes_heavy:
         try:
-            fit = default_fit(fit._data, n=int(fit.n))
+            fit = default_fit(fit._observed.values, n=int(fit.n), **fit._observed.options)
         except ValueError:
             return None
     heavy = float(fit.heavy_probability)
@@ -116,7 +127,7 @@ def _doubt(fit: "Fit") -> str | None:
 
 
 def _about_the_model(fit: "Fit") -> Iterator[str]:
-    if fit._assumes_heavy and (fit.gamma < 0 or not fit._data[fit.k - 1] > 0):
+    if fit._assumes_heavy and (fit.gamma < 0 or not fit._observed.at(int(fit.k)) > 0):
         yield (
             "Quantiles beyond the threshold are NaN: this estimator's need gamma >= 0 and a "
             "threshold > 0. Those of moment and generalized_pareto_pwm do not."
@@ -127,23 +138,30 @@ def _about_the_model(fit: "Fit") -> Iterator[str]:
 
 def diagnose(fit: "Fit") -> Iterator[str]:
     """The notes on a sample that has an estimate."""
-    values, k = fit._data, int(fit.k)
-    positive, top = values[values > 0], values[: k + 1]
+    data, k = fit._observed, int(fit.k)
+    positive, events = data.above(0), data if data.censored is None else data.where(~data.censored)
+    yield from symptoms.cap(data)
+    if fit._series is not None:
+        series = np.asarray(fit._series, float)
+        yield from symptoms.clusters(
+            {"lower": -series, "absolute": abs(series)}.get(fit.tail, series)
+        )
     yield from _about_the_model(fit)
-    if k < _SMALL_LEVEL or k + 2 < len(positive) < _SMALL_SAMPLE:
+    if k < _SMALL_LEVEL or k + 2 < positive.size < _SMALL_SAMPLE:
         yield (
-            f"Small sample: {k} of {len(positive)} positive values lie beyond the threshold, so "
+            f"Small sample: {k} of {positive.size} positive values lie beyond the threshold, so "
             "the interval is rough."
         )
-    distinct = len(np.unique(top))
-    if distinct < (1 - _TIED_SHARE) * len(top):
+    top = min(k + 1, events.size)
+    distinct = len(np.unique(events.values[: events.entry_of(top) + 1]))
+    if distinct < (1 - _TIED_SHARE) * top:
         yield (
-            f"Ties: the top {len(top)} values hold only {distinct} distinct ones. Rounded or "
+            f"Ties: the top {top} values hold only {distinct} distinct ones. Rounded or "
             "capped data can bias the estimate; no noise was added."
         )
-    if len(positive) <= max(k, 2):
+    if positive.size <= max(k, 2):
         return
-    far = len(positive) == fit.n and positive[k] < (1 + _FAR_FROM_ZERO) * positive[-1]
+    far = positive.size == fit.n and data.at(k + 1) < (1 + _FAR_FROM_ZERO) * data.values[-1]
     if far:
         yield (
             "The data lie far from 0 beside their spread, which hides gamma from methods on "
@@ -151,5 +169,5 @@ def diagnose(fit: "Fit") -> Iterator[str]:
         )
     if doubt := _doubt(fit):
         yield f"The tail may not be heavy: {doubt}."
-    if not far and (outliers := _outliers(positive, k)):
+    if not far and events.size == data.size and (outliers := _outliers(positive, k)):
         yield f"Possible outliers: {outliers}. Inspect the largest values."

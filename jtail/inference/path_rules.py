@@ -6,7 +6,7 @@ from jax import Array, lax
 from jtail.backend.running import Sum, accumulate, cumsum
 from jtail.backend.sorting import rows, sort_descending
 from jtail.contract.estimator import Estimator
-from jtail.contract.paths import estimate
+from jtail.contract.sources import estimate
 from jtail.data.sample import Sample
 from jtail.estimators.classical import moment_ratio
 from jtail.estimators.power_means import hill

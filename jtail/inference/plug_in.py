@@ -16,7 +16,8 @@ from jtail.contract.estimator import (
     is_built_in,
     with_true_second_order,
 )
-from jtail.contract.paths import SampleSource, estimate
+from jtail.contract.paths import SampleSource
+from jtail.contract.sources import estimate
 from jtail.contract.survey import needs
 from jtail.contract.tail import Tail
 from jtail.data.per_sample import SecondOrder

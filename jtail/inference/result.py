@@ -3,12 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jtail.backend.kernels import kernel
 from jtail.backend.normal import normal_reach
@@ -19,11 +19,23 @@ from jtail.data import arrays, checks
 from jtail.data.tracing import known
 from jtail.inference.curve import Curve
 from jtail.inference.notes import diagnose, failure, verdict
+from jtail.inference.observed import Observed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TAILS = {"upper": "Upper tail", "lower": "Lower tail", "absolute": "Tail of the absolute values"}
+
+
+class Held(NamedTuple):
+    """The data that a fit keeps; see `Observed` and `Curve`."""
+
+    values: Real
+    counts: Real
+    censored: Real
+    masses: Real
+    mass: Real
+    slack: Real
 
 
 @record
@@ -52,6 +64,8 @@ class Fit:
         The size of the sample, without missing values.
     missing
         How many missing values were left out.
+    extremal_index
+        θ, by the intervals estimator if the data are dependent, and otherwise 1.
     method
         The method, in words.
     tail
@@ -64,8 +78,11 @@ class Fit:
     threshold: Real
     n: Whole
     missing: Real
+    extremal_index: Real
     _model: TailModel
-    _values: Real
+    _data: Held
+    _series: Real
+    """The values as they came, to look for clusters in."""
     method: str = static()
     tail: str = static()
     _assumes_heavy: bool = static()
@@ -136,23 +153,25 @@ class Fit:
     def return_level(self, period: Real, rate: Real = None, *, per: Real = None) -> Result:
         """The value exceeded once a period on average, with `per` observations to its unit.
 
-        For daily data and a period in years, `per=365.25`. `rate` is another name for it.
+        For daily data and a period in years, `per=365.25`. `rate` is another name for it. If
+        the data are dependent, a cluster of extremes counts once.
         """
-        return self.isf(_once_in(period, rate, per))
+        return self._answer("return_level", _probability(_once_in(period, rate, per)))[0]
 
     def return_level_interval(
         self, period: Real, rate: Real = None, confidence_level: float = 0.95, *, per: Real = None
     ) -> tuple[Result, Result]:
         """An interval for `return_level`."""
-        return self.isf_interval(_once_in(period, rate, per), confidence_level)
+        at = _probability(_once_in(period, rate, per))
+        return self._answer("return_level", at, confidence_level)[1:]
 
     def _summary(self, confidence_level: float = 0.95) -> dict[str, Result]:
-        light = dataclasses.replace(self, _values=None)
+        light: Fit = dataclasses.replace(self, _data=None, _series=None)  # type: ignore[arg-type]
         return arrays.compute_like(self.gamma, _summary, light, _level(confidence_level))
 
     def _answer(self, question: str, at: Tree, confidence_level: float = 0.95) -> Result:
-        level = _level(confidence_level)
-        return arrays.compute_like(self.gamma, _answers, self, level, *at, question=question)
+        level, light = _level(confidence_level), dataclasses.replace(self, _series=None)
+        return arrays.compute_like(self.gamma, _answers, light, level, *at, question=question)
 
     def __getitem__(self, index: Whole) -> "Fit":
         index = index if isinstance(index, tuple) else (index,)
@@ -163,13 +182,17 @@ class Fit:
         return jax.tree.map(lambda leaf: np.asarray(arrays.read(leaf).array)[()], self)
 
     @property
-    def _data(self) -> np.ndarray:
-        """One sample's values, descending, with a lower tail's negated."""
-        return self._values[np.isfinite(self._values)].astype(np.float64)
+    def _observed(self) -> Observed:
+        """One sample's values, with a lower tail's negated."""
+        values, counts, censored = self._data[:3]
+        held = Observed(
+            values.astype(np.float64), counts, None if censored is None else censored > 0
+        )
+        return held.where(np.isfinite(values))
 
     @property
     def notes(self) -> tuple[Any, ...]:
-        """Warnings, in words: missing values, ties, a small sample, a doubtful tail, outliers.
+        """Warnings, in words: missing values, ties, a doubtful tail, a cap, clusters.
 
         A batch has a tuple of them for each sample. They are worked out when asked for.
         """
@@ -204,6 +227,8 @@ class Fit:
             f"  density exponent 1 + alpha  {fit.density_exponent:.4g}",
             f"  level k = {fit.k} of n = {fit.n}, threshold {fit.threshold:.6g}",
         ]
+        if fit.extremal_index < 1:
+            lines.append(f"  extremal index              {fit.extremal_index:.3g}")
         return "\n".join(lines + [f"  Note: {note}" for note in fit.notes])
 
 
@@ -265,13 +290,25 @@ def _summary(fit: Fit, level: Array) -> dict[str, Array]:
 @kernel("question")
 def _answers(fit: Fit, level: Array, *at: Array, question: str) -> tuple[Array, ...]:
     sign, z = _sign(fit), normal_reach(level)
-    points = [sign * at[0]] if question == "sf" else [jnp.where(at[0] < 1, a, jnp.nan) for a in at]
 
     def one(fit: Fit) -> tuple[Array, ...]:
-        values = jnp.where(fit._values > -jnp.inf, fit._values, jnp.nan)
-        counts = (jnp.maximum(a, 1).astype(level.dtype) for a in (fit._model.k, fit.n))
-        curve = Curve(fit._model, sign * fit.threshold, next(counts), next(counts), values)
-        found = jax.vmap(lambda *a: getattr(curve, question)(*a, z))(*(a.ravel() for a in points))
+        values, _, censored, masses, mass, slack = fit._data
+        values = jnp.where(values > -jnp.inf, values, jnp.nan)
+        if censored is not None:  # They have no mass, and join the next value down.
+            lower = lax.cummax(
+                jnp.where((censored > 0) | jnp.isnan(values), -jnp.inf, values), 0, True
+            )
+            values = jnp.where(lower > -jnp.inf, lower, values)
+        counts = (jnp.maximum(a, 1).astype(level.dtype) for a in (mass, fit.n))
+        curve = Curve(
+            fit._model, sign * fit.threshold, next(counts), next(counts), values, masses, slack
+        )
+        points, method = [sign * at[0]], question
+        if question != "sf":
+            theta = fit.extremal_index if question == "return_level" else 1.0
+            s, method = at[0] / theta, question.replace("return_level", "isf")
+            points = [jnp.where(s < 1, a, jnp.nan) for a in (s, at[1] - jnp.log(theta))]
+        found = jax.vmap(lambda *a: getattr(curve, method)(*a, z))(*(a.ravel() for a in points))
         return tuple(found.T.reshape(3, *at[0].shape))
 
     value, low, high = _each(one, fit)

@@ -9,9 +9,11 @@ import numpy as np
 from jax import Array
 
 from jtail.backend.records import record, static
+from jtail.backend.sorting import first_to_reach
 from jtail.backend.types import Data, Real, Result, Seed
+from jtail.contract.censoring import as_if_uncensored
 from jtail.contract.estimator import Estimator, require_estimator
-from jtail.contract.paths import estimate
+from jtail.contract.sources import estimate
 from jtail.contract.survey import needs
 from jtail.data import checks
 from jtail.data.batch import Batch
@@ -56,6 +58,9 @@ class Rule:
 
     def level(self, sample: Sample) -> Array:
         """The level for each sample, or 0 where the rule fails."""
+        if sample.censored is not None:
+            events = self.level(as_if_uncensored(sample))
+            return jnp.where(events > 0, first_to_reach(sample.events, events[None] + 1)[0], 0)
         raw = RULES[self.method](sample, self.estimator, self.key, self.resamples)
         held = sample.held_positives
         k = jnp.clip(jnp.nan_to_num(raw), 1, held - 1).astype(jnp.int32)

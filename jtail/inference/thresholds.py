@@ -5,16 +5,16 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.backend.sorting import count_above, rows
-from jtail.contract.paths import estimate
+from jtail.backend.sorting import rows
+from jtail.contract.sources import estimate
 from jtail.data.sample import Sample
 from jtail.estimators.power_means import hill
 
 _ROUNDING_BIAS = 0.6  # standard errors
 
 
-def _with_threshold(sample: Sample, k: Array, threshold: Array) -> Sample:
-    at_k = jnp.arange(len(sample.values))[:, None] == k
+def _with_threshold(sample: Sample, entry: Array, threshold: Array) -> Sample:
+    at_k, k = jnp.arange(len(sample.values))[:, None] == entry, sample.values_in(entry[None])[0]
     values = jnp.where(at_k, threshold, sample.values)
     # A positive threshold may take the place of a value that is not.
     positives = jnp.where(threshold > 0, jnp.maximum(sample.positives, k + 1), sample.positives)
@@ -23,10 +23,10 @@ def _with_threshold(sample: Sample, k: Array, threshold: Array) -> Sample:
 
 def over(sample: Sample, threshold: Array) -> tuple[Sample, Array]:
     """The level of the values above a threshold, and the sample with that threshold as X_{k+1}."""
-    values = jnp.where(sample.present, sample.values, -jnp.inf)
-    k = count_above(values, threshold[None])[0]
-    k = jnp.where(k < sample.count, k, 0)
-    return _with_threshold(sample, jnp.where(k > 0, k, -1), threshold), k
+    above = sample.entries_above(threshold[None])[0]
+    above = jnp.where(above < sample.count, above, 0)
+    moved = _with_threshold(sample, jnp.where(above > 0, above, -1), threshold)
+    return moved, sample.values_in(above[None])[0]
 
 
 def clear_of_ties(sample: Sample, k: Array) -> tuple[Sample, Array]:

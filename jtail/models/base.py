@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,15 @@ def parameter(name: str, value: Real, check: checks.Check = checks.positive) -> 
     return checks.number(name, value)
 
 
+class Block(NamedTuple):
+    """Runs first … first + width − 1 of a replicate."""
+
+    seed: Seed
+    replicate: Whole
+    first: Whole
+    width: int
+
+
 class Model:
     """A law to draw samples from. It is immutable, and a pytree of its parameters.
 
@@ -38,12 +47,18 @@ class Model:
         The true ρ and β₂, or None if there are none with ρ < 0.
     scale
         The C for which the quantile at 1 − 1/t is about C t^γ, or None.
+    extremal_index
+        θ, which is 1 for independent values.
     """
 
     gamma: Real
     second_order: Any = None
     scale: Real = None
+    extremal_index: Real = 1.0
     _positive_share: Real = 1.0
+    _in_time_order: Any = False
+    """Whether the order of its values matters."""
+    _is_censored = False
     _traceable: Any = True
     """Whether JAX can draw from it. If not, NumPy does, on the host."""
     _any_size: Any = True
@@ -105,6 +120,19 @@ class Model:
         """The host's part of a draw, for a model that JAX cannot trace."""
         return drawn
 
+    def _on_host(self, block: Block, n: int, depth: int | None, dtype: DType) -> Real:
+        """`draw`, from the host, for any model."""
+        where, shape = (self, *block[:3]), {"width": block.width, "depth": depth}
+        if self._any_size and depth is not None:
+            drawn = _draw_top.run(*where, np.asarray(n, dtype), **shape)
+        else:
+            drawn = draw.run(*where, n=n, dtype=dtype, **shape)
+        return drawn if self._traceable else np.asarray(self._finish(drawn, n, depth), dtype)
+
+    def _recorded(self, block: Block, n: int, dtype: DType) -> tuple[np.ndarray, np.ndarray | None]:
+        """(n, width): the values as they come, and which are censored if any can be."""
+        return np.asarray(self._on_host(block, n, None, dtype)), None
+
     @property
     def positive_second_order(self) -> SecondOrder | None:
         """ρ and β₂ of the positive values alone: the ones to give to an estimator."""
@@ -128,7 +156,7 @@ class Model:
         return compute(_sf, self, checks.real("x", x))
 
     def sample(self, shape: int | tuple[int, ...], seed: Seed = 0) -> Real:
-        """Independent draws: float64 NumPy for an int seed, and a JAX array for a JAX key.
+        """Draws: float64 NumPy for an int seed, and a JAX array for a JAX key.
 
         Examples
         --------
@@ -176,7 +204,7 @@ class Model:
             return draw(self, *where, width=runs, n=n, depth=depth, dtype=dtype)
         require_concrete((self, seed), f"{self} is drawn with NumPy, so it cannot be traced by JAX")
         with host_job():
-            values = np.array(draw_on_host(self, *where, runs, n, depth, np.dtype(np.float64)))
+            values = np.array(self._on_host(Block(*where, runs), n, depth, np.dtype(np.float64)))
         return values if dtype is None else jnp.asarray(values, dtype)
 
 
@@ -188,6 +216,16 @@ def require_model(value: Any, name: str = "model") -> Model:
             f"models.from_quantile, from_sampler or from_scipy. Got {value!r}"
         )
     return value
+
+
+def traceable(model: Model) -> Model:
+    """Return a model that others can be built from."""
+    if not require_model(model)._traceable or type(model)._top is not Model._top:
+        raise TypeError(
+            f"{model} cannot be mixed: a component needs a quantile function that JAX can "
+            "trace. List the parts of a mixture directly, or use models.from_sampler"
+        )
+    return model
 
 
 @kernel("width", "n", "depth", "dtype")
@@ -211,25 +249,6 @@ def _draw_top(
     return draw.function(
         model, seed, replicate, first, width=width, n=n, depth=depth, dtype=n.dtype
     )
-
-
-def draw_on_host(
-    model: Model,
-    seed: Seed,
-    replicate: Whole,
-    first: Whole,
-    width: int,
-    n: int,
-    depth: Any,
-    dtype: DType,
-) -> Real:
-    """`draw`, from the host, for any model."""
-    where, shape = (model, seed, replicate, first), {"width": width, "depth": depth}
-    if model._any_size and depth is not None:
-        drawn = _draw_top.run(*where, np.asarray(n, dtype), **shape)
-    else:
-        drawn = draw.run(*where, n=n, dtype=dtype, **shape)
-    return drawn if model._traceable else np.asarray(model._finish(drawn, n, depth), dtype)
 
 
 @kernel()

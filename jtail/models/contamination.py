@@ -13,7 +13,7 @@ from jtail.backend.loops import scan
 from jtail.backend.types import Data, DType, Real, Tree
 from jtail.data import checks
 from jtail.data.tracing import library_of
-from jtail.models.base import Model, parameter, require_model
+from jtail.models.base import Model, parameter, traceable
 from jtail.models.custom import bisect
 
 
@@ -26,15 +26,6 @@ class _Constant(Model):
 
     def _quantile(self, c: Array) -> Array:
         return jnp.zeros_like(c) + self.value
-
-
-def _component(model: Any) -> Model:
-    if not require_model(model)._traceable or type(model)._top is not Model._top:
-        raise TypeError(
-            f"{model} cannot be mixed: a component needs a quantile function that JAX can "
-            "trace. List the parts of a mixture directly, or use models.from_sampler"
-        )
-    return model
 
 
 class _Mixed(Model):
@@ -98,7 +89,7 @@ class Mixture(_Mixed):
         weights = checks.real("weights", weights)
         if weights.shape != (len(components),) or not len(components):
             raise ValueError(f"give one weight for each of the {len(components)} components")
-        self._set(components=tuple(map(_component, components)), weights=weights)
+        self._set(components=tuple(map(traceable, components)), weights=weights)
 
     @property
     def gamma(self) -> Real:
@@ -157,8 +148,8 @@ class Contaminated(_Mixed):
             fraction = parameter("fraction", fraction, checks.between(0, 1, "[)"))
         else:
             count = checks.count("count", count, 0)
-        outliers = _component(outliers) if isinstance(outliers, Model) else _Constant(outliers)
-        self._set(model=_component(model), outliers=outliers, fraction=fraction, count=count)
+        outliers = traceable(outliers) if isinstance(outliers, Model) else _Constant(outliers)
+        self._set(model=traceable(model), outliers=outliers, fraction=fraction, count=count)
 
     gamma = property(lambda self: self.model.gamma)
     second_order = property(lambda self: self.model.second_order)

@@ -71,3 +71,8 @@ def return_levels(
     times the record.
     """
     return draw_panel(diagnostics.return_levels(fit, per, longest, confidence_level), ax)
+
+
+def extremal_index(x: Data, *, k: Whole = None, ax: Axes | None = None) -> Axes:
+    """The estimates of θ against k, for one series in time order. Look for where they agree."""
+    return draw_panel(diagnostics.extremal_indices(x, k), ax)

@@ -1,5 +1,7 @@
 """One block of runs, on a device."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -31,9 +33,10 @@ def block_sums(
     contestants: list[tuple[Estimator, Array]],
     levels: Array | None,
     n: Real,
+    censored: Array | None = None,
 ) -> list[Sums]:
     """The `Sums` of each (estimator, target), shaped (*grid, levels); None is every level."""
-    sample = as_sample(values, wanted, n)
+    sample = dataclasses.replace(as_sample(values, wanted, n), censored=censored)
 
     def sums(contestant: tuple[Estimator, Array]) -> Sums:
         return sums_over_runs(contestant[0], contestant[1], sample, levels)

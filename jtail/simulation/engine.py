@@ -52,7 +52,8 @@ def simulate(
     estimators
         A dict of name: estimator, a list of them, or one. An entry may also be a whole
         procedure such as `jtail.fit`. It is given a NumPy array with one sorted sample to a
-        row, and returns a `Fit`, the estimates, or a tuple (estimate, low, high).
+        row, and returns a `Fit`, the estimates, or a tuple (estimate, low, high). A process's
+        rows are in time order, and a censored model's come with `censored=`.
     n
         The size of a sample.
     runs, replicates

@@ -13,22 +13,22 @@ from jtail.backend import kernels, limits
 from jtail.backend.sizing import Machine
 from jtail.backend.threads import local_devices, warm_allocator
 from jtail.backend.types import DType, Real, Result, Seed, Whole
-from jtail.contract.estimator import Estimator, quickest, require_estimator
+from jtail.contract.estimator import Estimator, for_censored, quickest, require_estimator
 from jtail.contract.survey import needs
 from jtail.contract.tail import SecondOrderSource
 from jtail.data import checks
 from jtail.data.arrays import cast
 from jtail.data.grid import POINTS_AT_ONCE, require_shared_second_order
 from jtail.data.tracing import require_concrete
-from jtail.models.base import Model, draw_on_host, require_model
+from jtail.models.base import Block, Model, require_model
 from jtail.simulation.block import block_sums
 from jtail.simulation.tally import Tally
 
 Tallies = dict[str, Tally]
 """For each name. A procedure's has a last axis of three: estimate, coverage and width."""
 
-Entry = Estimator | Callable[[np.ndarray], Any]
-"""An estimator, or a whole procedure on sorted samples."""
+Entry = Estimator | Callable[..., Any]
+"""An estimator, or a whole procedure on samples."""
 Entries = Entry | Sequence[Entry] | Mapping[str, Entry]
 
 _ESTIMATES_PER_TASK = 2**29
@@ -83,7 +83,7 @@ class Plan:
     @functools.cached_property
     def depth(self) -> int:
         """How many order statistics to draw."""
-        if self.k is None or len(self.declared) < len(self.estimators):
+        if self.k is None or len(self.declared) < len(self.estimators) or self.model._is_censored:
             return self.n
         wants = [needs(estimator) for estimator in self.declared.values()]
         depths = [self.n if w.positives else w.depth_for(self.k) or self.n for w in wants]
@@ -145,22 +145,38 @@ class Plan:
 
     @functools.cached_property
     def contestants(self) -> list[Any]:
-        return cast([(e, self.targets[name]) for name, e in self.declared.items()], self.dtype)
+        suited = for_censored if self.model._is_censored else lambda e: e
+        pairs = [(suited(e), self.targets[name]) for name, e in self.declared.items()]
+        return cast(pairs, self.dtype)
+
+    def _draw(self, block: Block) -> tuple[Real, Real, tuple[Real, Real]]:
+        """The sorted values, which of them are censored, and the same two for procedures."""
+        model = self.model
+        if not (model._is_censored or model._in_time_order):
+            values = model._on_host(block, self.n, self.depth + self.padding, self.dtype)
+            return values, None, (values, None)
+        values, mask = recorded = model._recorded(block, self.n, self.dtype)
+        if mask is None:
+            return -np.sort(-values, 0)[: self.depth], None, recorded
+        order = np.lexsort((~mask, -values), axis=0)
+        return np.take_along_axis(values, order, 0), np.take_along_axis(mask, order, 0), recorded
 
     def _block(self, replicate: int, first: int) -> Tallies:
-        where = self.seed, np.uint32(replicate), np.uint32(first)
-        width, depth = self.cut.block_runs, self.depth + self.padding
-        values = draw_on_host(self.model, *where, width, self.n, depth, self.dtype)
+        width = self.cut.block_runs
+        block = Block(self.seed, np.uint32(replicate), np.uint32(first), width)
+        values, censored, recorded = self._draw(block)
         wanted, size = min(width, self.runs - first), np.asarray(self.n, self.dtype)
         levels = None if self.dense else self.levels.ravel()
-        sums = block_sums.run(values, np.int32(wanted), self.contestants, levels, size)
+        sums = block_sums.run(values, np.int32(wanted), self.contestants, levels, size, censored)
         tallies = dict(zip(self.declared, map(Tally.from_sums, sums), strict=True))
         if self.dense:
             index = slice(self.n - 1) if self.k is None else self.k.ravel() - 1
             tallies = jax.tree.map(lambda a: a[..., index], tallies)
         for name in self.estimators.keys() - self.declared.keys():
-            samples = np.asarray(values).T[:wanted, : self.n]
-            tallies[name] = _score(name, self.estimators[name], samples, self.targets[name])
+            samples, mask = jax.tree.map(lambda a: np.asarray(a).T[:wanted, : self.n], recorded)
+            procedure = self.estimators[name]
+            procedure = procedure if mask is None else functools.partial(procedure, censored=mask)
+            tallies[name] = _score(name, procedure, samples, self.targets[name])
         return tallies
 
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from jtail.backend.types import Data, Real, Result, Whole
 from jtail.contract.estimator import Estimator, require_estimator
-from jtail.contract.paths import estimate
+from jtail.contract.sources import estimate
 from jtail.data import checks
 from jtail.data.batch import Batch
 from jtail.data.grid import map_grid

@@ -55,8 +55,8 @@ REASONS = {
 }
 
 
-def _by_differences(estimator: Estimator, law: LimitLaw) -> tuple[Expansion, Array]:
-    """The expansion, and the share of its variance by which the two sides' differences differ."""
+def _by_differences(estimator: Estimator, law: LimitLaw) -> tuple[Expansion, Array, float]:
+    """The expansion, the share of its variance by which the two sides differ, and its accuracy."""
     law = law.but(rule=SECOND_OPINION, differenced=True)
     moved = Influences([estimator], jnp.zeros_like(law.gamma)[None], law)
     eps, t = float(jnp.finfo(law.gamma.dtype).eps), lax.stop_gradient(moved.nodes)
@@ -72,8 +72,9 @@ def _by_differences(estimator: Estimator, law: LimitLaw) -> tuple[Expansion, Arr
     both = jnp.stack([high - low, high - 2 * middle + low]) / 2
     both = jnp.where(jnp.abs(both) > eps**0.4 * jnp.abs(both[0]).max(), both, 0) / steps
     variance = moved.covariance(both[:1, :-1])[0, 0]
-    sizes = ((both[:, :-1] / bound[:-1]) ** 2).sum(1)
-    return Expansion(middle[-1], variance, both[0, -1]), sizes[1] / sizes[0]
+    sizes = (moved.widths * (both[:, :-1] / bound[:-1]) ** 2).sum(1)
+    accuracy = eps**0.3 * (20 if moved.has_steps else 1)  # A finite change may cross a step.
+    return Expansion(middle[-1], variance, both[0, -1]), sizes[1] / sizes[0], accuracy
 
 
 def _audited(estimator: Estimator, law: LimitLaw) -> tuple[Expansion, Array]:
@@ -86,8 +87,7 @@ def _audited(estimator: Estimator, law: LimitLaw) -> tuple[Expansion, Array]:
         found = Expansion(
             *(jnp.where(jnp.isfinite(a).all(), delta.at_no_spread(a)[0], a[-1]) for a in each)
         )
-    other, lopsided = _by_differences(estimator, law)
-    tolerance = float(jnp.finfo(law.gamma.dtype).eps) ** 0.3
+    other, lopsided, tolerance = _by_differences(estimator, law)
     sizes = jnp.abs(other.limit) + other.variance**0.5, other.variance, 1 + jnp.abs(other.bias)
     agree = jnp.all(jnp.abs(jnp.stack(compared) - jnp.stack(other)) <= tolerance * jnp.stack(sizes))
     # Differences say nothing of an infinite variance.

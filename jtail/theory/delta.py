@@ -44,6 +44,9 @@ class Influences:
         ends = jnp.sort(ends) if len(ends) > 1 else ends
         near, self._weights = law.rule.pieces(ends, self._graded)
         self.nodes = jnp.concatenate([near, ends[-1] + law.rule.half_line(self._dtype)])
+        self.widths = jnp.append(self._weights, law.rule.half_line(self._dtype).clip(max=1) / 4)
+        """Roughly how much of the line each node stands for."""
+        self.has_steps = self._graded and len(ends) > 1
         self.directions = vary_like(
             (jnp.append(self.nodes, 0), jnp.append(jnp.zeros_like(self.nodes), 1)), law.zero
         )

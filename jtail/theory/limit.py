@@ -101,6 +101,8 @@ class LimitSource:
     def level(self) -> Array:
         return self.k * jnp.exp(-self.position)
 
+    exceeding = level
+
     def size(self) -> Array:
         return self.k * self.law.period
 
@@ -117,6 +119,12 @@ class LimitSource:
 
     def excesses(self) -> Array:
         raise NoLimit("the formula reads tail.excesses(), so theory needs its limit= declared")
+
+    def excess_counts(self) -> Arrays:
+        return (self.excesses(),)
+
+    def uncensored(self) -> tuple[Array, Array]:
+        return self.law.zero + 1, jnp.array(True)
 
     def apart(self, formula: Partial, needs: Needs) -> Array:
         return self.evaluate(formula)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jtail.backend import random
 from jtail.backend.types import Real, Tree, Whole
 from jtail.contract.estimator import Estimator, estimates_gamma
-from jtail.contract.paths import estimate
+from jtail.contract.sources import estimate
 from jtail.contract.survey import needs
 from jtail.data import checks
 from jtail.models.base import Model, require_model

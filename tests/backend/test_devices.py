@@ -102,8 +102,8 @@ def test_several_devices_give_the_same_bits():
     code = """
 import hashlib, jax, jtail, numpy as np
 from jtail.simulation import plan
-used, draw = set(), plan.draw_on_host
-plan.draw_on_host = lambda *a: (lambda x: used.update(x.devices()) or x)(draw(*a))
+used, draw = set(), plan.Model._on_host
+plan.Model._on_host = lambda *a: (lambda x: used.update(x.devices()) or x)(draw(*a))
 study = jtail.simulate(jtail.models.Burr(1, -1), jtail.t_hill, n=50, runs=3000, replicates=2)
 print(len(used), hashlib.sha256(study["t_hill"].rmse.tobytes()).hexdigest())
 last = jax.devices()[-1]

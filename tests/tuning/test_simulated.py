@@ -48,15 +48,9 @@ def test_any_pytree_optimiser_and_bounds():
         return params["factor"][0] * jtail.hill(x, 9) + 0 * params["factor"][1]
 
     start = {"factor": (1.5, jnp.array(7.0))}
-    tuned = jtail.tune(
-        shrunk,
-        models.Pareto(1),
-        n=10,
-        params=start,
-        spread=2,
-        optimizer=optax.sgd(0.02),
-        bounds=(0, 5),
-    )
+    options = {"spread": 2, "optimizer": optax.sgd(0.02), "bounds": (0, 5)}
+    with pytest.warns(UserWarning, match="'factor.1' has no gradient"):
+        tuned = jtail.tune(shrunk, models.Pareto(1), n=10, params=start, **options)
     assert_allclose(tuned.params["factor"], [0.9, 5], atol=0.01)  # k/(k + 1) is best
     assert abs(tuned.risk - 0.1) < 4 * tuned.stderr
 

@@ -1,0 +1,19 @@
+"""Choosing the source that answers a formula from a block of samples."""
+
+from jax import Array
+
+from jtail.backend.types import Whole
+from jtail.contract.paths import SampleSource
+from jtail.contract.tables import TableSource
+from jtail.contract.tail import Formula, as_formula
+from jtail.data.sample import Sample
+
+
+def source(sample: Sample, k: Whole = None) -> SampleSource:
+    """The source at levels k of shape (levels, width or 1). A table needs them given."""
+    return SampleSource(sample, k) if sample.ranks is None else TableSource(sample, k)
+
+
+def estimate(estimator: Formula, sample: Sample, k: Whole = None) -> Array:
+    """An estimator's values at those levels, (levels, width)."""
+    return source(sample, k).evaluate(as_formula(estimator))

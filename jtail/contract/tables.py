@@ -1,0 +1,82 @@
+"""Answering a formula from a frequency table, at a cost of its rows for each level."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from jtail.backend.elementary import log
+from jtail.backend.routes import firewall
+from jtail.backend.sorting import count_positive, rows
+from jtail.contract.paths import SampleSource, nudge
+from jtail.contract.statistics import Arrays, Point, Running, Statistic
+from jtail.data.sample import Sample
+
+
+class TableSource(SampleSource):
+    """A `Source` on samples with `ranks`. Every mean comes from its definition."""
+
+    def __init__(self, sample: Sample, k: Array) -> None:
+        self.sample, self._every_level = sample, False
+        k, held = k.astype(sample.dtype), sample.values_in(sample.count[None])
+        self.exists = (k >= 1) & (k < held)
+        self.k = jnp.where(self.exists, k, 1)
+        # One more may be lost in rounding, and half is enough.
+        self._entry = sample.entry_of(jnp.maximum(self.k + 0.5, jnp.nextafter(self.k, jnp.inf)))
+
+    @classmethod
+    def for_one(cls) -> type[SampleSource]:
+        return cls
+
+    def _at(self, k: Array) -> SampleSource:
+        return TableSource(self.sample, k)
+
+    def _usable(self, statistic: Statistic) -> Array:
+        positive = self._entry < self.sample.held_positives
+        return self.exists & positive if statistic.logarithmic else self.exists
+
+    def threshold(self) -> Array:
+        return rows(self.sample.values, self._entry)
+
+    def excess(self, i: Array) -> Array:
+        i = jnp.atleast_2d(i)
+        value = self.sample.at(i) - self.threshold()
+        return jnp.where((i >= 1) & (i <= self.k + 1), value, jnp.nan)
+
+    def excesses(self) -> Array:
+        inside = self.exists & (self.sample.levels <= self._entry)
+        return jnp.where(inside, self.sample.values[:-1] - self.threshold(), 0)
+
+    def _run(self, statistic: Running) -> Arrays:
+        return statistic.finish(self._means(statistic))
+
+    def _means(self, statistic: Statistic) -> Arrays:
+        sample, k, usable = self.sample, self.k, self._usable(statistic)
+        logs, values = sample.logs, sample.scaled
+        log_threshold, threshold = rows(logs, self._entry), rows(values, self._entry)
+
+        def terms(piece: Arrays) -> Arrays:
+            before, through, log_value, value = piece
+            count = jnp.where(usable, jnp.minimum(through, k) - before, 0)
+            inside, i = count > 0, (before + (count + 1) / 2).clip(1, k)
+            lengths = log_value - log_threshold, value - threshold
+            log_excess, excess = (firewall(jnp.where(inside, length, 1)) for length in lengths)
+            point = Point(i, k, log_excess, excess, jnp.nan * i, jnp.nan * i, log(k / i))
+            return tuple(jnp.where(inside, count * term, 0) for term in statistic.terms(point))
+
+        sums = self._add_up(terms, (*sample.rank_range, logs, values))
+        return tuple(jnp.where(usable, total / k, 1) for total in sums)
+
+    def shifted(self, formula: Partial, q: Array) -> Array:
+        sample = self.sample
+        above = sample.size - jnp.floor(q * (1 + nudge(q.dtype)) * self.size()) - 1
+        known = (q >= 0) & (above < sample.values_in(sample.count[None])[0])
+        values = sample.values - sample.at(above[None] + 1)
+        positives = sample.values_in(count_positive(values)[None])[0]
+        fields = {"size": above, "positives": positives, "ranks": jnp.minimum(sample.ranks, above)}
+        excesses = replace(sample, values=values, count=jnp.where(known, sample.count, 0), **fields)
+        return TableSource(excesses, self.k).evaluate(formula)
+
+    def pilot(self, formula: Partial, k: Array) -> Array:
+        return self._at(self._pilot_level(k).reshape(1, -1)).evaluate(formula)[0]

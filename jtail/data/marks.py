@@ -1,0 +1,175 @@
+"""What a caller says of the values beyond their size: censored, counted, or in time order."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jtail.backend import limits
+from jtail.backend.records import record, static
+from jtail.backend.running import cumsum
+from jtail.backend.sorting import sort_descending
+from jtail.backend.types import AnyArray, Data, Tree, Whole
+from jtail.data import arrays, checks
+from jtail.data.rows import Rows
+from jtail.data.sample import Series
+from jtail.data.tracing import is_traced, known, on_host
+
+_MOST_WRITTEN_OUT = 20_000_000
+_PILE = 3
+_FLAGS = {"True", "False", "0", "1", "0.0", "1.0"}
+
+
+@record
+class Marks:
+    """Arrays shaped as the samples, with their values along the last axis."""
+
+    censored: Data = None
+    counts: Data = None
+    given: Data = None
+    """Which entries are the caller's, in a block that is padded."""
+    dependent: bool = static(default=False)
+    expands: bool = static(default=False)
+    """Whether the table is to be written out, a value to an entry."""
+
+    def __bool__(self) -> bool:
+        return self.dependent or self.censored is not None or self.counts is not None
+
+    @property
+    def is_table(self) -> bool:
+        return self.counts is not None and not self.expands
+
+    @property
+    def largest_total(self) -> int | None:
+        counts = known(self.counts)
+        return int(counts.reshape(self.counts.shape).sum(-1).max()) if counts.size else None
+
+    def entries(self, rows: Rows) -> int | None:
+        """How many entries a sample has, once it is sorted."""
+        return max(self.largest_total or 0, 2) if self.expands else rows.length
+
+    def every_level(self) -> np.ndarray:
+        if self.largest_total is None:
+            raise ValueError("with traced counts, the number of levels is unknown; give k=")
+        limits.require_memory(64 * self.largest_total, "every level of this table", "Give k=")
+        return np.arange(1, self.largest_total)
+
+    def expanded(self, reason: str, traced: bool) -> "Marks":
+        if traced or (self.largest_total or 0) > _MOST_WRITTEN_OUT:
+            raise ValueError(
+                f"{reason} needs every value of the table written out, which is done only on the "
+                f"host and for up to {_MOST_WRITTEN_OUT:,} values. The default fit, and hill, "
+                "moment or generalized_pareto_ml at a given k, read it row by row"
+            )
+        return dataclasses.replace(self, expands=True)
+
+    def for_jax(self) -> "Marks":
+        if self.expands:
+            self.expanded("this", traced=True)
+        return self
+
+    def is_capped(self, rows: Rows) -> bool:
+        """Whether, as far as can be seen now, censored values pile up at a sample's maximum."""
+        if is_traced(rows.array, self):
+            return False
+        x = rows.changed(on_host(rows.array))
+        at_top = self.censored & (x == np.fmax.reduce(x, -1, keepdims=True))
+        return bool(((at_top * (1 if self.counts is None else self.counts)).sum(-1) >= _PILE).any())
+
+    def block(self, rows: Rows, part: slice, width: int, length: int) -> tuple[np.ndarray, "Marks"]:
+        """Some of the host's rows and their marks, padded to a shape."""
+        x, marks = jax.tree.map(lambda a: a.reshape(-1, a.shape[-1])[part], (rows.array, self))
+        rows.inspect(x, 0, part.start)
+        marks = dataclasses.replace(marks, given=np.ones(x.shape, bool))
+        repeats = marks.counts.astype(int) if self.expands else None
+
+        def padded(a: np.ndarray) -> np.ndarray:
+            out = np.zeros((width, length), a.dtype if a.dtype == bool else rows.dtype)
+            for j, row in enumerate(a):
+                row = row if repeats is None else row.repeat(repeats[j])
+                out[j, : len(row)] = row
+            return out
+
+        if self.expands:
+            marks = dataclasses.replace(marks, counts=None, expands=False)
+        return jax.tree.map(padded, (rows.changed(x), marks))
+
+    def weights(self, x: Array) -> tuple[Array, Array]:
+        """How many values each entry stands for, and which rows have a count that is impossible."""
+        if self.counts is None:
+            given = jnp.ones_like(x, bool) if self.given is None else self.given
+            return given.astype(jnp.int32), jnp.zeros(x.shape[:-1], bool)
+        counts = lax.stop_gradient(self.counts).astype(x.dtype)
+        return counts, ~((counts >= 0) & (counts % 1 == 0)).all(-1)
+
+    def sort(self, values: Array, weights: Array, depth: int) -> tuple[Array, dict[str, Tree]]:
+        """Sort columns, in which −inf is no value. Also give the further fields of a `Sample`."""
+        censored = None if self.censored is None else self.censored.T
+        series = Series(jnp.where(weights > 0, values, jnp.nan), censored)
+        further: dict[str, Tree] = {"series": series} if self.dependent else {}
+        if censored is None and self.counts is None:
+            return sort_descending(values)[:depth], further
+        keys = (-lax.stop_gradient(values),) if censored is None else (~censored, -values)
+        order = jnp.lexsort(lax.stop_gradient(keys), 0)
+        if censored is not None:
+            further["censored"] = jnp.take_along_axis(censored, order, 0)
+        if self.counts is not None:
+            further["ranks"] = cumsum(jnp.take_along_axis(weights, order, 0))
+        return jnp.take_along_axis(values, order, 0), further
+
+
+def _mask(censored: Data) -> AnyArray:
+    if is_traced(censored):
+        return censored.astype(bool)
+    mask = on_host(censored)
+    if mask.dtype != bool and not set(map(str, set(mask.flat))) <= _FLAGS:
+        raise TypeError(
+            "censored must be a mask of True and False, or of 1 and 0, with none missing. For a "
+            "cap, pass censored=x >= cap"
+        )
+    return mask.astype(bool)
+
+
+def _counts(counts: Data) -> AnyArray:
+    try:
+        counts = arrays.read(counts).array
+    except TypeError:
+        raise TypeError("counts must be an array of whole numbers") from None
+    if is_traced(counts):
+        return counts
+    counts = on_host(counts).astype(np.float64)
+    if (bad := ~(np.isfinite(counts) & (counts >= 0) & (counts == np.floor(counts)))).any():
+        place = ", ".join(map(str, np.argwhere(np.atleast_1d(bad))[0]))
+        raise ValueError(
+            f"counts must be whole numbers, none negative or missing; counts[{place}] is "
+            f"{counts[bad].flat[0]:g}"
+        )
+    return counts
+
+
+def read_marks(
+    rows: Rows, n: Whole, censored: Data = None, counts: Data = None, dependent: bool = False
+) -> Marks:
+    """Check a caller's marks, and arrange them as the rows are."""
+    if censored is None and counts is None and dependent is False:
+        return Marks()
+    checks.one_of((False, True))("dependent", dependent)
+    if rows.stream is not None:
+        raise ValueError("censored, counts and dependent need the data as an array, not a stream")
+    if dependent and (counts is not None or n is not None):
+        raise ValueError(
+            "dependent=True needs the whole series in time order, which counts= and n= rule out"
+        )
+    marks = Marks(
+        None if censored is None else rows.aligned("censored", _mask(censored)),
+        None if counts is None else rows.aligned("counts", _counts(counts)),
+        dependent=bool(dependent),
+    )
+    total = rows.length if counts is None else marks.largest_total
+    if counts is not None and total is not None and not 2 <= total < 2**53:
+        raise ValueError(f"counts must add up to at least 2, and to less than 2**53; got {total}")
+    if isinstance(n, int) and total is not None and n < total:
+        raise ValueError(f"n = {n} is less than the {total} values given")
+    return marks

@@ -1,0 +1,84 @@
+"""Any model, as it is recorded under censoring."""
+
+import numpy as np
+
+from jtail.backend.kernels import host_job
+from jtail.backend.types import Data, DType, Real, Seed
+from jtail.data import checks
+from jtail.models.base import Block, Model, parameter, require_model
+
+_LIMITS_STREAM = np.uint32(2**31)
+
+
+class Censored(Model):
+    """The smaller of a value from `model` and an independent limit.
+
+    Its γ and quantiles are the model's own. `sample` gives the recorded values, and
+    `sample_with_mask` the mask too. `simulate` gives that mask to each estimator, and as
+    `censored=` to each procedure.
+
+    Parameters
+    ----------
+    model
+        Any model.
+    by
+        The law of the limits, or one number for a fixed cap.
+
+    Examples
+    --------
+    >>> x, mask = models.Censored(models.Pareto(0.5), 5.0).sample_with_mask(5000, seed=0)
+    >>> print(x.max(), jtail.hill(x, k=2000, censored=mask).round(1))
+    5.0 0.5
+    """
+
+    _any_size, _is_censored = False, True
+    model: Model
+    by: Model | Real
+
+    def __init__(self, model: Model, by: Model | float) -> None:
+        by = by if isinstance(by, Model) else parameter("by", by, checks.finite)
+        if require_model(model)._is_censored or (isinstance(by, Model) and by._is_censored):
+            raise TypeError("a censored model cannot be censored again, or censor another")
+        self._set(model=model, by=by)
+
+    gamma = property(lambda self: self.model.gamma)
+    second_order = property(lambda self: self.model.second_order)
+    scale = property(lambda self: self.model.scale)
+    extremal_index = property(lambda self: self.model.extremal_index)
+    _positive_share = property(lambda self: self.model._positive_share)
+    _in_time_order = property(lambda self: self.model._in_time_order)
+    _traceable = False
+
+    def isf(self, s: Real) -> Real:
+        return self.model.isf(s)
+
+    def ppf(self, q: Real) -> Real:
+        return self.model.ppf(q)
+
+    def sf(self, x: Data) -> Real:
+        return self.model.sf(x)
+
+    def _check_size(self, n: int) -> None:
+        self.model._check_size(n)
+
+    def _recorded(self, block: Block, n: int, dtype: DType) -> tuple[np.ndarray, np.ndarray | None]:
+        values, limits = self.model._recorded(block, n, dtype)[0], self.by
+        if isinstance(limits, Model):
+            apart = block._replace(replicate=block.replicate ^ _LIMITS_STREAM)
+            limits = limits._recorded(apart, n, dtype)[0]
+        return np.minimum(values, limits, dtype=dtype), values > limits
+
+    def _on_host(self, block: Block, n: int, depth: int | None, dtype: DType) -> Real:
+        values = self._recorded(block, n, dtype)[0]
+        return values if depth is None else -np.sort(-values, 0)[:depth]
+
+    def sample_with_mask(self, shape: int | tuple[int, ...], seed: Seed = 0) -> tuple[Real, Real]:
+        """What `sample` gives, and the mask of the values that are censored."""
+        recorded = self.sample(shape, seed)
+        if not isinstance(self.by, Model):
+            return recorded, recorded >= self.by
+        runs, n = recorded.size // (recorded.shape or (1,))[-1], (recorded.shape or (1,))[-1]
+        with host_job():
+            block = Block(np.asarray(checks.seed_words(seed)), np.uint32(0), np.uint32(0), runs)
+            mask = np.asarray(self._recorded(block, n, np.dtype(np.float64))[1])
+        return recorded, mask.T.reshape(recorded.shape)

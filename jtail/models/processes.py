@@ -1,0 +1,180 @@
+"""Stationary series whose extremes cluster. `sample` gives them in time order."""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from jtail.backend import random
+from jtail.backend.loops import scan
+from jtail.backend.sorting import sort_descending
+from jtail.backend.types import DType, Real
+from jtail.data import checks
+from jtail.data.per_sample import SecondOrder
+from jtail.data.tracing import require_concrete
+from jtail.models.base import Model, parameter, traceable
+from jtail.models.closed_form import Frechet
+from jtail.models.special import StudentT
+
+_BURN_IN = 2000
+_PATHS, _HORIZON = 100_000, 10_000
+
+
+class Process(Model):
+    """A model whose values come from a recursion in time, and are then sorted."""
+
+    _any_size, _in_time_order = False, True
+
+    def _top(self, key: Array, runs: Array, n: int, depth: int, dtype: DType) -> Array:
+        return sort_descending(self._independent(key, runs, n, dtype))[:depth]
+
+    def _quantile(self, c: Array) -> Array:
+        raise ValueError(f"{self} has no known quantiles; take them from a long sample")
+
+
+def _recursion(step: Callable[[Array, Array], Array], start: Array, noise: Array) -> Array:
+    return scan(lambda state, new: (step(state, new),) * 2, start, noise)[1]
+
+
+class ARMAX(Process):
+    """Y_t^γ, where Y_t = max(a Y_{t−1}, (1 − a) Z_t) and Z is unit Fréchet.
+
+    Each value is Fréchet(γ), and the extremal index is 1 − a.
+    """
+
+    a: Real
+    scale, second_order = 1.0, SecondOrder(-1.0, 0.5)
+
+    def __init__(self, gamma: float, a: float) -> None:
+        self._set(gamma=parameter("gamma", gamma), a=parameter("a", a, checks.between(0, 1, "[)")))
+
+    extremal_index = property(lambda self: 1 - self.a)
+
+    def _quantile(self, c: Array) -> Array:
+        return c**-self.gamma
+
+    def _independent(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
+        z = 1 / random.exponentials(key, runs, n + 1, dtype)
+        y = _recursion(lambda y, z: jnp.maximum(self.a * y, (1 - self.a) * z), z[0], z[1:])
+        return y**self.gamma
+
+
+class MovingMaxima(Process):
+    """The largest of each `window` neighbours among independent values from `model`.
+
+    It has the model's γ, and the extremal index is 1/window. A number for the model is the γ of a
+    Fréchet law.
+    """
+
+    _static = ("window",)
+    model: Model
+    window: int
+
+    def __init__(self, model: Model | float, window: int) -> None:
+        model = traceable(model) if isinstance(model, Model) else Frechet(model)
+        self._set(model=model, window=checks.count("window", window))
+
+    gamma = property(lambda self: self.model.gamma)
+    extremal_index = property(lambda self: 1 / self.window)
+
+    def _quantile(self, c: Array) -> Array:
+        return self.model._quantile(c / self.window)
+
+    def _independent(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
+        c = random.exponentials(key, runs, n + self.window - 1, dtype)
+        highest = np.array(np.inf, dtype)
+        return self.model._at(
+            lax.reduce_window(c, highest, lax.min, (self.window, 1), (1, 1), "VALID")
+        )
+
+
+class AR1(Process):
+    """X_t = φ X_{t−1} + Z_t, where Z is Student's with 1/γ degrees of freedom and 0 ≤ φ < 1.
+
+    The extremal index is 1 − φ^{1/γ}. The first 2000 values are discarded.
+    """
+
+    phi: Real
+    _noise: Model
+
+    def __init__(self, gamma: float, phi: float) -> None:
+        gamma, phi = parameter("gamma", gamma), parameter("phi", phi, checks.between(0, 1, "[)"))
+        self._set(gamma=gamma, phi=phi, _noise=StudentT(1 / gamma))
+
+    extremal_index = property(lambda self: 1 - self.phi ** (1 / self.gamma))
+
+    def _independent(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
+        z = self._noise._independent(key, runs, n + _BURN_IN, dtype)
+        return _recursion(lambda x, z: self.phi * x + z, jnp.zeros_like(z[0]), z)[_BURN_IN:]
+
+
+def _garch_gamma(a: float, c: float) -> float:
+    """The γ for which E (aZ² + c)^{1/(2γ)} = 1."""
+    from scipy.optimize import brentq
+    from scipy.special import logsumexp
+
+    s = np.linspace(-40, 4.2, 20_001)  # ln |Z|
+    logs, weights = np.log(a * np.exp(2 * s) + c), s - np.exp(2 * s) / 2
+    weights -= logsumexp(weights)
+
+    def growth(power: float) -> float:
+        return float(logsumexp(weights + power * logs) / power)
+
+    if not growth(1e-4) < 0 < growth(1000):
+        raise ValueError(
+            f"GARCH(a={a:g}, c={c:g}) is not stationary with a heavy tail: the mean of "
+            "ln(aZ² + c) must be negative, and a not tiny. a + c < 1 is enough"
+        )
+    return 0.5 / brentq(growth, 1e-4, 1000, xtol=1e-14)
+
+
+@functools.cache
+def _garch_extremal_index(a: float, c: float, gamma: float) -> float:
+    """The chance that no later value is as extreme, from paths that start at an extreme."""
+    rng = np.random.default_rng(0)
+    square = rng.chisquare(1 + 1 / gamma, _PATHS)
+    volatility, largest = 1 / square, np.zeros(_PATHS)
+    for _ in range(_HORIZON):
+        volatility, z = volatility * (a * square + c), rng.standard_normal(_PATHS)
+        square = z * z
+        largest = np.maximum(largest, volatility * square * (z > 0))
+        if np.mean(volatility > 1e-3) < 1e-4:
+            break
+    return float(np.maximum(1 - largest ** (0.5 / gamma), 0).mean())
+
+
+class GARCH(Process):
+    """X_t = s_t Z_t, where s_t² = ω + a X_{t−1}² + c s_{t−1}² and Z is standard normal.
+
+    γ solves E (aZ² + c)^{1/(2γ)} = 1. The extremal index is that of the upper tail, simulated to
+    about 0.002. The first 2000 values are discarded.
+
+    Examples
+    --------
+    >>> garch = models.GARCH(a=0.3, c=0.6)
+    >>> round(garch.gamma, 5), round(garch.extremal_index, 2)
+    (0.24461, 0.59)
+    """
+
+    a: Real
+    c: Real
+    omega: Real
+
+    def __init__(self, a: float, c: float, omega: float = 1.0) -> None:
+        require_concrete((a, c), "GARCH's gamma is found on the host, so a and c cannot be traced")
+        a, c = parameter("a", a), parameter("c", c, checks.between(0, 1, "[)"))
+        self._set(a=a, c=c, omega=parameter("omega", omega), gamma=_garch_gamma(a, c))
+
+    extremal_index = property(lambda self: _garch_extremal_index(self.a, self.c, self.gamma))
+
+    def _independent(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
+        z = ndtri(random.uniforms(key, runs, n + _BURN_IN + 1, dtype))
+
+        def step(variance: Array, z: Array) -> Array:
+            return self.omega + (self.a * z * z + self.c) * variance
+
+        variances = _recursion(step, jnp.zeros_like(z[0]) + self.omega, z[:-1])
+        return (jnp.sqrt(variances) * z[1:])[_BURN_IN:]
