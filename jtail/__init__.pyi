@@ -54,6 +54,7 @@ from .inference.extremal_index import extremal_index as extremal_index
 from .inference.fitting import fit as fit
 from .inference.result import Fit as Fit
 from .inference.selection import select_k as select_k
+from .io.reading import read as read
 from .simulation.engine import simulate as simulate
 from .simulation.sensitivity import sensitivity as sensitivity
 from .simulation.study import Study as Study

@@ -10,10 +10,10 @@ import numpy as np
 
 import jtail
 from jtail.cli.text import plain, tell
-from jtail.io.columns import read_groups
+from jtail.io.columns import Table, read_table
 from jtail.io.options import Options, quoted
 
-_MOST_PLOTS = 50
+_MOST_PLOTS, _MOST_GROUPS = 50, 1000
 
 
 def _estimator(text: str | None) -> Any:
@@ -70,7 +70,7 @@ def _return_level(fit: "jtail.Fit", period: float, per: float) -> tuple[float, f
 
 def _as_data(fit: "jtail.Fit", options: argparse.Namespace) -> dict[str, Any]:
     numbers: tuple[str, ...] = "gamma", "stderr", "alpha", "density_exponent", "threshold"
-    numbers += "heavy_probability", "endpoint"
+    numbers += "heavy_probability", "endpoint", "extremal_index"
     data: dict[str, Any] = {name: _number(getattr(fit, name)) for name in numbers}
     data["gamma_interval"] = [_number(end) for end in fit.confidence_interval()]
     data |= {"k": int(fit.k), "n": int(fit.n), "method": fit.method, "tail": fit.tail}
@@ -125,6 +125,30 @@ def _save_plots(fits: dict[str, Any], path: Path, numbered: bool) -> None:
         tell(f"saved the plots of {title} in {target}")
 
 
+def _groups(table: Table, options: argparse.Namespace) -> dict[str | None, dict[str, Any]]:
+    """The data that `fit` takes, for each group in the order in which they first appear."""
+    censored, x = table.censored, table.values
+    if options.cap is not None:
+        reached = {"upper": x, "lower": -x, "absolute": abs(x)}[options.tail]
+        capped = reached >= (-options.cap if options.tail == "lower" else options.cap)
+        if not capped.any():
+            table.remarks.append(f"no value reaches the cap of {options.cap:g}")
+        censored = capped if censored is None else capped | censored
+    data, present = {"x": x, "counts": table.counts, "censored": censored}, ~np.isnan(x)
+    kept = present | options.dependent  # In a series, a missing value keeps its place.
+
+    def part(rows: np.ndarray) -> dict[str, Any]:
+        return {name: a if a is None or rows.all() else a[rows] for name, a in data.items()}
+
+    if table.groups is None:
+        return {None: part(kept)}
+    codes, labels = table.groups
+    found, firsts = np.unique(codes[present], return_index=True)
+    if len(found) > _MOST_GROUPS:
+        raise ValueError(f"--by makes {len(found)} groups, and the limit is {_MOST_GROUPS}")
+    return {labels[code]: part(kept & (codes == code)) for code in found[firsts.argsort()]}
+
+
 def run(options: argparse.Namespace) -> None:
     for s in options.exceedance:
         if not 0 < s < 1:
@@ -139,9 +163,13 @@ def run(options: argparse.Namespace) -> None:
             )
     if options.plot:
         _check_plot(options)
-    column, groups, remarks = read_groups(
-        Options(*(getattr(options, name) for name in Options._fields))
-    )
+    if options.cap is not None and not math.isfinite(options.cap):
+        raise ValueError(f"--cap must be a number; got {options.cap}")
+    if options.n is not None and options.by is not None:
+        raise ValueError("--n is the size of one sample, so it cannot go with --by")
+    table = read_table(Options(*(getattr(options, name) for name in Options._fields)))
+    column, groups = table.name, _groups(table, options)
+    remarks = table.remarks + [f"warning: {warning}" for warning in table.warnings]
     if options.plot and len(groups) > _MOST_PLOTS:
         raise ValueError(f"--plot draws at most {_MOST_PLOTS} groups, and there are {len(groups)}")
     choices = {
@@ -150,12 +178,14 @@ def run(options: argparse.Namespace) -> None:
         "threshold": options.threshold,
         "tail": options.tail,
         "seed": options.seed,
+        "n": options.n,
+        "dependent": options.dependent,
     }
     fits, entries, texts, errors = {}, [], [], []
-    for label, values in groups.items():
+    for label, data in groups.items():
         title = column if label is None else f"{column}, {options.by} = {label}"
         try:
-            fits[title] = fit = jtail.fit(np.asarray(values), _level(options.k), **choices)
+            fits[title] = fit = jtail.fit(k=_level(options.k), **data, **choices)
         except ValueError as error:
             errors.append(str(error) if label is None else f"group {quoted(label)}: {error}")
             entries.append({"group": label, "error": str(error)})

@@ -25,7 +25,8 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument
     add(
         "file",
-        help=f"CSV, TSV, plain columns, xlsx, Parquet or .npy, up to {LIMIT_MB} MB; - is stdin",
+        help=f"CSV, TSV, plain columns, xlsx, Parquet or .npy, perhaps compressed, up to "
+        f"{LIMIT_MB} MB; - is stdin",
     )
     add("--column", help="the column's name, or its number from 1; needed if several hold numbers")
     add("--by", metavar="COLUMN", help="make one fit for each value of this column")
@@ -65,11 +66,28 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, help="for a bootstrap rule; default: 0")
     add("--plot", metavar="IMAGE", help="save the diagnostic plots, as PNG, PDF or SVG")
     add("--json", action="store_true", help="print JSON")
+    add = fit.add_argument_group("capped, counted and clustered data").add_argument
+    add("--censored", metavar="COLUMN", help="a column that is 1 where the value is a lower bound")
+    add("--cap", type=float, metavar="VALUE", help="values that reach this limit are censored")
+    add("--counts", metavar="COLUMN", help="a column that says how often each value occurs")
+    add(
+        "--n", type=int, metavar="SIZE", help="the full size, if the file holds only the top values"
+    )
+    add("--dependent", action="store_true", help="a series in time, whose extremes may cluster")
     add = fit.add_argument_group("when the file is ambiguous").add_argument
     add("--decimal", choices=("point", "comma"), help="the decimal mark")
     add("--delimiter", help="one character, or tab, space or none")
     add("--encoding", help="such as cp1250")
     add("--header", type=int, metavar="LINE", help="the line of the column names; 0 for none")
+    add("--last-line", type=int, metavar="LINE", help="where the table ends")
+    add(
+        "--missing",
+        action="append",
+        default=[],
+        metavar="CODE",
+        help="a number that stands for a missing value, or none; may be repeated",
+    )
+    add("--totals", choices=("drop", "keep"), help="what to do with rows that look like totals")
     add("--sheet", help="the sheet of a workbook")
     add("--skip-invalid", action="store_true", help="drop, and count, cells that are not numbers")
 

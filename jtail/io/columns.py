@@ -1,147 +1,269 @@
-"""From a file to the numbers of each group, accounting for every row that is dropped."""
+"""From a file to the numbers of a column, accounting for every row that is dropped."""
 
-import collections
+import contextlib
 import itertools
-import re
-from collections.abc import Iterable, Sequence
-from typing import Any
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jtail.io import layout as layouts
-from jtail.io import numbers
+from jtail.io import rows as table_rows
+from jtail.io import suspects, totals
+from jtail.io.cells import Cells
 from jtail.io.files import open_sheet
-from jtail.io.layout import Row, cell_at, label
+from jtail.io.layout import Layout, cell_at, label
 from jtail.io.options import Options, quoted
+from jtail.io.report import Report
+from jtail.io.rows import Body
+from jtail.io.sheet import Cell, Row, Sheet
 
-_HEAD = 500
-_MOST_GROUPS = 1000
-_FOOTER = 5
-_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
-
-
-class _Dropped:
-    """The lines left out, by reason."""
-
-    def __init__(self) -> None:
-        self._found: dict[str, list[int]] = {}
-
-    def note(self, reason: str, lines: Iterable[int]) -> None:
-        for line in lines:
-            self._found.setdefault(reason, [0, line])[0] += 1
-
-    def remarks(self) -> list[str]:
-        return [
-            f"dropped {count} row{'s' * (count > 1)} {reason} "
-            f"({'the first on ' * (count > 1)}line {first})"
-            for reason, (count, first) in self._found.items()
-        ]
+_MOST_LOOKED_AT = 2000
+_ROLES = "by", "counts", "censored"
 
 
-def _not_empty(rows: Iterable[Row], dropped: _Dropped) -> Iterable[Row]:
-    blank: list[int] = []  # Blank lines at the very end are not rows.
-    for line, row in rows:
-        if any(cell is not None and str(cell).strip() for cell in row):
-            dropped.note("with no cells filled", blank)
-            blank = []
-            yield line, row
-        else:
-            blank.append(line)
-            if len(row) and not isinstance(row[0], str):  # a stored null
-                dropped.note("with no value", [blank.pop()])
+class Table(NamedTuple):
+    """The rows of data, in the file's order."""
+
+    name: str
+    lines: np.ndarray
+    values: np.ndarray
+    """NaN where a row has none."""
+    groups: tuple[np.ndarray, list[str]] | None
+    """Each row's place in the list of labels."""
+    counts: np.ndarray | None
+    censored: np.ndarray | None
+    remarks: list[str]
+    warnings: list[str]
 
 
-def _require_aligned(line: int, row: Sequence[Any], width: int, delimiter: str | None) -> None:
-    """Cells in the wrong place would put one column's number under another's name."""
-    too_long = len(row) > width and any(map(label, row[width:]))
-    too_short = delimiter == " " and len(row) < width
-    if (too_long or too_short) and any(map(numbers.looks_numeric, row)):
-        raise ValueError(
-            f"line {line} has {len(row)} cells where {width} are expected; put quotation marks "
-            "around a cell that holds the delimiter, or give --delimiter or --header"
-        )
-
-
-def _summaries(values: np.ndarray, last_rows: list[Row]) -> list[int]:
-    """The places of closing rows such as a total, which would pass for the largest value."""
-    offset = len(values) - len(last_rows)
-    found = []
-    for place, (_, row) in enumerate(last_rows, start=offset):
-        named = any(_SUMMARY.fullmatch(label(cell)) for cell in row)
-        adds_up = (
-            place > 20
-            and values[place]
-            and np.isclose(values[place], np.nansum(values[:place]), 1e-6, 0)
-        )
-        if not np.isnan(values[place]) and (named or adds_up):
-            found.append(place)
+def _chosen(layout: Layout, head: list[Row], options: Options) -> dict[str, int]:
+    """The place of the column for each role that has one."""
+    named = {role: getattr(options, role) for role in (*_ROLES, "column")}
+    found = {r: layouts.find_column(layout, n, f"--{r}") for r, n in named.items() if n is not None}
+    if options.column is None:
+        found["column"] = layouts.only_numeric_column(layout, head, found.values())
+    for one, other in itertools.combinations(found, 2):
+        if found[one] == found[other]:
+            raise ValueError(f"--{one} and --{other} name the same column")
     return found
 
 
-def read_groups(options: Options) -> tuple[str, dict[Any, np.ndarray], list[str]]:
-    """The column's name, its values by group (None without --by), and remarks for the user."""
-    remarks: list[str] = []
-    sheet, dropped = open_sheet(options, remarks), _Dropped()
-    rows = iter(_not_empty(sheet.rows, dropped))
-    head = list(itertools.islice(rows, _HEAD))
-    layout = layouts.find_layout(head, sheet.names, options)
-    has_header = sheet.names is None and any(layout.names)
-    dropped.note("above the table", (line for line, _ in head[: layout.start - has_header]))
-    if sheet.names is None and not has_header and options.header is None:
-        remarks.append("found no header, so the first numbers are data; if not, give --header")
-    head = head[layout.start :]
-    if not head:
-        raise ValueError("the input holds no rows of data")
-    by = None if options.by is None else layouts.find_column(layout, options.by, "--by")
-    if options.column is None:
-        column = layouts.only_numeric_column(layout, head, by)
-    else:
-        column = layouts.find_column(layout, options.column, "--column")
-    if column == by:
-        raise ValueError("--by and --column name the same column")
-    name, width = layouts.describe(layout, column), len(layout.names)
+class _Reading:
+    """The rows below a sheet's header. Places count the loose rows first, and then the bulk."""
 
-    lines, cells, labels, last_rows = [], [], [], collections.deque[Row](maxlen=_FOOTER)
-    for line, row in itertools.chain(head, rows):
-        if len(row) != width:
-            _require_aligned(line, row, width, sheet.delimiter)
-        lines.append(line)
-        cells.append(cell_at(row, column))
-        labels.append(None if by is None else label(cell_at(row, by)) or "(blank)")
-        last_rows.append((line, row))
-
-    values, invalid, unit = numbers.parse(cells, lines, options.decimal, sheet.delimiter)
-    if np.isnan(values).all():
-        raise ValueError(f"{quoted(name)} holds no numbers; check --column and --decimal")
-    if np.isinf(values).any():
-        raise ValueError(
-            f"line {lines[np.isinf(values).argmax()]} holds an infinite value; remove it"
+    def __init__(self, sheet: Sheet, options: Options, report: Report) -> None:
+        self._sheet, self._options, self._report = sheet, options, report
+        last = math.inf if options.last_line is None else options.last_line
+        head = [row for row in sheet.head if row[0] <= last]
+        rows = table_rows.filled(head, Report(), True)
+        self.layout = layouts.find_layout(rows, sheet.names, options)
+        if not (rows := rows[self.layout.start :]):
+            raise ValueError("the input holds no rows of data")
+        self._body = Body(self.layout, rows, sheet.delimiter)
+        self.roles = _chosen(
+            self.layout, [r for r in rows if not self._body.is_comment(r[1])], options
         )
-    if unit == "%":
-        remarks.append("read the percentages as fractions: 5% is 0.05")
-    end = np.flatnonzero(~np.isnan(values))[-1]
-    for j in invalid:
-        text = label(cells[j])
-        is_aside = text == name or text.startswith("# ") or (j > end and len(text.split()) > 1)
-        if not (is_aside or options.skip_invalid):
-            raise ValueError(
-                f"line {lines[j]}: {quoted(text)} is not a number; mend it, or give --skip-invalid "
-                "to drop such rows"
+        lines, bulk, loose = sheet.rest(list(self.roles.values()), self._body.width)
+        if len(lines) and lines[-1] > last:
+            lines, bulk = lines[lines <= last], [column[: (lines <= last).sum()] for column in bulk]
+        every = table_rows.filled(head + loose, report, trailing=not len(lines))
+        self._note_the_top(every)
+        self._loose = self._screened(every[self.layout.start :])
+        self.lines = np.concatenate([np.array([j for j, _ in self._loose], np.int32), lines])
+        self.cells = {
+            role: Cells([cell_at(row, j) for _, row in self._loose], column, self.lines)
+            for (role, j), column in zip(self.roles.items(), bulk, strict=True)
+        }
+        in_order = not (len(lines) and loose)
+        self.order = None if in_order else np.argsort(self.lines, kind="stable")
+
+    def _note_the_top(self, rows: list[Row]) -> None:
+        start, header = self.layout.start, self.layout.header
+        above = [line for j, (line, _) in enumerate(rows[:start]) if j != header]
+        units = (
+            header is not None and start > header + 1 and not layouts.is_commented(rows[header][1])
+        )
+        self._report.drop("above the table", above[: len(above) - units])
+        self._report.drop("with units", above[len(above) - units :])
+        if self._sheet.names is None and header is None and self._options.header is None:
+            self._report.notes.append(
+                "found no header, so the first numbers are data; if not, give --header"
             )
-    absent = np.isnan(values)
-    absent[invalid] = False
-    summaries = _summaries(values, list(last_rows))
-    values[summaries] = np.nan
-    dropped.note("with no value", (lines[j] for j in np.flatnonzero(absent)))
-    dropped.note("with text in place of a number", (lines[j] for j in invalid))
-    dropped.note("with a total or a mean", (lines[j] for j in summaries))
-    return name, _grouped(values, labels), remarks + dropped.remarks()
+
+    def _screened(self, rows: list[Row]) -> list[Row]:
+        body, kept, short, hashed = self._body, [], [], []
+        for line, row in rows:
+            if body.is_comment(row):
+                self._report.drop("commented out with #", [line])
+                continue
+            if self._sheet.names is None and body.is_short(line, row):
+                short.append((line, len(row)))
+            if body.is_stray_label(row):
+                hashed.append(line)
+            kept.append((line, row))
+        if short:
+            self._report.warnings.append(
+                f"line {short[0][0]} has {short[0][1]} cells, and the header "
+                f"{len(self.layout.names)}; in {len(short)} such rows, the last are taken as missing"
+            )
+        if hashed:
+            self._report.notes.append(f"kept line {hashed[0]}, which starts with #, as data")
+        return kept
+
+    def name(self, role: str) -> str:
+        return layouts.describe(self.layout, self.roles[role])
+
+    def row(self, place: int) -> Sequence[Cell]:
+        if place < len(self._loose):
+            return self._loose[place][1]
+        return self._sheet.row(int(self.lines[place]))
+
+    def _require_one_table(self, place: int, values: np.ndarray) -> None:
+        line, row = int(self.lines[place]), self.row(place)
+        above = self.lines[self.lines < line].max(initial=0)
+        gap = 0 < above < line - 1 or (
+            place >= len(self._loose) and not any(map(label, self._sheet.row(line - 1)))
+        )
+        if self._body.starts_a_table(row, gap) and np.isfinite(values[self.lines > line]).any():
+            raise ValueError(
+                f"a second table starts on line {line}; give --last-line {line - 1} for the first, "
+                f"or --header {line} for the second"
+            )
+
+    def _drop_text(self, values: np.ndarray, invalid: list[int]) -> None:
+        """Cells that are not numbers are refused, unless they are plainly no data."""
+        if not invalid:
+            return
+        end, largest = self.lines[~np.isnan(values)].max(), np.nanmax(values)
+        invalid, risky = sorted(invalid, key=self.lines.__getitem__), []
+        for count, place in enumerate(invalid):
+            text, line = label(self.cells["column"][place]), self.lines[place]
+            row = self.row(place) if count < _MOST_LOOKED_AT else ()
+            if count < _MOST_LOOKED_AT // 10:
+                self._require_one_table(place, values)
+            is_note = line > end and len(text.split()) > 1 and not suspects.is_numberlike(text)
+            if (
+                is_note
+                or text == self.name("column")
+                or totals.is_named([text])
+                or (row and self._body.repeats_the_header(row))
+            ):
+                continue
+            if not self._options.skip_invalid:
+                raise ValueError(
+                    f"line {line}: {quoted(text)} is not a number; mend it, or give --skip-invalid "
+                    "to drop such rows"
+                )
+            if suspects.may_exceed(text, largest):
+                risky.append(f"{quoted(text)} on line {line}")
+        self._report.drop("with text in place of a number", self.lines[invalid])
+        if risky:
+            self._report.warnings.append(
+                f"{len(risky)} of the dropped cells, such as {risky[0]}, may exceed every value "
+                "kept, and the tail is then far too light; write them as numbers, with --censored "
+                "for those that are only bounds"
+            )
+
+    def _summaries(self, values: np.ndarray, places: np.ndarray) -> np.ndarray:
+        if self._options.totals == "keep" or "counts" in self.roles:
+            return places[:0]
+        at_hand = np.flatnonzero(places < len(self._loose))
+        sure, doubtful = totals.find_totals(
+            values, lambda j: self.row(places[j]), at_hand, self._body.has_odd_label
+        )
+        if doubtful and self._options.totals != "drop":
+            raise ValueError(
+                f"line {self.lines[places[doubtful[0]]]} looks like a total of other rows; "
+                "give --totals drop or --totals keep"
+            )
+        return places[sorted(sure + doubtful)]
+
+    def values(self) -> tuple[np.ndarray, np.ndarray]:
+        """The column's numbers, and which rows are no data at all."""
+        options, report = self._options, self._report
+        values, invalid, unit = self.cells["column"].numbers(
+            options.decimal, self._sheet.delimiter, report.notes
+        )
+        if (infinite := np.isinf(values)).any():
+            raise ValueError(
+                f"line {self.lines[infinite.argmax()]} holds an infinite value; remove it"
+            )
+        absent = np.isnan(values)
+        if absent.all():
+            raise ValueError(
+                f"{quoted(self.name('column'))} holds no numbers; check --column and --decimal"
+            )
+        if unit:
+            report.notes += ["read the percentages as fractions: 5% is 0.05"] * (unit == "%")
+            report.notes += [f"read the values in units of {quoted(unit)}"] * unit.isalpha()
+        blank = np.setdiff1d(np.flatnonzero(absent), invalid)
+        report.drop("with no value", self.lines[blank])
+        self._drop_text(values, invalid)
+        for code in _codes(options.missing):
+            report.drop(f"with the code {code:.15g}", self.lines[coded := values == code])
+            values[coded], absent = np.nan, absent | coded
+        places = np.flatnonzero(~absent) if self.order is None else self.order[~absent[self.order]]
+        if not len(places):
+            raise ValueError("--missing leaves no values")
+        summaries = self._summaries(
+            values[places] if absent.any() or self.order is not None else values, places
+        )
+        report.drop("with a total or a mean", self.lines[summaries])
+        gone = np.zeros(len(values), bool)
+        gone[summaries], absent[summaries] = True, True
+        gone[[j for j in invalid if not options.skip_invalid]] = True
+        if not options.missing and not absent.all():
+            data = (values[~absent], self.lines[~absent]) if absent.any() else (values, self.lines)
+            suspects.check_codes(*data, report)
+        return values, gone
+
+    def counts(self, used: np.ndarray) -> np.ndarray:
+        options = self._options
+        counts = (
+            self.cells["counts"]
+            .numbers(options.decimal, self._sheet.delimiter, self._report.notes)
+            .values
+        )
+        if (
+            bad := used & ~(np.isfinite(counts) & (counts >= 0) & (counts == np.floor(counts)))
+        ).any():
+            place = int(bad.argmax())
+            raise ValueError(
+                f"line {self.lines[place]}: the count {quoted(label(self.cells['counts'][place]))} "
+                "is not a whole number of at least 0"
+            )
+        return np.where(used, counts, 0)
 
 
-def _grouped(values: np.ndarray, labels: list[Any]) -> dict[Any, np.ndarray]:
-    places: dict[Any, list[int]] = {}
-    for j in np.flatnonzero(~np.isnan(values)).tolist():
-        places.setdefault(labels[j], []).append(j)
-    if len(places) > _MOST_GROUPS:
-        raise ValueError(f"--by makes {len(places)} groups, and the limit is {_MOST_GROUPS}")
-    return {group: values[members] for group, members in places.items()}
+def _codes(missing: Sequence[str]) -> list[float]:
+    try:
+        return [float(code) for code in missing if code != "none"]
+    except ValueError:
+        raise ValueError(
+            f"--missing takes a number, or none; got {', '.join(map(quoted, missing))}"
+        ) from None
+
+
+def read_table(options: Options) -> Table:
+    """Read the columns that the options name, or the only one of numbers."""
+    report = Report()
+    with contextlib.ExitStack() as stack:
+        reading = _Reading(open_sheet(options, report.notes, stack), options, report)
+        values, gone = reading.values()
+    used, cells, order = ~np.isnan(values) & ~gone, reading.cells, reading.order
+    kept = (~gone if gone.any() else slice(None)) if order is None else order[~gone[order]]
+    groups = cells["by"].labels() if "by" in cells else None
+    return Table(
+        reading.name("column"),
+        reading.lines[kept],
+        values[kept],
+        groups and (groups[0][kept], groups[1]),
+        reading.counts(used)[kept] if "counts" in cells else None,
+        cells["censored"].flags(used, reading.name("censored"))[kept]
+        if "censored" in cells
+        else None,
+        report.remarks,
+        report.warnings,
+    )

@@ -1,93 +1,43 @@
-"""Text files: their encoding, and what separates their columns."""
+"""What separates the columns of a text file."""
 
-import codecs
 import collections
 import csv
 import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from jtail.io.numbers import looks_numeric
 from jtail.io.options import Options, quoted
+from jtail.io.sheet import Row
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CODE_PAGES = "cp1252", "cp1250", "cp1251", "cp1253", "mac_roman", "cp850", "cp932", "gb18030"
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "none": ""}
-_DECLARATION = re.compile(r'"?sep=(.)"?[\r\n]', re.IGNORECASE)
+_QUOTED = re.compile(r'(?<![^,;\t| \n])"(?:[^"]|"")*"(?![^,;\t| \r\n])')
+DECLARATION = re.compile(r'"?sep=(.)"?[\r\n]', re.IGNORECASE)
 
 
-def _legacy_encoding(data: bytes, names: list[str]) -> str:
-    """A code page in which the columns asked for appear, or else the likeliest one."""
-    import charset_normalizer
-
-    mended = data[: 2**20].decode("utf-8", "replace")
-    if 2 * mended.count("\ufffd") < sum(not c.isascii() for c in mended):
-        return "utf-8"  # with a few stray bytes
-    for encoding in _CODE_PAGES if not all(name.isascii() for name in names) else ():
-        head = data[: 2**16].decode(encoding, "replace").casefold()
-        if all(name.casefold() in head for name in names):
-            return encoding
-    # Western text has lone accented letters; other scripts have long runs of such bytes.
-    if not re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", data):
-        return "cp1252"
-    guess = charset_normalizer.from_bytes(data[: 2**20]).best()
-    return guess.encoding if guess else "latin-1"
-
-
-def decode(data: bytes, options: Options, remarks: list[str]) -> str:
-    """The text. A guess at a code page can change labels but not digits, and is announced."""
-    if data.startswith((b"\x1f\x8b", b"BZh9", b"\xfd7zXZ")):
-        raise ValueError("the input is compressed; unpack it, or pipe it in with - as the file")
-    encoding = options.encoding or next((e for m, e in _MARKS.items() if data.startswith(m)), None)
-    head = data[:4096]
-    if encoding is None and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        try:
-            text = data.decode(encoding or "utf-8")
-        except UnicodeDecodeError:
-            if encoding:
-                raise
-            encoding = _legacy_encoding(data, [n for n in (options.column, options.by) if n])
-            text = data.decode(encoding, "replace")
-            remarks.append(f"read the text as {encoding}; if labels look wrong, give --encoding")
-    except (UnicodeDecodeError, LookupError) as error:
-        raise ValueError(f"cannot read the input as text ({error}); give --encoding") from None
-    text = text.rstrip("\x1a\0").replace("\ufeff", "")
-    if "\0" in text:
-        raise ValueError(
-            "the input is not text, xlsx, Parquet or .npy; if it is text, give --encoding"
-        )
-    return text
-
-
-def split(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+def split(lines: Iterable[str], delimiter: str, first: int = 1) -> Iterator[Row]:
     """Each row, with the number of the line on which it ends."""
-    lines: Iterator[str] = io.StringIO(text, newline=None)
+    lines = (line.replace("\ufeff", "") for line in lines)
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    # A quotation mark in a comment opens no cell.
+    lines = (line.replace('"', "") if line.startswith("# ") else line for line in lines)
     reader = csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=True, strict=True)
     try:
         for row in reader:
-            if not (reader.line_num == 1 and _DECLARATION.match(text)):
-                yield reader.line_num, row
+            yield reader.line_num + first - 1, row
     except csv.Error as error:
         raise ValueError(
-            f"line {reader.line_num} cannot be split into cells ({error}); check its quotation "
-            "marks, or give --delimiter"
+            f"line {reader.line_num + first - 1} cannot be split into cells ({error}); check its "
+            "quotation marks, or give --delimiter"
         ) from None
 
 
-def _head(text: str, delimiter: str) -> list[list[str]]:
+def _head(text: str, delimiter: str) -> list[Sequence[str]]:
     rows = []
     try:
-        for _, row in itertools.islice(split(text[: 2**20], delimiter), 1000):
+        for _, row in itertools.islice(split(io.StringIO(text, newline=None), delimiter), 1000):
             if any(cell.strip() for cell in row):
                 rows.append(row)
     except ValueError:
@@ -95,7 +45,11 @@ def _head(text: str, delimiter: str) -> list[list[str]]:
     return rows
 
 
-def _width(rows: list[list[str]]) -> int:
+def _is_even(rows: list[Sequence[str]]) -> bool:
+    return len(set(map(len, rows))) == 1 and len(rows[0]) > 1
+
+
+def _width(rows: list[Sequence[str]]) -> int:
     return collections.Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
 
 
@@ -103,13 +57,18 @@ def find_delimiter(text: str, options: Options) -> str:
     """What separates the columns; "" if there is only one."""
     if options.delimiter is not None:
         delimiter = _NAMED.get(options.delimiter, options.delimiter)
-        if len(delimiter) > 1:
+        if len(delimiter) > 1 or delimiter in ('"', "\n", "\r"):
             raise ValueError("--delimiter is one character, or tab, space or none")
         return delimiter
-    if declared := _DECLARATION.match(text):
+    if declared := DECLARATION.match(text):
         return declared[1]
-    for delimiter in "\t;|":
-        if _width(_head(text, delimiter)) > 1:
+    if (uncommented := re.sub(r"(?m)^#(?!N/A).*\n", "", text)).count("\n") > 2:
+        text = uncommented
+    bare = _QUOTED.sub("x", text)
+    splits = {delimiter: _head(bare, delimiter) for delimiter in "\t;|,"}
+    even = [delimiter for delimiter, rows in splits.items() if _is_even(rows)]
+    for delimiter in "\t;|":  # One that splits every row alike, the header too, comes first.
+        if delimiter in even or (not even and _width(splits[delimiter]) > 1):
             return delimiter
     lines = [row[0].strip() for row in _head(text, "")]
     whole = [looks_numeric(line) for line in lines]

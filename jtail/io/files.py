@@ -1,114 +1,127 @@
-"""Opening a file of any supported kind as rows of cells."""
+"""Opening a file of any supported kind as a sheet."""
 
-import io
-import sys
-import zipfile
-from collections.abc import Iterable
-from pathlib import Path
-from typing import Any, NamedTuple
+import contextlib
+import re
+from collections.abc import Callable
 
 import numpy as np
 
-from jtail.io import delimited
-from jtail.io.options import LIMIT_MB, Options, quoted
-
-_LIMIT = LIMIT_MB * 10**6
-
-
-class Sheet(NamedTuple):
-    """A table as the file holds it."""
-
-    rows: Iterable[tuple[int, Any]]
-    """Each row's line number, and its cells: text, numbers or None."""
-    names: list[str] | None = None
-    """The columns' names, if the format itself gives them."""
-    delimiter: str | None = None
+from jtail.io import sheet as sheets
+from jtail.io.layout import label
+from jtail.io.options import Options, quoted
+from jtail.io.sheet import Rest, Sheet
+from jtail.io.text import TextSheet
+from jtail.io.unpacking import Bytes, require_within_limit, start_of, unpacked
 
 
-def _require_within_limit(size: int, what: str) -> None:
-    if size > _LIMIT:
-        raise ValueError(
-            f"{what} is over the limit of {LIMIT_MB} MB; keep only the columns that you need, "
-            "or call jtail.fit from Python"
-        )
+class _Array(Sheet):
+    def __init__(self, file: Bytes, _: Options) -> None:
+        require_within_limit(file.seek(0, 2), "it")
+        file.seek(0)
+        array = np.load(file, allow_pickle=False)
+        names = array.dtype.names
+        if array.ndim not in ((1,) if names else (1, 2)):
+            raise ValueError(f"its shape is {array.shape}, and a column or a table is needed")
+        table = array if names else array.reshape(len(array), -1)
+        self._columns = [array[name] for name in names] if names else list(table.T)
+        self.names = list(names or [""] * len(self._columns))
+        self.head = list(enumerate((row.tolist() for row in table[: sheets.HEAD]), start=1))
+
+    def rest(self, columns: list[int], width: int) -> Rest:
+        lines = np.arange(len(self.head), len(self._columns[0]), dtype=np.int32) + 1
+        return Rest(lines, [self._columns[j][len(self.head) :] for j in columns], [])
 
 
-def _contents(name: str) -> bytes:
-    if name == "-":
-        if sys.stdin is None or sys.stdin.isatty():
-            raise ValueError("nothing is piped to standard input")
-        data = sys.stdin.buffer.read(_LIMIT + 1)
-    else:
-        _require_within_limit(Path(name).stat().st_size, name)
-        with open(name, "rb") as file:
-            data = file.read(_LIMIT + 1)
-    _require_within_limit(len(data), "the input")
-    if not data:
-        raise ValueError("the input is empty")
-    return data
+class _Parquet(Sheet):
+    """Only the columns asked for are read, and count towards the limit."""
+
+    def __init__(self, file: Bytes, options: Options) -> None:
+        import pyarrow.parquet
+
+        self._file = pyarrow.parquet.ParquetFile(file)
+        self.names = [name for name in self._file.schema_arrow.names if "__index_level" not in name]
+        named = [
+            label(n).casefold()
+            for n in (options.column, options.by, options.counts, options.censored)
+            if n
+        ]
+        shown = [
+            name
+            for j, name in enumerate(self.names, start=1)
+            if options.column is None or {label(name).casefold(), str(j)} & set(named)
+        ]
+        self._require_small(shown if options.column else [])
+        first = next(self._file.iter_batches(min(sheets.HEAD, 500), columns=shown or None), None)
+        rows = [] if first is None else first.to_pylist()
+        self.head = [(j, [row.get(name) for name in self.names]) for j, row in enumerate(rows, 1)]
+
+    def _require_small(self, names: list[str]) -> None:
+        facts = self._file.metadata
+        groups = map(facts.row_group, range(facts.num_row_groups))
+        parts = (group.column(j) for group in groups for j in range(facts.num_columns))
+        stored = sum(part.total_uncompressed_size for part in parts if part.path_in_schema in names)
+        require_within_limit(max(stored, 8 * facts.num_rows * len(names)), "unpacked, it")
+
+    def rest(self, columns: list[int], width: int) -> Rest:
+        names = [(self.names or [])[j] for j in columns]
+        self._require_small(names)
+        try:
+            table = self._file.read(list(dict.fromkeys(names))).slice(len(self.head))
+            found = [table[name] for name in names]
+        except Exception as error:  # Arrow has many kinds.
+            raise ValueError(f"cannot read the input as a Parquet file: {error}") from error
+        return Rest(np.arange(len(table), dtype=np.int32) + len(self.head) + 1, found, [])
 
 
-def _npy(data: bytes, _: Any) -> Sheet:
-    array = np.load(io.BytesIO(data), allow_pickle=False)
-    names = array.dtype.names
-    if array.ndim not in ((1,) if names else (1, 2)):
-        raise ValueError(f"its shape is {array.shape}, and a column or a table is needed")
-    table = array if names else array.reshape(len(array), -1)
-    rows = enumerate((row.tolist() for row in table), start=1)
-    return Sheet(rows, list(names) if names else [""] * table.shape[1])
-
-
-def _parquet(data: bytes, _: Any) -> Sheet:
-    import pyarrow.parquet
-
-    file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
-    stored = sum(file.metadata.row_group(j).total_byte_size for j in range(file.num_row_groups))
-    cells = file.metadata.num_rows * file.metadata.num_columns
-    _require_within_limit(max(stored, 8 * cells), "unpacked, it")
-    table = file.read(use_threads=False)
-    table = table.select([j for j, n in enumerate(table.column_names) if "__index_level" not in n])
-    batches = table.to_batches(2**16)
-    rows = (row for b in batches for row in zip(*(c.to_pylist() for c in b.columns), strict=True))
-    return Sheet(enumerate(rows, start=1), table.column_names)
-
-
-def _workbook(data: bytes, options: Options) -> Sheet:
+def _workbook(file: Bytes, options: Options) -> Sheet:
     from python_calamine import CalamineWorkbook
 
-    if data.startswith(b"PK"):
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            _require_within_limit(sum(i.file_size for i in archive.infolist()), "unpacked, it")
-    book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-    wanted = [
-        n
-        for n in book.sheet_names
-        if options.sheet in (None, n) or options.sheet.lower() == n.lower()
-    ]
-    sheets = {n: s for n in wanted if (s := book.get_sheet_by_name(n)).height}
-    if len(sheets) != 1:
-        listed = ", ".join(map(quoted, sheets or book.sheet_names))
+    require_within_limit(file.seek(0, 2), "it")
+    file.seek(0)
+    book, name = CalamineWorkbook.from_filelike(file), options.sheet
+    wanted = [n for n in book.sheet_names if name is None or name.lower() == n.lower()]
+    found = {n: s for n in wanted if (s := book.get_sheet_by_name(n)).height}
+    if len(found) != 1:
+        listed = ", ".join(map(quoted, found or book.sheet_names))
         raise ValueError(f"choose one sheet that holds data with --sheet, from {listed}")
-    (sheet,) = sheets.values()
-    return Sheet(enumerate(sheet.to_python(skip_empty_area=False), start=1))
+    (sheet,) = found.values()
+    return Sheet(list(enumerate(sheet.to_python(skip_empty_area=False), start=1)))
 
 
-_BINARY = {
-    b"\x93NUMPY": ("a .npy file", _npy),
-    b"PAR1": ("a Parquet file", _parquet),
+_READERS: dict[bytes, tuple[str, Callable[[Bytes, Options], Sheet]]] = {
+    b"\x93NUMPY": ("a .npy file", _Array),
+    b"PAR1": ("a Parquet file", _Parquet),
     b"PK\x03\x04": ("a workbook", _workbook),
     b"\xd0\xcf\x11\xe0": ("a workbook", _workbook),
 }
+_UNREAD = {
+    rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01[\x00\x01]": "a Stata file",
+    rb"\$FL[23]@": "an SPSS file",
+    rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": "a SAS file",
+    rb"RD[XA]\d\n|X\n\0\0": "an R data file",
+    rb"\x89HDF|CDF[\x01\x02]": "an HDF5 or NetCDF file",
+    rb"ARROW1|FEA1": "a Feather file",
+    rb"SQLite format": "a database",
+    rb"%PDF": "a PDF document",
+    rb"\s*(\[\s*)?\{\s*\"": "JSON",
+    rb"(?i)\s*<(\?xml|!doctype|html|table)": "XML or HTML",
+    rb"(?s).{257}ustar|7z\xbc\xaf|Rar!": "an archive, to be unpacked",
+}
 
 
-def open_sheet(options: Options, remarks: list[str]) -> Sheet:
-    """Read the input. Its kind is told by its first bytes, whatever its name says."""
-    data = _contents(options.file)
-    for signature, (kind, reader) in _BINARY.items():
-        if data.startswith(signature):
+def open_sheet(options: Options, remarks: list[str], stack: contextlib.ExitStack) -> Sheet:
+    """Open the input, which stays open until the stack closes."""
+    file = unpacked(options.file, stack)
+    start = start_of(file, 512)
+    for signature, (kind, reader) in _READERS.items():
+        if start.startswith(signature):
             try:
-                return reader(data, options)
+                return reader(file, options)
             except Exception as error:  # Each library has its own kinds.
-                raise ValueError(f"cannot read the input as {kind}: {error}") from error
-    text = delimited.decode(data, options, remarks)
-    delimiter = delimited.find_delimiter(text, options)
-    return Sheet(delimited.split(text, delimiter), None, delimiter)
+                cause = " ".join(str(error).split())
+                raise ValueError(f"cannot read the input as {kind}: {cause}") from error
+    for pattern, kind in _UNREAD.items():
+        if re.match(pattern, start):
+            raise ValueError(f"the input is {kind}; save its table as CSV, xlsx or Parquet")
+    require_within_limit(file.seek(0, 2), "the input")
+    return TextSheet(file, options, remarks, stack)

@@ -1,16 +1,24 @@
 """Finding the header of a table, and a column in it."""
 
+import itertools
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
-from jtail.io.numbers import is_missing, looks_numeric
+from jtail.io.numbers import is_missing, looks_numeric, loose_unit, without_unit
 from jtail.io.options import Options, quoted
+from jtail.io.sheet import Row
 
-Row = tuple[int, Sequence[Any]]
-_DEEPEST_HEADER = 40
+_DEEPEST_HEADER, _SEEN = 40, 500
 _SPOILED_NUMBER = re.compile(r"^[#<>~]\S|\d[.,]\d")  # such as #DIV/0!, <5 or about 3.5
+_ONLY_A_NUMBER = re.compile(
+    r"[<>~≤≥≈]=? ?\W?\d.*|\d[\d.,]* ?(\+|[kKM]|[mb]illion)|#[A-Z/0]+[!?]|#{3,}"
+)
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|.*[/%°$€£¥].*|[A-Z]{3}|in \w+|"
+    r"[kMGTcmµ]?(m[23²³]?|g|t|l|s|W|Wh|Pa|J|V|B)|h|min|cfs"
+)
 
 
 class Layout(NamedTuple):
@@ -22,6 +30,8 @@ class Layout(NamedTuple):
     """The columns that mostly hold numbers."""
     start: int
     """How many rows come before the data."""
+    header: int | None = None
+    """The place of the names among them."""
 
 
 def label(cell: Any) -> str:
@@ -43,12 +53,38 @@ def cell_at(row: Sequence[Any], column: int) -> Any:
     return row[column] if column < len(row) else None
 
 
+def shape(cell: Any) -> str:
+    """A label with each run of letters and of digits made one: R001 and AB17 are both a9."""
+    return re.sub(r"\d+", "9", re.sub(r"[^\W\d]+( [^\W\d]+)*", "a", label(cell)))
+
+
 def _is_text(cell: Any) -> bool:
     return not is_missing(cell) and not looks_numeric(cell)
 
 
 def _filled(row: Sequence[Any]) -> int:
     return sum(bool(label(cell)) for cell in row)
+
+
+def units_of(rows: list[Row], width: int) -> list[tuple[str, str] | None]:
+    return [loose_unit([cell_at(row, j) for _, row in rows[:200]]) for j in range(width)]
+
+
+def _without_units(rows: list[Row]) -> list[Row]:
+    units = units_of(rows, max(len(row) for _, row in rows))
+    return (
+        [(line, list(map(without_unit, row, units))) for line, row in rows] if any(units) else rows
+    )
+
+
+def _holds_units(row: Sequence[Any], below: list[Row], numeric: list[int]) -> bool:
+    """Whether a row beneath the names gives their units, and is no row of data."""
+    own = [label(cell_at(row, j)) for j in numeric]
+    if not any(own) or any(map(looks_numeric, row)) or any(map(_SPOILED_NUMBER.search, own)):
+        return False
+    return all(_UNIT.fullmatch(text) and not is_missing(text) for text in own if text) and bool(
+        below
+    )
 
 
 def _numeric_columns(rows: list[Row]) -> list[int]:
@@ -82,37 +118,82 @@ def _header(rows: list[Row], numeric: list[int], wanted: list[str]) -> int | Non
         numbers, full = count(looks_numeric, row), _filled(row) >= usual
         if place >= first and count(_is_text, row) and (full or not numbers):
             is_name = not any(_SPOILED_NUMBER.search(label(cell_at(row, j))) for j in numeric)
-            candidates.append((not numbers, _filled(row), is_name, place))
+            if any(_ONLY_A_NUMBER.fullmatch(label(cell_at(row, j))) for j in numeric[:1]) and (
+                count(_is_text, row) == 1 and full
+            ):
+                break  # It is data, and will be refused as such.
+            follows = bool(candidates) and candidates[-1][1:] == (_filled(row), True, place - 1)
+            if not (follows and _holds_units(row, rows[place + 1 :], numeric)):
+                candidates.append((not numbers, _filled(row), is_name, place))
         if place >= first and numbers and (full or candidates):
             break
     return max(candidates)[-1] if candidates else None
+
+
+def _first_data(rows: list[Row]) -> int:
+    def is_data(cell: Any) -> bool:
+        return looks_numeric(cell) or bool(_ONLY_A_NUMBER.fullmatch(label(cell)))
+
+    return next((j for j, (_, row) in enumerate(rows) if any(map(is_data, row))), 0)
+
+
+def _commented_names(comments: list[Row], width: int) -> tuple[int, list[str]] | None:
+    """The last of the opening comments, if it names the columns."""
+    for place in reversed(range(len(comments))):
+        first, *others = map(label, comments[place][1])
+        names = [first.lstrip("# "), *others][first == "#" and len(others) >= width :]
+        if any(names):
+            fits = len(names) == width and not any(map(looks_numeric, names))
+            return (place, names) if fits and (width > 1 or " " not in names[0]) else None
+    return None
+
+
+def is_commented(row: Sequence[Any]) -> bool:
+    first = row[0] if len(row) else None
+    return (
+        isinstance(first, str)
+        and first.startswith("#")
+        and not (is_missing(first) or _ONLY_A_NUMBER.fullmatch(first))
+    )
 
 
 def find_layout(rows: list[Row], names: list[str] | None, options: Options) -> Layout:
     """The layout, from the first rows that are not empty."""
     if not rows:
         raise ValueError("the input holds no data")
-    numeric = _numeric_columns(rows)
     if names is not None:
-        return Layout(list(map(label, names)), numeric, 0)
+        return Layout(list(map(label, names)), _numeric_columns(_without_units(rows[:_SEEN])), 0)
+    skipped = next((j for j, (_, row) in enumerate(rows) if not is_commented(row)), 0)
+    if (skipped and re.match(r"#\S*\d", rows[skipped - 1][1][0])) or options.header:
+        skipped = 0  # Those are labels, such as #17.
+    given = rows[skipped : skipped + _SEEN]
+    seen = _without_units(given)
+    numeric, place = _numeric_columns(seen), None
     if options.header is None:
-        place = _header(rows, numeric, [name for name in (options.column, options.by) if name])
-    elif options.header == 0:
-        place = None
-    elif (
-        place := next((j for j, row in enumerate(rows) if row[0] == options.header), None)
-    ) is None:
-        raise ValueError(f"--header names line {options.header}, which is empty or too far down")
+        wanted = options.column, options.by, options.counts, options.censored
+        place = _header(seen, numeric, [name for name in wanted if name])
+    elif options.header:
+        place = next((j for j, row in enumerate(given) if row[0] == options.header), None)
+        if place is None:
+            raise ValueError(
+                f"--header names line {options.header}, which is empty or too far down"
+            )
     if place is None:
-        start = next((j for j, (_, row) in enumerate(rows) if any(map(looks_numeric, row))), 0)
-        widths = sorted(len(row) for _, row in rows[start:])
-        return Layout([""] * widths[len(widths) // 2], numeric, start)
-    found, below = list(map(label, rows[place][1])), rows[place + 1 :]
+        start = _first_data(seen)
+        widths = sorted(len(row) for _, row in seen[start:])
+        width = widths[len(widths) // 2]
+        named = None if options.header == 0 else _commented_names(rows[:skipped], width)
+        header, found = named or (None, [""] * width)
+        return Layout(found, numeric, skipped + start, header)
+    found, start = list(map(label, given[place][1])), place + 1
+    if start < len(seen) and _holds_units(seen[start][1], seen[start + 1 :], numeric):
+        start += 1
+    below = seen[start:]
     # R writes no name above its row labels.
     longer = below and all(len(row) == len(found) + 1 and label(row[-1]) for _, row in below)
     if longer and _counts_or_names(below):
         found.insert(0, "")
-    return Layout(found, _numeric_columns(below) if below else [], place + 1)
+    return Layout(found, _numeric_columns(below) if below else [], skipped + start, skipped + place)
 
 
 def _counts_or_names(rows: list[Row]) -> bool:
@@ -150,9 +231,21 @@ def _listed(layout: Layout, columns: Sequence[int]) -> str:
     return ", ".join(shown) + (", ..." if len(columns) > 15 else "")
 
 
-def only_numeric_column(layout: Layout, rows: list[Row], by: int | None) -> int:
+def _only_counts_rows(cells: list[Any]) -> bool:
+    """Whether a column looks like row numbers or years."""
+    whole = [int(text) for text in map(label, cells) if text.isdecimal() and len(text) < 20]
+    if len(whole) < max(10, 0.9 * len(cells)):
+        return False
+    steps = [abs(b - a) <= 1 for a, b in itertools.pairwise(whole)]
+    distinct = len(set(whole)) > len(whole) / 2
+    return (distinct and sum(steps) > 0.9 * len(steps)) or 1800 <= min(whole) <= max(whole) <= 2100
+
+
+def only_numeric_column(layout: Layout, rows: list[Row], taken: Collection[int]) -> int:
     """The column to fit when none is named."""
-    columns = [j for j in layout.numeric if j != by and j < len(layout.names)]
+    rows, free = rows[:_SEEN], [j for j in range(len(layout.names)) if j not in taken]
+    cells = {j: [cell_at(row, j) for _, row in rows] for j in free}
+    columns = [j for j in layout.numeric if j in free]
     unnamed_index = any(layout.names) and not layout.names[0] and _counts_or_names(rows)
     if len(columns) > 1 and columns[0] == 0 and unnamed_index:
         columns = columns[1:]
@@ -161,7 +254,23 @@ def only_numeric_column(layout: Layout, rows: list[Row], by: int | None) -> int:
             "no column holds numbers; if the columns were split wrongly, give --delimiter"
         )
     if len(columns) > 1:
+        units = units_of(rows, len(layout.names))
+        told = "".join(
+            f" ({quoted(describe(layout, j))} is in {quoted(''.join(unit))})"
+            for j in columns[:15]
+            if (unit := units[j])
+        )
         raise ValueError(
-            f"several columns hold numbers; give --column one of {_listed(layout, columns)}"
+            f"several columns hold numbers{told}; give --column one of {_listed(layout, columns)}"
+        )
+    if len(free) > 1 and _only_counts_rows(cells[columns[0]]):
+        other = max(
+            (j for j in free if j != columns[0]),
+            key=lambda j: sum("9" in shape(c) for c in cells[j]),
+        )
+        raise ValueError(
+            f"only {quoted(describe(layout, columns[0]))} holds plain numbers, and they look like "
+            f"row numbers or years, while {quoted(describe(layout, other))} holds "
+            f"{quoted(label(cells[other][0]))} on line {rows[0][0]}; give --column"
         )
     return columns[0]

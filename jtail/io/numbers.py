@@ -1,5 +1,6 @@
 """Numbers as people write them. A column is read in one convention, or not at all."""
 
+import collections
 import decimal
 import math
 import re
@@ -35,14 +36,18 @@ _WRAPPED = re.compile(
     rf"(?P<after>%|{_UNIT})? ?(?P<close>\)?)"
 )
 _LOOKALIKES = str.maketrans({"−": "-", "–": "-", "’": "'", "\u200b": None, "\u200e": None})
-_MARKS = {"point": (".", ","), "comma": (",", ".")}
-_GRAMMARS = {
+MARKS = {"point": (".", ","), "comma": (",", ".")}
+GRAMMARS = {
     name: re.compile(
         rf"(?:\d+|[1-9]\d{{0,2}}([{group}' ])(?:\d{{2,3}}\1)*\d{{3}})(?:[{mark}]\d*)?|[{mark}]\d+"
     )
-    for name, (mark, group) in _MARKS.items()
+    for name, (mark, group) in MARKS.items()
 }
 _SIMPLE = re.compile(r"-?\d+(\.\d+)?(e[-+]?\d+)?", re.ASCII)
+_AFFIXED = re.compile(
+    r"(?P<before>[^\s\d<>~=#+-]{1,4}\s|[A-Z]{0,2}[^\w\s<>~=#+(*.,'\"-]\s?|)"
+    r"(?P<number>[-+−]?\d(?:[\d.,'\s]*\d)?)(?P<after>\s?(?:[^\s\d.,:+*)/-]\S{0,11})?)"
+)
 
 
 def is_missing(cell: Any) -> bool:
@@ -56,7 +61,7 @@ def _is_stored_number(cell: Any) -> bool:
     return isinstance(cell, int | float | decimal.Decimal) and not isinstance(cell, bool)
 
 
-def _read(cell: Any, convention: str) -> tuple[float, str] | None:
+def read_number(cell: Any, convention: str) -> tuple[float, str] | None:
     """A cell's value and unit, if it is a number in this convention."""
     if not isinstance(cell, str):
         return (float(cell), "") if _is_stored_number(cell) else None
@@ -68,14 +73,14 @@ def _read(cell: Any, convention: str) -> tuple[float, str] | None:
         unicodedata.normalize("NFKC", cell).translate(_LOOKALIKES).strip().lstrip("'=").strip('"')
     )
     if text.lower().lstrip("+-") in ("inf", "infinity"):
-        return float(text[-9:] if text[0] in "+-" else "inf"), ""
+        return -math.inf if text[0] == "-" else math.inf, ""
     found = _WRAPPED.fullmatch(" ".join(text.split()))
     if not found or bool(found["open"]) != bool(found["close"]):
         return None
     signs = found["sign"] + found["sign2"] + found["minus"] + found["open"]
-    if len(signs) > 1 or not _GRAMMARS[convention].fullmatch(found["digits"]):
+    if len(signs) > 1 or not GRAMMARS[convention].fullmatch(found["digits"]):
         return None
-    mark = _MARKS[convention][0]
+    mark = MARKS[convention][0]
     digits = "".join("." if c == mark else c for c in found["digits"] if c.isdigit() or c == mark)
     unit = found["before"] or found["inner"] or found["after"] or ""
     exponent = int((found["exponent"] or "e0")[1:]) - 2 * (unit == "%")
@@ -84,16 +89,18 @@ def _read(cell: Any, convention: str) -> tuple[float, str] | None:
 
 def looks_numeric(cell: Any) -> bool:
     """Whether a cell is a number in either convention."""
-    return not is_missing(cell) and any(_read(cell, convention) for convention in _MARKS)
+    return not is_missing(cell) and any(read_number(cell, convention) for convention in MARKS)
 
 
-def _convention(cells: Sequence[Any], lines: Sequence[int], delimiter: str | None) -> str:
+def decimal_mark(
+    cells: Sequence[Any], lines: Sequence[int], delimiter: str | None, remarks: list[str]
+) -> str:
     """The decimal mark, from the cells that can be read in only one way."""
     proof: dict[str, int] = {}
     doubtful = []
     for j, cell in enumerate(cells):
         if isinstance(cell, str) and ("," in cell or ("." in cell and "point" not in proof)):
-            readable = [name for name in _MARKS if _read(cell, name)]
+            readable = [name for name in MARKS if read_number(cell, name)]
             if len(readable) == 1:
                 proof.setdefault(readable[0], j)
             elif readable:
@@ -108,7 +115,11 @@ def _convention(cells: Sequence[Any], lines: Sequence[int], delimiter: str | Non
         return next(iter(proof), "point")
     # Three decimals on every value is how programs print; thousands would leave some without.
     every = len(doubtful) == sum(map(looks_numeric, cells))
-    if every and delimiter != ";" and not any("," in cells[j] for j in doubtful):
+    if every and delimiter != ";" and all(_SIMPLE.fullmatch(cells[j].strip()) for j in doubtful):
+        remarks.append(
+            f"read {quoted(cells[doubtful[0]])} with a decimal point; if it marks thousands, give "
+            "--decimal comma"
+        )
         return "point"
     raise ValueError(
         f"{quoted(cells[doubtful[0]])} on line {lines[doubtful[0]]} could have a decimal mark or "
@@ -116,15 +127,37 @@ def _convention(cells: Sequence[Any], lines: Sequence[int], delimiter: str | Non
     )
 
 
+def loose_unit(cells: Sequence[Any]) -> tuple[str, str] | None:
+    """The text before and after the number, if most cells share some that is no known currency."""
+    filled = [cell for cell in cells if not is_missing(cell)]
+    texts = (cell.strip() for cell in filled if isinstance(cell, str) and not looks_numeric(cell))
+    found = collections.Counter(
+        (m["before"].strip(), m["after"].strip())
+        for m in map(_AFFIXED.fullmatch, texts)
+        if m and looks_numeric(m["number"]) and not re.match(r"0\d", m["number"])
+    )
+    unit, count = (found.most_common(1) or [(None, 0)])[0]
+    return unit if 2 * count > len(filled) else None
+
+
+def without_unit(cell: Any, unit: tuple[str, str] | None) -> Any:
+    """The number in a cell that has this unit. Any other cell is left as it is."""
+    found = unit and isinstance(cell, str) and _AFFIXED.fullmatch(cell.strip())
+    return (
+        found["number"]
+        if found and (found["before"].strip(), found["after"].strip()) == unit
+        else cell
+    )
+
+
 def parse(
-    cells: Sequence[Any], lines: Sequence[int], convention: str | None, delimiter: str | None
+    cells: Sequence[Any], lines: Sequence[int], convention: str
 ) -> tuple[np.ndarray, list[int], str]:
     """The values, with NaN for the rest; the places of cells that are not numbers; the unit."""
-    convention = convention or _convention(cells, lines, delimiter)
     values, invalid = np.full(len(cells), math.nan), []
     units: dict[str, int] = {}
     for j, cell in enumerate(cells):
-        if found := _read(cell, convention):
+        if found := read_number(cell, convention):
             values[j] = found[0]
             if found[0] and not math.isnan(found[0]):
                 units.setdefault(found[1], j)

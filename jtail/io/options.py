@@ -1,25 +1,35 @@
 """What a caller can say about a file, and how its text is shown in messages."""
 
-from typing import NamedTuple
+import os
+from collections.abc import Sequence
+from typing import IO, Any, NamedTuple
 
 LIMIT_MB = 200
 
+Source = str | os.PathLike[str] | IO[Any]
+"""A path, an open file, or "-" for standard input."""
+
 
 class Options(NamedTuple):
-    """Which file and column to read, and how to settle what the file leaves ambiguous."""
+    """Which file and columns to read, and how to settle what the file leaves ambiguous."""
 
-    file: str
+    file: Source
     column: str | None = None
     by: str | None = None
+    counts: str | None = None
+    censored: str | None = None
     decimal: str | None = None
     delimiter: str | None = None
     encoding: str | None = None
     header: int | None = None
+    last_line: int | None = None
     sheet: str | None = None
+    missing: Sequence[str] = ()
+    totals: str | None = None
     skip_invalid: bool = False
 
 
 def quoted(text: object) -> str:
     """A cell or a name from a file, for a message."""
-    text = str(text)
+    text = "".join(c if c.isprintable() or c == "\xa0" else ascii(c)[1:-1] for c in str(text))
     return f"'{text}'" if len(text) <= 40 else f"'{text[:37]}...'"

@@ -10,20 +10,21 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from jtail.cli.main import parser
-from jtail.io import files, numbers
-from jtail.io.columns import read_groups
+from jtail.io import numbers, sheet
+from tests.io.support import read_groups
 
 VALUES = [1234.5, 12.25, -3.0, 2_000_000.75, 0.5, 17.0]
 CLEAN = "place,Größe\n" + "".join(f"Zürich,{v}\n" for v in VALUES)
 FRAME = pd.DataFrame({"place": "Zürich", "Größe": VALUES})
 
 
-@pytest.fixture
-def read(tmp_path):
+@pytest.fixture(params=["by rows", "in bulk"])
+def read(tmp_path, monkeypatch, request):
+    monkeypatch.setattr(sheet, "HEAD", 5000 if request.param == "by rows" else 8)
+
     def read(content, *options):
         (tmp_path / "data").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_groups(parser().parse_args(["fit", str(tmp_path / "data"), *options]))
+        return read_groups(tmp_path / "data", *options)
 
     return read
 
@@ -43,9 +44,9 @@ def saved(write):
 def workbook(buffer, sheets=1):
     book = openpyxl.Workbook()
     for j in range(sheets):
-        sheet = book.create_sheet(f"s{j}")
+        page = book.create_sheet(f"s{j}")
         for row in [["Claims of 2020"], [], ["place", "Größe"], *FRAME.to_numpy().tolist()]:
-            sheet.append(row)
+            page.append(row)
     book.save(buffer)
 
 
@@ -156,9 +157,9 @@ def test_what_cannot_be_read_is_refused(content, message, read):
 
 def test_the_size_limit(tmp_path):
     with (tmp_path / "big.csv").open("wb") as file:
-        file.truncate(files._LIMIT + 1)
+        file.truncate(200 * 10**6 + 1)
     with pytest.raises(ValueError, match="over the limit of 200 MB"):
-        read_groups(parser().parse_args(["fit", str(tmp_path / "big.csv")]))
+        read_groups(tmp_path / "big.csv")
 
 
 def test_ways_to_write_a_number():
@@ -175,10 +176,10 @@ def test_ways_to_write_a_number():
         "1,2,3",
         True,
     ]
-    values, invalid, _ = numbers.parse(cells, range(11), "point", ",")
+    values, invalid, _ = numbers.parse(cells, range(11), "point")
     assert_array_equal(values[:7], [-1200.5, -3, -4, 1234.5, 1234567, 7, 150])
     assert invalid == [7, 8, 9, 10]
-    assert_array_equal(numbers.parse(["5%", "0,5 %"], [1, 2], None, ";")[0], [0.05, 0.005])
+    assert_array_equal(numbers.parse(["5%", "0,5 %"], [1, 2], "comma")[0], [0.05, 0.005])
 
 
 @given(
@@ -189,9 +190,8 @@ def test_ways_to_write_a_number():
 def test_a_column_is_read_exactly_or_refused(values, marks, decimals):
     cells = [f"{v:,.{decimals}f}".translate(str.maketrans(",.", marks)) for v in values]
     try:
-        found = numbers.parse(cells, range(len(cells)), None, ";")[0]
+        mark = numbers.decimal_mark(cells, range(len(cells)), ";", [])
     except ValueError:
-        found = numbers.parse(
-            cells, range(len(cells)), "point" if marks[1] == "." else "comma", ";"
-        )[0]
+        mark = "point" if marks[1] == "." else "comma"
+    found = numbers.parse(cells, range(len(cells)), mark)[0]
     assert_array_equal(found, [float(f"{v:.{decimals}f}") for v in values])

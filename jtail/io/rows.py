@@ -1,0 +1,110 @@
+"""Which rows below a header belong to its table, and whether their cells line up."""
+
+import collections
+import itertools
+from collections.abc import Iterable, Sequence
+
+from jtail.io.layout import Layout, cell_at, is_commented, label, shape, units_of
+from jtail.io.numbers import is_missing, looks_numeric, without_unit
+from jtail.io.sheet import Cell, Row
+from jtail.studies.lab import Report
+
+_LABELS_WITH_A_HASH = 0.2
+_USUAL = 0.8
+
+
+def filled(rows: Iterable[Row], report: Report, trailing: bool) -> list[Row]:
+    """Those that are not blank. Blank lines at the very end are no rows."""
+    found: list[Row] = []
+    blank: list[int] = []
+    for line, row in rows:
+        if any(cell is not None and str(cell).strip() for cell in row):
+            report.drop("with no cells filled", blank)
+            blank = []
+            found.append((line, row))
+        elif len(row) and not isinstance(row[0], str):  # a stored null
+            report.drop("with no value", [line])
+        else:
+            blank.append(line)
+    report.drop("with no cells filled", [] if trailing else blank)
+    return found
+
+
+class Body:
+    """What the rows of a table are usually like, from its first ones."""
+
+    def __init__(self, layout: Layout, rows: list[Row], delimiter: str | None) -> None:
+        self._layout, self._delimiter = layout, delimiter
+        self._units = units_of(rows, len(layout.names))
+        self._hashed = sum(is_commented(row) for _, row in rows) > _LABELS_WITH_A_HASH * len(rows)
+        data = [row for _, row in rows[:500] if any(self._numbers(row))] or [rows[0][1]]
+        data = [row for row in data if self._hashed or not is_commented(row)] or data
+        self.width = collections.Counter(map(len, data)).most_common(1)[0][0]
+        named = [row for row in data if len(row) == len(layout.names)]
+        self._last_may_be_blank = any(not label(row[-1]) for row in named)
+        self._all_padded = self.width > len(layout.names) and not named
+        self._shapes = {}
+        # Beside other numbers, those of the first column may be labels too.
+        amounts = [j for j in layout.numeric if j or len(layout.numeric) == 1]
+        for j in set(range(len(layout.names))) - set(amounts):
+            usual, count = collections.Counter(shape(cell_at(r, j)) for r in data).most_common(1)[0]
+            if usual and count >= _USUAL * len(data):
+                self._shapes[j] = usual
+
+    def _numbers(self, row: Sequence[Cell]) -> list[bool]:
+        units = itertools.chain(self._units, itertools.repeat(None))
+        return [
+            looks_numeric(without_unit(cell, unit)) for cell, unit in zip(row, units, strict=False)
+        ]
+
+    def has_odd_label(self, row: Sequence[Cell]) -> bool:
+        """Whether a label is unlike those of the other rows."""
+        return bool(len(row)) and any(shape(cell_at(row, j)) != s for j, s in self._shapes.items())
+
+    def is_comment(self, row: Sequence[Cell]) -> bool:
+        """A # before a space, or before what is otherwise a usual row, starts no label."""
+        if self._hashed or not is_commented(row):
+            return False
+        bare = [row[0].lstrip("#"), *row[1:]]
+        usual = 0 in self._layout.numeric or (0 in self._shapes and not self.has_odd_label(bare))
+        return (
+            row[0].startswith(("# ", "##")) or row[0] == "#" or usual or not any(self._numbers(row))
+        )
+
+    def is_stray_label(self, row: Sequence[Cell]) -> bool:
+        """Whether it starts with a #, as few others do."""
+        return not self._hashed and is_commented(row)
+
+    def is_short(self, line: int, row: Sequence[Cell]) -> bool:
+        """Whether a row of data lacks cells. Raise if they may stand under the wrong names."""
+        width = len(self._layout.names)
+        if len(row) == width or (
+            self._all_padded and len(row) == self.width and not label(row[-1])
+        ):
+            return False
+        numbers = self._numbers(row)
+        if not any(numbers):
+            return False
+        moved = any(
+            number and j not in self._layout.numeric for j, number in enumerate(numbers[1:], 1)
+        )
+        if len(row) > width:
+            moved = any(map(label, row[width:])) or self._last_may_be_blank or self._all_padded
+        if moved or (self._delimiter == " " and len(row) < width):
+            others = "header" if any(self._layout.names) else "others"
+            raise ValueError(
+                f"line {line} has {len(row)} cells, and the {others} {width}; put quotation marks "
+                "around a cell that holds the delimiter, or give --header or --last-line"
+            )
+        return len(row) < width
+
+    def starts_a_table(self, row: Sequence[Cell], after_a_gap: bool) -> bool:
+        """Whether a row is the header of another table."""
+        texts, names = [label(cell) for cell in row], self._layout.names
+        words = [text for text in texts if text and not is_missing(text)]
+        if any(self._numbers(row)) or self.repeats_the_header(row) or len(words) < 2:
+            return False
+        return after_a_gap or any(text in names for text in words)
+
+    def repeats_the_header(self, row: Sequence[Cell]) -> bool:
+        return [text for text in map(label, row) if text] == [n for n in self._layout.names if n]

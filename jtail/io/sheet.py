@@ -1,0 +1,48 @@
+"""A table as a file holds it: its first rows cell by cell, and the rest a column at a time."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Cell = Any
+"""Text, a number or None."""
+Row = tuple[int, Sequence[Cell]]
+"""The number of a line, and its cells."""
+Column = Any
+"""An Arrow array, or a NumPy array of numbers."""
+
+HEAD = 5000
+
+
+class Rest(NamedTuple):
+    """What follows a sheet's head."""
+
+    lines: np.ndarray
+    columns: list[Column]
+    """The cells on those lines."""
+    loose: list[Row]
+    """The other rows: those of another width, and those that may be comments."""
+
+
+class Sheet:
+    """A table that is all head. Those of larger files read the rest when asked."""
+
+    names: list[str] | None = None
+    """The columns' names, if the format itself gives them."""
+    delimiter: str | None = None
+
+    def __init__(self, head: list[Row]) -> None:
+        self.head = head
+
+    def rest(self, columns: list[int], width: int) -> Rest:
+        """These columns, in the rows of this width."""
+        return Rest(np.empty(0, np.int32), [np.empty(0)] * len(columns), [])
+
+    def row(self, line: int) -> Sequence[Cell]:
+        """The cells of one of the rest's lines, as far as they are at hand."""
+        return ()
+
+
+def cell_of(column: Column, place: int) -> Cell:
+    return column[place].item() if isinstance(column, np.ndarray) else column[int(place)].as_py()

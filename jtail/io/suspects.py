@@ -1,0 +1,54 @@
+"""Cells that would change the answer unseen: codes for missing values, and numbers in words."""
+
+import re
+
+import numpy as np
+
+from jtail.studies.lab import Report
+
+_NINES = np.array([10.0**digits - 1 for digits in range(3, 13)])
+_HIGH_CODES = np.sort(
+    np.r_[_NINES, _NINES + 0.9, _NINES + 0.99, 32767, 65535, 2**31 - 1, 1e20, 1e30]
+)
+_LOW_CODES = -np.r_[1, 9, 99, 99.9, 99.99, _HIGH_CODES, 32768]
+_FAR = 3
+
+
+def check_codes(values: np.ndarray, lines: np.ndarray, report: Report) -> None:
+    """Refuse an extreme such as 999999 that stands far from the rest, and warn of one repeated."""
+    for sign, codes in ((1, _HIGH_CODES), (-1, _LOW_CODES)):
+        extreme = values.max() if sign > 0 else values.min()
+        if not np.isclose(extreme, codes, rtol=1e-12).any() or (at := values == extreme).all():
+            continue
+        others, count = sign * values[~at], int(at.sum())
+        apart = sign * extreme > _FAR * others.max() and (
+            sign > 0 or extreme < -9 or others.max() < 0
+        )
+        repeated = (
+            count > 1 and count > np.count_nonzero(others == others.max()) and abs(extreme) > 9
+        )
+        message = (
+            f"{count} value{'s are' if count > 1 else ' is'} {extreme:.15g} (line "
+            f"{lines[at.argmax()]}), which may be a code for a missing value; give "
+            f"--missing={extreme:.15g} to drop such rows, or --missing=none to keep them"
+        )
+        if apart and abs(extreme) > 9:
+            raise ValueError(message)
+        if repeated or (apart and count > 1):
+            report.warnings.append(message)
+
+
+def is_numberlike(text: str) -> bool:
+    """Whether text may be a value, such as >5000 or 1.2 million, and not a note."""
+    is_note = ":" in text or len(text.split()) > 4 or re.match(r"\(?\d\)|[*©†\[]", text)
+    return bool(re.fullmatch("#{3,}", text) or (re.search(r"\d", text) and not is_note))
+
+
+def may_exceed(text: str, largest: float) -> bool:
+    """Whether a cell that is not a number may stand for one above all that are."""
+    if not is_numberlike(text) or re.fullmatch(r"#[A-Z/0]+[!?]", text):
+        return False
+    digits = re.sub(r"\D", "", text)[:300]
+    if text[0] in "<≤":
+        return float(re.sub(r"\D", "", re.split(r"\.\d\d?\b", text)[0])[:300] or 0) > 10 * largest
+    return bool(re.search(r"[^\d\s.,'~*?-]", text)) or float(digits) > largest

@@ -1,0 +1,140 @@
+"""A text file as a sheet. Python's csv splits its head, and pyarrow the rest."""
+
+import contextlib
+import io
+import itertools
+from collections.abc import Generator, Sequence
+from typing import Any
+
+import numpy as np
+
+from jtail.io import sheet as sheets
+from jtail.io.delimited import DECLARATION, find_delimiter, split
+from jtail.io.encoding import as_utf8
+from jtail.io.options import Options
+from jtail.io.sheet import Cell, Rest, Row, Sheet
+from jtail.io.unpacking import Bytes, start_of
+
+_STRETCH = 2**16
+_NOT_TEXT = "the input is not text, xlsx, Parquet or .npy; if it is text, give --encoding"
+
+
+class TextSheet(Sheet):
+    delimiter: str
+
+    def __init__(
+        self, file: Bytes, options: Options, remarks: list[str], stack: contextlib.ExitStack
+    ) -> None:
+        self._file = as_utf8(file, options, remarks, stack)
+        if b"\0" in start_of(self._file):
+            raise ValueError(_NOT_TEXT)
+        start = start_of(self._file).decode(errors="ignore").replace("\ufeff", "")
+        self.delimiter, self._last = find_delimiter(start, options), options.last_line
+        with contextlib.closing(self._rows()) as rows:
+            self.head = list(itertools.islice(rows, sheets.HEAD))
+            self._is_whole = len(self.head) < sheets.HEAD
+        self.head = self.head[bool(DECLARATION.match(start)) :]
+
+    def _rows(self) -> Generator[Row, None, None]:
+        self._file.seek(0)
+        text = io.TextIOWrapper(self._file, "utf-8")
+        try:
+            yield from split(itertools.islice(text, self._last), self.delimiter)
+        finally:
+            text.detach()
+
+    def _index(self) -> tuple[int, bool, list[int]]:
+        """Note where lines start. Give their number, whether any has quotes, and those with a #."""
+        self._file.seek(0)
+        counts, quotes, marked, last = [0], False, [], b"\n"
+        for stretch in iter(lambda: self._file.read(_STRETCH), b""):
+            if b"\0" in stretch:
+                raise ValueError(_NOT_TEXT)
+            codes = np.frombuffer(stretch, np.uint8)
+            if b"#" in stretch:
+                ends = np.flatnonzero(np.frombuffer(last + stretch[:-1], np.uint8) == 10)
+                before = counts[-1] + (last != b"\n")
+                marked += (before + 1 + np.flatnonzero(codes[ends] == 35)).tolist()
+            counts.append(counts[-1] + np.count_nonzero(codes == 10))
+            quotes, last = quotes or b'"' in stretch, stretch[-1:]
+        self._counts = np.array(counts)
+        return counts[-1] + (last != b"\n"), quotes, marked
+
+    def row(self, line: int) -> Sequence[Cell]:
+        stretch = int(self._counts.searchsorted(line - 1)) - 1
+        self._file.seek(stretch * _STRETCH)
+        ends = np.flatnonzero(np.frombuffer(self._file.read(_STRETCH), np.uint8) == 10)
+        self._file.seek(stretch * _STRETCH + int(ends[line - 2 - self._counts[stretch]]) + 1)
+        return self._cells(self._file.readline().decode(), line)
+
+    def _cells(self, text: str, line: int) -> Sequence[Cell]:
+        return next(split([text], self.delimiter, line), (line, []))[1]
+
+    def _parse(self, columns: list[int], width: int, quotes: bool, loose: list[Row] | None) -> Any:
+        """With no list for rows of another width it is parallel, and fails at the first."""
+        import pyarrow
+        from pyarrow import csv
+
+        odd: list[tuple[int, str]] = []
+
+        def set_aside(row: Any) -> str:
+            odd.append((row.number, row.text))
+            return "skip"
+
+        names, wanted = [str(j) for j in range(width)], sorted({str(j) for j in columns})
+        self._file.seek(0)
+        table = csv.read_csv(
+            pyarrow.PythonFile(self._file, "r"),
+            csv.ReadOptions(
+                use_threads=loose is None, skip_rows=self.head[-1][0], column_names=names
+            ),
+            csv.ParseOptions(
+                delimiter=self.delimiter or "\x1f",
+                newlines_in_values=quotes,
+                ignore_empty_lines=False,
+                invalid_row_handler=None if loose is None else set_aside,
+            ),
+            csv.ConvertOptions(
+                check_utf8=False,
+                column_types=dict.fromkeys(wanted, pyarrow.string()),
+                include_columns=wanted,
+            ),
+        )
+        if loose is not None:
+            loose += [(line, self._cells(text, line)) for line, text in odd]
+        return table
+
+    def _in_bulk(self, columns: list[int], width: int) -> Rest | None:
+        """None if rows and lines differ, as they do where a cell holds a line break."""
+        import pyarrow
+
+        (count, quotes, marked), first = self._index(), self.head[-1][0] + 1
+        loose: list[Row] = []
+        try:
+            table = self._parse(columns, width, quotes, None)
+        except pyarrow.ArrowInvalid:
+            try:
+                table = self._parse(columns, width, quotes, loose)
+            except ValueError:
+                return None
+        marked = sorted({line for line in marked if line >= first} - dict(loose).keys())
+        if len(table) + len(loose) != count + 1 - first or len(marked) > sheets.HEAD:
+            return None
+        lines = np.arange(first, count + 1, dtype=np.int32)
+        lines = np.delete(lines, [line - first for line, _ in loose]) if loose else lines
+        while len(lines) and not any(map(str.strip, self.row(int(lines[-1])))):
+            lines, table = lines[:-1], table.slice(0, len(lines) - 1)
+        if marked:
+            kept = ~np.isin(lines, marked)
+            lines, table = lines[kept], table.filter(kept)
+            loose += [(line, self.row(line)) for line in marked]
+        return Rest(lines, [table[str(j)] for j in columns], sorted(loose))
+
+    def rest(self, columns: list[int], width: int) -> Rest:
+        nothing = super().rest(columns, width)
+        if self._is_whole:
+            return nothing
+        plain = self.delimiter != " " and self.delimiter.isascii() and self._last is None
+        if plain and max(columns) < width and (found := self._in_bulk(columns, width)):
+            return found
+        return nothing._replace(loose=[row for row in self._rows() if row[0] > self.head[-1][0]])
