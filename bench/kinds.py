@@ -19,7 +19,9 @@ CENSORED = {
     "Pareto(0.5), capped at 5": models.Censored(models.Pareto(0.5), 5.0),
     "Burr(0.5, -1), capped at 10": models.Censored(models.Burr(0.5, -1), 10.0),
     "Fréchet(0.5), censored by Fréchet(1)": models.Censored(_FRECHET, models.Frechet(1.0)),
-    "Fréchet(0.5), caps by row": models.Censored(_FRECHET, models.LogNormal(2, 0.5)),
+    "Fréchet(0.5), caps by row": models.Censored(
+        _FRECHET, models.from_quantile(isf=lambda s: 10 - 8 * s, gamma=-1)
+    ),
 }
 DEPENDENT = {
     "ARMAX(0.5, 0.8)": models.ARMAX(0.5, 0.8),

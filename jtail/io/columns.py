@@ -106,7 +106,7 @@ class _Reading:
         if short:
             self._report.warnings.append(
                 f"line {short[0][0]} has {short[0][1]} cells, and the header "
-                f"{len(self.layout.names)}; in {len(short)} such rows, the last are taken as missing"
+                f"{len(self.layout.names)} ({len(short)} such rows); cells may be misplaced"
             )
         if hashed:
             self._report.notes.append(f"kept line {hashed[0]}, which starts with #, as data")
