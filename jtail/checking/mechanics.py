@@ -1,5 +1,7 @@
 """Checks that need only a few small samples."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -35,7 +37,7 @@ class SmallSamples:
             return Finding(
                 "FAIL", "a sample's estimate changes with the samples or levels beside it"
             )
-        size = {"n": _N, "runs": _RUNS, "replicates": 1, "seed": self._seed}
+        size: dict[str, Any] = {"n": _N, "runs": _RUNS, "replicates": 1, "seed": self._seed}
         study = simulate(self._model, {"e": estimator}, **size, target=0.0, progress=False)
         means = np.ma.masked_invalid(paths).mean(0).filled(np.nan)
         if not _same(study["e"].mean[_K // 2 :], means[_K // 2 :]):

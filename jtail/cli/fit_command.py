@@ -191,8 +191,10 @@ def run(options: argparse.Namespace) -> None:
             entries.append({"group": label, "error": str(error)})
             texts.append(f"{plain(title)}\n  No estimate: {error}")
         else:
-            entries.append({"group": label} | _as_data(fit, options))
-            texts.append(f"{plain(title)}\n{_as_text(fit, options)}")
+            if options.json:
+                entries.append({"group": label} | _as_data(fit, options))
+            else:
+                texts.append(f"{plain(title)}\n{_as_text(fit, options)}")
     if not fits:
         raise ValueError(errors[0])
     if options.plot:

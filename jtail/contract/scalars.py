@@ -84,7 +84,7 @@ def on_each(
 
         def at_level(point: tuple[Array, list[Array]]) -> Tree:
             one = _OneLevel(source(alone, point[0].reshape(1, 1)), needs)
-            return structure.unflatten(map(one.guarded, point[1]))(one.tail())
+            return jax.tree.unflatten(structure, map(one.guarded, point[1]))(one.tail())
 
         terms = len(sample.values) * sizing.nominal(sample.values.shape[1])
         narrow, wide = (

@@ -118,7 +118,7 @@ class Tail:
         """X_{k+1}."""
         return self._source.threshold()
 
-    def excess(self, i: Array) -> Array:
+    def excess(self, i: Whole) -> Array:
         """X_i − X_{k+1}, for a whole number i from 1 to k + 1 that grows in step with k."""
         return self._source.excess(self._real(i))
 

@@ -16,6 +16,7 @@ from jtail.backend.elementary import box_cox, log1p
 from jtail.backend.loops import repeat
 from jtail.backend.normal import normal_cdf
 from jtail.backend.records import record
+from jtail.backend.types import Tree
 
 
 class TailModel(Protocol):
@@ -86,7 +87,7 @@ class ParetoTail:
         stderr, k = self.stderr * variance**0.5, self.k / threshold_variance
         return dataclasses.replace(self, stderr=stderr, k=k)
 
-    def extended(self, kind: type[Model], **fields: Array) -> Model:
+    def extended(self, kind: type[Model], **fields: Tree) -> Model:
         """A model of a subclass, with these further or changed fields."""
         return kind(**vars(self) | fields)
 

@@ -14,7 +14,7 @@ _HIGHEST_RUNNING_ORDER = 8
 
 @estimator(static=("order",))
 def _whole_lehmer(tail: Tail, *, p: Real, order: int) -> Array:
-    moments = 1, *tail.log_moments(order)
+    moments = jnp.ones_like(tail.k), *tail.log_moments(order)
     upper, lower = (
         sum(jnp.where(j == at, m, 0) for j, m in enumerate(moments)) for at in (p, p - 1)
     )

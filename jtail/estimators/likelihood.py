@@ -44,18 +44,19 @@ class Excesses(NamedTuple):
         return cls.of(excesses, *(jnp.where(excesses > 0, a, 0) for a in tail.excess_counts()))
 
     @property
-    def count(self) -> Array:
+    def size(self) -> Array:
+        """How many are not censored."""
         return self.events.sum()
 
     @property
     def is_censored(self) -> Array:
-        return self.count < self.counts.sum()
+        return self.size < self.counts.sum()
 
     def _mean(self, terms: Array) -> Array:
-        return (self.counts * terms).sum(-1) / self.count
+        return (self.counts * terms).sum(-1) / self.size
 
     def _event_mean(self, terms: Array) -> Array:
-        return (self.events * terms).sum(-1) / self.count
+        return (self.events * terms).sum(-1) / self.size
 
     def _profile(self, theta: Array) -> tuple[Array, Array, Array]:
         """At each θ: the best scale, the mean log-likelihood, and its slope."""
@@ -100,19 +101,19 @@ class Excesses(NamedTuple):
         theta = jnp.expm1(root_between(score, *ends))
         likelihoods = jnp.where(real, self._likelihood(theta), -jnp.inf)
         gamma, scale = self._at(theta[likelihoods.argmax()])
-        none = ~(likelihoods.max() > 0) & (self.count > 0) & ~self.is_censored
+        none = ~(likelihoods.max() > 0) & (self.size > 0) & ~self.is_censored
         gamma = jnp.where(real.any(), gamma, jnp.nan)
         return Fitted(jnp.where(none, -1, gamma), jnp.where(none, self.unit, scale))
 
     def posterior_mean(self, least_points: int) -> Fitted:
         """The fit at the mean of θ over a grid, weighted by the likelihood."""
-        points = least_points + jnp.floor(jnp.sqrt(self.count))
+        points = least_points + jnp.floor(jnp.sqrt(self.size))
         j = jnp.arange(1, least_points + math.isqrt(len(self.y)) + 1, dtype=self.y.dtype)
-        quartile = self._ranked(self.count + 1 - jnp.floor(self.count / 4 + 0.5))
+        quartile = self._ranked(self.size + 1 - jnp.floor(self.size / 4 + 0.5))
         theta = (jnp.sqrt(points / (jnp.minimum(j, points) - 0.5)) - 1) / (3 * quartile) - 1
         likelihoods = lax.map(self._likelihood, theta)
-        weights = jax.nn.softmax(jnp.where(j <= points, self.count * likelihoods, -jnp.inf))
-        return self._at(jnp.where(self.count > 1, (weights * theta).sum(), jnp.nan))
+        weights = jax.nn.softmax(jnp.where(j <= points, self.size * likelihoods, -jnp.inf))
+        return self._at(jnp.where(self.size > 1, (weights * theta).sum(), jnp.nan))
 
     def _likelihood_of(self, gamma: Array) -> Array:
         """The mean log-likelihood at a γ > −1 and its best scale."""
@@ -137,14 +138,14 @@ class Excesses(NamedTuple):
             return -point[1] - self._mean(logs) / point[0] - self._event_mean(logs)
 
         at = jnp.stack([fitted.gamma, jnp.log(fitted.scale / self.unit)])
-        (a, b), (_, d) = -self.count * jax.hessian(likelihood)(at)
+        (a, b), (_, d) = -self.size * jax.hessian(likelihood)(at)
         return jnp.array([[d, -b], [-b, a]]) / (a * d - b * b)
 
     def interval(self, gamma: Array, z: Array) -> Array:
         """The γ ≥ −1 about the maximum whose profile likelihood is within z²/2 of it."""
         lowest = jnp.full_like(gamma, math.log(jnp.finfo(gamma.dtype).eps) / 2)
         best = jnp.maximum(jnp.log1p(gamma), lowest)  # All three are of ln(1 + γ).
-        cut = self._likelihood_of(jnp.expm1(best)) - z**2 / (2 * self.count)
+        cut = self._likelihood_of(jnp.expm1(best)) - z**2 / (2 * self.size)
 
         def margin(s: Array) -> Array:
             return self._likelihood_of(jnp.expm1(s)) - cut

@@ -70,8 +70,8 @@ def inflation(
     )
     found = _factor(logs - events * logs.sum(0) / jnp.maximum(events.sum(0), 1), n)
     if estimator is not None and censored is None:
-        above = (sample.entries_above(x, strictly) for strictly in (True, False))
-        ranks = (sum(above) + 1).astype(x.dtype) / 2
+        above, through = (sample.entries_above(x, strictly) for strictly in (True, False))
+        ranks = (above + 1 + through).astype(x.dtype) / 2
         each = jax.vmap(_influence_by_rank, (None, 0, 0, 1), 1)
         with contextlib.suppress(NoLimit):
             own = each(estimator, lax.stop_gradient(gamma), k[0].astype(x.dtype), ranks)

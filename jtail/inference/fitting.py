@@ -1,7 +1,6 @@
 """Fitting a tail to data, in one call."""
 
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +22,7 @@ from jtail.inference.classical_tail import by_estimator
 from jtail.inference.clusters import inflation
 from jtail.inference.curve import Estimate
 from jtail.inference.extremal_index import for_return_levels
-from jtail.inference.notes import failure
+from jtail.inference.notes import FLIPS, failure
 from jtail.inference.prior import Catalogue
 from jtail.inference.result import Fit, Held
 from jtail.inference.selection import Rule, make_rule, single_estimator
@@ -34,7 +33,6 @@ _AVERAGING = {
 }
 _LAW_VALUES = 2**16
 """What the catalogue holds for each sample, as a number of ranks."""
-_FLIPS: dict[str, Any] = {"upper": None, "lower": lambda x: -x, "absolute": abs}
 
 
 def fit(
@@ -105,10 +103,10 @@ def fit(
     >>> print(fit.sf(fit.isf(1e-4)).round(10))
     0.0001
     """
-    checks.one_of(_FLIPS)("tail", tail)
+    checks.one_of(FLIPS)("tail", tail)
     checks.one_of(_AVERAGING)("assume", assume)
     marks = {"censored": censored, "counts": counts, "dependent": dependent}
-    batch, sign = Batch(x, axis, nan_policy, n, _FLIPS[tail], **marks), -1 if tail == "lower" else 1
+    batch, sign = Batch(x, axis, nan_policy, n, FLIPS[tail], **marks), -1 if tail == "lower" else 1
     if k is None and estimator is None and threshold is None:
         method, heavy = _AVERAGING[assume], assume == "heavy"
         fields = batch.map(_by_averaging, prior.assuming(assume), work=Work(extra=_LAW_VALUES))

@@ -1,7 +1,7 @@
 """What a reader of a fit should know before trusting it. Each function takes one sample's fit."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from jtail.inference.selection import FAILURE_CAUSES, FEWEST_POSITIVES
 if TYPE_CHECKING:
     from jtail.inference.result import Fit
 
+FLIPS: dict[str, Any] = {"upper": None, "lower": lambda x: -x, "absolute": abs}
+"""What makes each tail an upper one."""
 _SMALL_SAMPLE, _SMALL_LEVEL = 200, 15
 _TIED_SHARE = 0.2
 _OUTLIER_SCORE = 3.5
@@ -142,10 +144,8 @@ def diagnose(fit: "Fit") -> Iterator[str]:
     positive, events = data.above(0), data if data.censored is None else data.where(~data.censored)
     yield from symptoms.cap(data)
     if fit._series is not None:
-        series = np.asarray(fit._series, float)
-        yield from symptoms.clusters(
-            {"lower": -series, "absolute": abs(series)}.get(fit.tail, series)
-        )
+        series, flip = np.asarray(fit._series, np.float64), FLIPS[fit.tail]
+        yield from symptoms.clusters(series if flip is None else flip(series), data)
     yield from _about_the_model(fit)
     if k < _SMALL_LEVEL or k + 2 < positive.size < _SMALL_SAMPLE:
         yield (

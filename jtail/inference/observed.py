@@ -1,10 +1,12 @@
 """One fit's data on the host, for its notes and its plots."""
 
+import bisect
+import operator
 from typing import NamedTuple
 
 import numpy as np
 
-from jtail.backend.types import Real, Whole
+from jtail.backend.types import Data, Real, Whole
 
 
 class Observed(NamedTuple):
@@ -19,19 +21,19 @@ class Observed(NamedTuple):
         return np.ones(len(self.values)) if self.counts is None else self.counts
 
     @property
-    def options(self) -> dict[str, np.ndarray | None]:
+    def options(self) -> dict[str, Data]:
         """What an estimator must be told of them."""
         return {"counts": self.counts, "censored": self.censored}
 
     @property
     def size(self) -> int:
-        return int(self.weights.sum())
+        return len(self.values) if self.counts is None else int(self.counts.sum())
 
-    def where(self, kept: np.ndarray) -> "Observed":
+    def where(self, kept: np.ndarray | slice) -> "Observed":
         return Observed(self.values[kept], *(None if a is None else a[kept] for a in self[1:]))
 
     def above(self, limit: float) -> "Observed":
-        return self.where(self.values > limit)
+        return self.where(slice(bisect.bisect_left(self.values, -limit, key=operator.neg)))
 
     def entry_of(self, rank: Whole) -> Whole:
         """Of a rank from 1."""

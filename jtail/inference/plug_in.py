@@ -110,7 +110,7 @@ def amse_level(sample: Sample, estimator: Estimator, *_: object) -> Array:
     offset, any_gamma = _shift(sample, estimator, gamma), holds_for_any_gamma(estimator)
     if any_gamma:
         light = _light_pilot(sample)
-        both = (gamma, beta, offset, rho), (*light, -1)
+        both = (gamma, beta, offset, rho), (*light, -jnp.ones_like(rho))
         gamma, beta, offset, rho = (
             jnp.where(light[0] > 0, a, b) for a, b in zip(*both, strict=True)
         )

@@ -186,9 +186,9 @@ class Fit:
         """One sample's values, with a lower tail's negated."""
         values, counts, censored = self._data[:3]
         held = Observed(
-            values.astype(np.float64), counts, None if censored is None else censored > 0
+            np.asarray(values, np.float64), counts, None if censored is None else censored > 0
         )
-        return held.where(np.isfinite(values))
+        return held.above(-np.inf)
 
     @property
     def notes(self) -> tuple[Any, ...]:

@@ -22,8 +22,9 @@ def _at_least(count: int, trials: int, chance: float) -> float:
 
 def cap(data: Observed) -> Iterator[str]:
     """A pile at the maximum, which the ties at the next values down do not explain."""
-    starts = np.flatnonzero(np.r_[True, np.diff(data.values) != 0])[: _NEIGHBOURS + 2]
-    ranks = np.r_[0, data.weights.cumsum()][starts]
+    ranks = [0]
+    while len(ranks) <= _NEIGHBOURS and ranks[-1] < data.size:
+        ranks.append(data.above(np.nextafter(data.at(ranks[-1] + 1), -np.inf)).size)
     if len(ranks) < 4 or (data.censored is not None and data.censored[0]):
         return
     pile, *others = np.diff(ranks)
@@ -36,15 +37,15 @@ def cap(data: Observed) -> Iterator[str]:
         )
 
 
-def clusters(series: np.ndarray) -> Iterator[str]:
+def clusters(series: np.ndarray, data: Observed) -> Iterator[str]:
     """More short gaps between extremes than a shuffled series would have."""
-    x = series[~np.isnan(series)]
-    steps = np.sign(np.diff(x))
+    x = series if len(series) == data.size else series[~np.isnan(series)]
+    stride = len(x) // 10_000 + 1
+    steps = x[1::stride] - x[:-1:stride]
     rises, falls = (steps > 0).sum(), (steps < 0).sum()
     if len(x) < 100 or max(rises, falls) >= _SORTED * (rises + falls):
         return
-    place = len(x) - int(len(x) ** (2 / 3))
-    gaps = np.diff(np.flatnonzero(x > np.partition(x, place)[place]))
+    gaps = np.diff(np.flatnonzero(x > data.at(int(len(x) ** (2 / 3)) + 1)))
     rate = (len(gaps) + 1) / len(x)
     for short in sorted({1, math.ceil(0.2 / rate)}):
         count, chance = int((gaps <= short).sum()), 1 - (1 - rate) ** short

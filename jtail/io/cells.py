@@ -112,9 +112,9 @@ class Cells:
         def bare(places: list[int]) -> tuple[list[Cell], np.ndarray]:
             return [numbers.without_unit(self[j], unit) for j in places], self._lines[places]
 
-        convention = convention or numbers.decimal_mark(
-            *bare(self._witnesses(text)), delimiter, remarks
-        )
+        if convention is None:
+            cells, lines = bare(self._witnesses(text))
+            convention = numbers.decimal_mark(cells, lines, delimiter, remarks)
         count = len(self._loose)
         values, places = (
             np.concatenate([np.full(count, np.nan), np.empty(0) if stored is None else stored]),

@@ -169,7 +169,9 @@ class _Reading:
     def _summaries(self, values: np.ndarray, places: np.ndarray) -> np.ndarray:
         if self._options.totals == "keep" or "counts" in self.roles:
             return places[:0]
-        at_hand = np.flatnonzero(places < len(self._loose))
+        at_hand = np.flatnonzero(
+            places < (len(self._loose) if len(self._loose) == len(self.lines) else 300)
+        )
         sure, doubtful = totals.find_totals(
             values, lambda j: self.row(places[j]), at_hand, self._body.has_odd_label
         )
@@ -216,7 +218,7 @@ class _Reading:
         gone[[j for j in invalid if not options.skip_invalid]] = True
         if not options.missing and not absent.all():
             data = (values[~absent], self.lines[~absent]) if absent.any() else (values, self.lines)
-            suspects.check_codes(*data, report)
+            suspects.check_codes(data[0], data[1], report)
         return values, gone
 
     def counts(self, used: np.ndarray) -> np.ndarray:

@@ -113,7 +113,7 @@ def _header(rows: list[Row], numeric: list[int], wanted: list[str]) -> int | Non
     after_gap = [j for j in top if 0 < j < 10 and rows[j][0] > rows[j - 1][0] + 1]
     in_words = [j for j in after_gap if not any(c.isdigit() for c in "".join(map(label, top[j])))]
     first = next((j for j in in_words if count(_is_text, top[j]) == len(numeric)), 0)
-    candidates = []
+    candidates: list[tuple[bool, int, bool, int]] = []
     for place, row in top.items():
         numbers, full = count(looks_numeric, row), _filled(row) >= usual
         if place >= first and count(_is_text, row) and (full or not numbers):

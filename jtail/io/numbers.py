@@ -93,7 +93,10 @@ def looks_numeric(cell: Any) -> bool:
 
 
 def decimal_mark(
-    cells: Sequence[Any], lines: Sequence[int], delimiter: str | None, remarks: list[str]
+    cells: Sequence[Any],
+    lines: Sequence[int] | np.ndarray,
+    delimiter: str | None,
+    remarks: list[str],
 ) -> str:
     """The decimal mark, from the cells that can be read in only one way."""
     proof: dict[str, int] = {}
@@ -136,8 +139,7 @@ def loose_unit(cells: Sequence[Any]) -> tuple[str, str] | None:
         for m in map(_AFFIXED.fullmatch, texts)
         if m and looks_numeric(m["number"]) and not re.match(r"0\d", m["number"])
     )
-    unit, count = (found.most_common(1) or [(None, 0)])[0]
-    return unit if 2 * count > len(filled) else None
+    return next((unit for unit, count in found.items() if 2 * count > len(filled)), None)
 
 
 def without_unit(cell: Any, unit: tuple[str, str] | None) -> Any:
@@ -151,7 +153,7 @@ def without_unit(cell: Any, unit: tuple[str, str] | None) -> Any:
 
 
 def parse(
-    cells: Sequence[Any], lines: Sequence[int], convention: str
+    cells: Sequence[Any], lines: Sequence[int] | np.ndarray, convention: str
 ) -> tuple[np.ndarray, list[int], str]:
     """The values, with NaN for the rest; the places of cells that are not numbers; the unit."""
     values, invalid = np.full(len(cells), math.nan), []

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 
 from jtail.io.layout import Layout, cell_at, is_commented, label, shape, units_of
 from jtail.io.numbers import is_missing, looks_numeric, without_unit
+from jtail.io.report import Report
 from jtail.io.sheet import Cell, Row
-from jtail.studies.lab import Report
 
 _LABELS_WITH_A_HASH = 0.2
 _USUAL = 0.8

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from jtail.studies.lab import Report
+from jtail.io.report import Report
 
 _NINES = np.array([10.0**digits - 1 for digits in range(3, 13)])
 _HIGH_CODES = np.sort(

@@ -15,7 +15,7 @@ from jtail.io.options import Options
 from jtail.io.sheet import Cell, Rest, Row, Sheet
 from jtail.io.unpacking import Bytes, start_of
 
-_STRETCH = 2**16
+_STRETCH, _SNIFFED = 2**16, 1500
 _NOT_TEXT = "the input is not text, xlsx, Parquet or .npy; if it is text, give --encoding"
 
 
@@ -29,6 +29,7 @@ class TextSheet(Sheet):
         if b"\0" in start_of(self._file):
             raise ValueError(_NOT_TEXT)
         start = start_of(self._file).decode(errors="ignore").replace("\ufeff", "")
+        start = "".join(itertools.islice(io.StringIO(start, newline=None), _SNIFFED))
         self.delimiter, self._last = find_delimiter(start, options), options.last_line
         with contextlib.closing(self._rows()) as rows:
             self.head = list(itertools.islice(rows, sheets.HEAD))
@@ -55,7 +56,7 @@ class TextSheet(Sheet):
                 ends = np.flatnonzero(np.frombuffer(last + stretch[:-1], np.uint8) == 10)
                 before = counts[-1] + (last != b"\n")
                 marked += (before + 1 + np.flatnonzero(codes[ends] == 35)).tolist()
-            counts.append(counts[-1] + np.count_nonzero(codes == 10))
+            counts.append(counts[-1] + int(np.count_nonzero(codes == 10)))
             quotes, last = quotes or b'"' in stretch, stretch[-1:]
         self._counts = np.array(counts)
         return counts[-1] + (last != b"\n"), quotes, marked

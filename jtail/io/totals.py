@@ -63,7 +63,7 @@ class _Search:
 
     def _share(self, size: float) -> float:
         some = self.values[:: max(len(self.values) // 20_000, 1)]
-        return max(np.count_nonzero(np.abs(some) >= size), 1) / len(some)
+        return max(int(np.count_nonzero(np.abs(some) >= size)), 1) / len(some)
 
     def _data(
         self, start: int = 0, stop: int | None = None, less: Iterable[int] = ()
@@ -183,12 +183,10 @@ def find_totals(
     with np.errstate(all="ignore"):
         search.among_odd_rows([place for place, row in rows.items() if is_marked(row)])
         search.found |= {j: 0 for j in named if min(j, len(values) - 1 - j) < 5}
-        for step in (
-            search.at_the_ends,
-            *(functools.partial(search.in_a_chain, b) for b in (False, True)),
-            search.at_the_ends,
-        ):
-            step()
+        search.at_the_ends()
+        for backwards in (False, True):
+            search.in_a_chain(backwards)
+        search.at_the_ends()
     sure = [
         j
         for j, chance in search.found.items()

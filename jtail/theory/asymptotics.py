@@ -258,7 +258,8 @@ def _of_function(gamma: Array, rho: Array, *, f: Any, k: int) -> delta.Expansion
 def _of_estimator(
     estimator: Estimator, *tail: Array, heavy: bool, safely: bool = False
 ) -> tuple[delta.Expansion, Array, Array, Array]:
-    law = limit_law(*tail, heavy=heavy)
+    gamma, rho, beta, period, k = tail
+    law = limit_law(gamma, rho, beta, period, k, heavy)
     found, doubt = (audit.examine_safely if safely else audit.examine)(estimator, law)
     origin_bias = jnp.where(jnp.isnan(found.bias), jnp.nan, delta.origin_bias(estimator, law))
     return found, doubt, origin_bias, delta.usual_offset(estimator, law)

@@ -68,7 +68,8 @@ def _by_differences(estimator: Estimator, law: LimitLaw) -> tuple[Expansion, Arr
         return moved.values(added, step * da, step * (1 - da))[0]
 
     signs = jnp.array([-1, 0, 1], t.dtype)[:, None]
-    low, middle, high = jax.vmap(jax.vmap(value), (None, None, 0))(*moved.directions, signs * steps)
+    added, da = moved.directions
+    low, middle, high = jax.vmap(jax.vmap(value), (None, None, 0))(added, da, signs * steps)
     both = jnp.stack([high - low, high - 2 * middle + low]) / 2
     both = jnp.where(jnp.abs(both) > eps**0.4 * jnp.abs(both[0]).max(), both, 0) / steps
     variance = moved.covariance(both[:1, :-1])[0, 0]
