@@ -26,7 +26,7 @@ lint: .venv-test/ready
 
 docs: .venv-test/ready
 	.venv-test/bin/pip install -q -e ".[docs]"
-	.venv-test/bin/mkdocs build --strict
+	.venv-test/bin/zensical build --strict
 
 bench: .venv-bench/ready
 	.venv-bench/bin/python -m bench $(PARTS)

@@ -1,14 +1,14 @@
 site_name: jtail
 site_description: Estimate how heavy a tail is, with JAX
-strict: true
 theme:
-  name: material
   font: false
 nav:
   - index.md
   - Using it:
       - choosing.md
       - fit.md
+      - kinds-of-data.md
+      - files.md
       - command-line.md
       - simulation.md
       - theory.md

@@ -30,6 +30,9 @@ def _scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*dropped 1 row above the table")
+
+
 def run_notebook(path):
     notebook, names = nbformat.read(path, 4), {"__name__": "notebook"}
     nbformat.validate(notebook)

@@ -11,7 +11,9 @@ from jtail.io.options import Options, quoted
 from jtail.io.sheet import Row
 
 _DEEPEST_HEADER, _SEEN = 40, 500
-_SPOILED_NUMBER = re.compile(r"^[#<>~]\S|\d[.,]\d")  # such as #DIV/0!, <5 or about 3.5
+_SPOILED_NUMBER = re.compile(
+    r"^[#<>~]\S|\d[.,]\d|\b(?!19|20)\d{3,}"
+)  # such as #DIV/0!, <5 or about 3.5
 _ONLY_A_NUMBER = re.compile(
     r"[<>~≤≥≈]=? ?\W?\d.*|\d[\d.,]* ?(\+|[kKM]|[mb]illion)|#[A-Z/0]+[!?]|#{3,}"
 )
@@ -87,6 +89,14 @@ def _holds_units(row: Sequence[Any], below: list[Row], numeric: list[int]) -> bo
     )
 
 
+def _is_labelled_as(row: Sequence[Any], below: list[Row]) -> bool:
+    """Whether a row has a label of the same make as the next row's, such as a date or R001."""
+    pairs = zip(row, below[0][1], strict=False) if below else ()
+    return any(
+        shape(a) == shape(b) and ("9" in shape(a) or label(a) == label(b) != "") for a, b in pairs
+    )
+
+
 def _numeric_columns(rows: list[Row]) -> list[int]:
     found = []
     for j in range(max(len(row) for _, row in rows)):
@@ -123,7 +133,8 @@ def _header(rows: list[Row], numeric: list[int], wanted: list[str]) -> int | Non
             ):
                 break  # It is data, and will be refused as such.
             follows = bool(candidates) and candidates[-1][1:] == (_filled(row), True, place - 1)
-            if not (follows and _holds_units(row, rows[place + 1 :], numeric)):
+            below = rows[place + 1 :]
+            if not (follows and (_holds_units(row, below, numeric) or _is_labelled_as(row, below))):
                 candidates.append((not numbers, _filled(row), is_name, place))
         if place >= first and numbers and (full or candidates):
             break
@@ -161,6 +172,8 @@ def find_layout(rows: list[Row], names: list[str] | None, options: Options) -> L
     """The layout, from the first rows that are not empty."""
     if not rows:
         raise ValueError("the input holds no data")
+    if len(rows) == 1 and names is None and not any(map(looks_numeric, rows[0][1])):
+        raise ValueError("the input holds one line of text, and no rows of data")
     if names is not None:
         return Layout(list(map(label, names)), _numeric_columns(_without_units(rows[:_SEEN])), 0)
     skipped = next((j for j, (_, row) in enumerate(rows) if not is_commented(row)), 0)

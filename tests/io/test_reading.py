@@ -139,6 +139,8 @@ def test_an_ambiguity_names_the_option_that_settles_it(content, message, options
         ("", "empty"),
         ("p;x\na;1.5\nb;2,5\n", "mixes decimal marks"),
         ("x\n#DIV/0!\n1\n2\n", "line 2: '#DIV/0!' is not a number"),
+        ("p,x\nR1,about 4176\nR2,1\nR3,2\n", "line 2: 'about 4176' is not a number"),
+        ("p,x\nR1,pending\nR2,1\nR3,2\n", "line 2: 'pending' is not a number"),
         ("x\n$1\n€2\n", "mixes units"),
         ("p,x\na,1\nb,1,234\nc,5\n", "line 3 has 3 cells"),
         ('p,x\na,1\n"b,2\nc,3\n', "quotation marks"),
@@ -148,7 +150,7 @@ def test_an_ambiguity_names_the_option_that_settles_it(content, message, options
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + b"x" * 99, "not text"),
         (saved(lambda b: np.save(b, np.array([{}]), allow_pickle=True)), "as a .npy file"),
     ],
-    ids=range(11),
+    ids=range(13),
 )
 def test_what_cannot_be_read_is_refused(content, message, read):
     with pytest.raises(ValueError, match=message):
