@@ -111,8 +111,20 @@ class Excesses(NamedTuple):
         j = jnp.arange(1, least_points + math.isqrt(len(self.y)) + 1, dtype=self.y.dtype)
         quartile = self._ranked(self.size + 1 - jnp.floor(self.size / 4 + 0.5))
         theta = (jnp.sqrt(points / (jnp.minimum(j, points) - 0.5)) - 1) / (3 * quartile) - 1
-        likelihoods = lax.map(self._likelihood, theta)
-        weights = jax.nn.softmax(jnp.where(j <= points, self.size * likelihoods, -jnp.inf))
+        theta = jnp.where(theta == 0, jnp.finfo(theta.dtype).eps, theta)
+
+        def gains_over(base: Array) -> Array:
+            """Of the log-likelihood, taken term by term so that they keep their digits."""
+            terms = log1p(base * self.y) / base
+            scale = self._mean(terms)
+            change = lax.map(lambda t: self._mean(log1p(t * self.y) / t - terms), theta)
+            gains = -jnp.log1p(change / scale) - theta * change - (theta - base) * scale
+            return jnp.where(j <= points, self.size * gains, -jnp.inf)
+
+        base = theta[least_points // 2]
+        if theta.dtype == jnp.float32:  # It needs a base near the maximum.
+            base = theta[lax.stop_gradient(gains_over(base)).argmax()]
+        weights = jax.nn.softmax(gains_over(base))
         return self._at(jnp.where(self.size > 1, (weights * theta).sum(), jnp.nan))
 
     def _likelihood_of(self, gamma: Array) -> Array:

@@ -118,7 +118,9 @@ def mean_excess(x: Data) -> Panel:
     j = _ranks(len(values) - 1)
     j = j[(masses[j - 1] >= min(3, masses[j.max() - 1])) & (values[j - 1] > values[j])]
     dots = Mark(values[j], totals[j - 1] / masses[j - 1], dots=True)
-    return Panel("threshold", "mean excess", {}, "Mean excess", marks=[dots])
+    cut_short = data.censored is not None and data.censored[0]
+    title = "Mean excess" + ", cut off at the largest value" * bool(cut_short)
+    return Panel("threshold", "mean excess", {}, title, marks=[dots])
 
 
 def extremal_indices(x: Data, k: Whole) -> Panel:

@@ -58,7 +58,7 @@ class _Reading:
         last = math.inf if options.last_line is None else options.last_line
         head = [row for row in sheet.head if row[0] <= last]
         rows = table_rows.filled(head, Report(), True)
-        self.layout = layouts.find_layout(rows, sheet.names, options)
+        self.layout = layouts.find_layout(rows, sheet, options)
         if not (rows := rows[self.layout.start :]):
             raise ValueError("the input holds no rows of data")
         self._body = Body(self.layout, rows, sheet.delimiter)
@@ -144,6 +144,7 @@ class _Reading:
             if count < _MOST_LOOKED_AT // 10:
                 self._require_one_table(place, values)
             is_note = line > end and len(text.split()) > 1 and not suspects.is_numberlike(text)
+            is_note &= sum(bool(label(cell)) for cell in row) <= 1
             if (
                 is_note
                 or text == self.name("column")
@@ -182,6 +183,20 @@ class _Reading:
             )
         return places[sorted(sure + doubtful)]
 
+    def _look_for_a_gap(self, values: np.ndarray, absent: np.ndarray) -> None:
+        """Warn if the largest value is among a few rows that the only gap sets apart."""
+        if self.order is not None or len(self.layout.names) < 2 or len(self._loose) < len(values):
+            return
+        gaps = np.flatnonzero(np.diff(self.lines) > 1) + 1
+        if (
+            len(gaps) == 1
+            and 0.8 * len(values) < gaps[0] <= np.where(absent, -np.inf, values).argmax()
+        ):
+            self._report.warnings.append(
+                f"the rows from line {self.lines[gaps[0]]} stand apart and hold the maximum; "
+                f"if they are another table, give --last-line {self.lines[gaps[0] - 1]}"
+            )
+
     def values(self) -> tuple[np.ndarray, np.ndarray]:
         """The column's numbers, and which rows are no data at all."""
         options, report = self._options, self._report
@@ -216,6 +231,7 @@ class _Reading:
         gone = np.zeros(len(values), bool)
         gone[summaries], absent[summaries] = True, True
         gone[[j for j in invalid if not options.skip_invalid]] = True
+        self._look_for_a_gap(values, absent)
         if not options.missing and not absent.all():
             data = (values[~absent], self.lines[~absent]) if absent.any() else (values, self.lines)
             suspects.check_codes(data[0], data[1], report)

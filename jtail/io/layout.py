@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from jtail.io.numbers import is_missing, looks_numeric, loose_unit, without_unit
 from jtail.io.options import Options, quoted
-from jtail.io.sheet import Row
+from jtail.io.sheet import Row, Sheet
 
 _DEEPEST_HEADER, _SEEN = 40, 500
 _SPOILED_NUMBER = re.compile(
@@ -168,16 +168,18 @@ def is_commented(row: Sequence[Any]) -> bool:
     )
 
 
-def find_layout(rows: list[Row], names: list[str] | None, options: Options) -> Layout:
+def find_layout(rows: list[Row], sheet: Sheet, options: Options) -> Layout:
     """The layout, from the first rows that are not empty."""
+    names, delimiter = sheet.names, sheet.delimiter
     if not rows:
         raise ValueError("the input holds no data")
     if len(rows) == 1 and names is None and not any(map(looks_numeric, rows[0][1])):
         raise ValueError("the input holds one line of text, and no rows of data")
     if names is not None:
         return Layout(list(map(label, names)), _numeric_columns(_without_units(rows[:_SEEN])), 0)
-    skipped = next((j for j, (_, row) in enumerate(rows) if not is_commented(row)), 0)
-    if (skipped and re.match(r"#\S*\d", rows[skipped - 1][1][0])) or options.header:
+    opening = (is_commented(row) or label(row[0]).startswith(("//", "% ")) for _, row in rows)
+    skipped = next((j for j, is_comment in enumerate(opening) if not is_comment), 0)
+    if (skipped and re.match(r"#\S*\d", label(rows[skipped - 1][1][0]))) or options.header:
         skipped = 0  # Those are labels, such as #17.
     given = rows[skipped : skipped + _SEEN]
     seen = _without_units(given)
@@ -204,7 +206,8 @@ def find_layout(rows: list[Row], names: list[str] | None, options: Options) -> L
     below = seen[start:]
     # R writes no name above its row labels.
     longer = below and all(len(row) == len(found) + 1 and label(row[-1]) for _, row in below)
-    if longer and _counts_or_names(below):
+    split_numbers = all(label(cell).isdecimal() for _, row in below for cell in row[-2:])
+    if longer and _counts_or_names(below) and not (split_numbers and delimiter == ","):
         found.insert(0, "")
     return Layout(found, _numeric_columns(below) if below else [], skipped + start, skipped + place)
 
@@ -276,11 +279,9 @@ def only_numeric_column(layout: Layout, rows: list[Row], taken: Collection[int])
         raise ValueError(
             f"several columns hold numbers{told}; give --column one of {_listed(layout, columns)}"
         )
-    if len(free) > 1 and _only_counts_rows(cells[columns[0]]):
-        other = max(
-            (j for j in free if j != columns[0]),
-            key=lambda j: sum("9" in shape(c) for c in cells[j]),
-        )
+    digits = {j: sum("9" in shape(cell) for cell in cells[j]) for j in free if j != columns[0]}
+    if any(digits.values()) and _only_counts_rows(cells[columns[0]]):
+        other = max(digits, key=digits.__getitem__)
         raise ValueError(
             f"only {quoted(describe(layout, columns[0]))} holds plain numbers, and they look like "
             f"row numbers or years, while {quoted(describe(layout, other))} holds "

@@ -35,6 +35,7 @@ _WRAPPED = re.compile(
     rf"(?P<digits>[\d.,][\d.,' ]*?)(?P<exponent>[eEdD][-+]?\d+)?(?P<minus>-?) ?"
     rf"(?P<after>%|{_UNIT})? ?(?P<close>\)?)"
 )
+_NO_CENTS = re.compile(r"(?<=\d)([.,])--?")  # as in 50,-
 _LOOKALIKES = str.maketrans({"−": "-", "–": "-", "’": "'", "\u200b": None, "\u200e": None})
 MARKS = {"point": (".", ","), "comma": (",", ".")}
 GRAMMARS = {
@@ -45,8 +46,8 @@ GRAMMARS = {
 }
 _SIMPLE = re.compile(r"-?\d+(\.\d+)?(e[-+]?\d+)?", re.ASCII)
 _AFFIXED = re.compile(
-    r"(?P<before>[^\s\d<>~=#+-]{1,4}\s|[A-Z]{0,2}[^\w\s<>~=#+(*.,'\"-]\s?|)"
-    r"(?P<number>[-+−]?\d(?:[\d.,'\s]*\d)?)(?P<after>\s?(?:[^\s\d.,:+*)/-]\S{0,11})?)"
+    r"(?P<before>[^\s\d<>~=#+-]{1,4}\s|[^\W\d]{1,3}\.|[A-Z]{0,2}[^\w\s<>~=#+(*.,'\"-]\s?|)"
+    r"(?P<number>[-+−]?\d(?:[\d.,'\s]*\d)?(?:[.,][-–]{1,2})?)(?P<after>\s?(?:[^\s\d.,:+*)/-]\S{0,11})?)"
 )
 
 
@@ -74,7 +75,7 @@ def read_number(cell: Any, convention: str) -> tuple[float, str] | None:
     )
     if text.lower().lstrip("+-") in ("inf", "infinity"):
         return -math.inf if text[0] == "-" else math.inf, ""
-    found = _WRAPPED.fullmatch(" ".join(text.split()))
+    found = _WRAPPED.fullmatch(_NO_CENTS.sub(r"\g<1>00", " ".join(text.split())))
     if not found or bool(found["open"]) != bool(found["close"]):
         return None
     signs = found["sign"] + found["sign2"] + found["minus"] + found["open"]

@@ -7,11 +7,13 @@ import numpy as np
 from jtail.io.report import Report
 
 _NINES = np.array([10.0**digits - 1 for digits in range(3, 13)])
+_REPEATED = np.outer(_NINES[2:] / 9, [7, 8]).ravel()
 _HIGH_CODES = np.sort(
-    np.r_[_NINES, _NINES + 0.9, _NINES + 0.99, 32767, 65535, 2**31 - 1, 1e20, 1e30]
+    np.r_[_NINES, _REPEATED, _NINES + 0.9, _NINES + 0.99, 32767, 65535, 2**31 - 1, 1e20, 1e30]
 )
 _LOW_CODES = -np.r_[1, 9, 99, 99.9, 99.99, _HIGH_CODES, 32768]
 _FAR = 3
+_VAST = re.compile(r"(?i)[mb]il+[ij]?[oóa]|thousand|tausend")
 
 
 def check_codes(values: np.ndarray, lines: np.ndarray, report: Report) -> None:
@@ -41,7 +43,8 @@ def check_codes(values: np.ndarray, lines: np.ndarray, report: Report) -> None:
 def is_numberlike(text: str) -> bool:
     """Whether text may be a value, such as >5000 or 1.2 million, and not a note."""
     is_note = ":" in text or len(text.split()) > 4 or re.match(r"\(?\d\)|[*©†\[]", text)
-    return bool(re.fullmatch("#{3,}", text) or (re.search(r"\d", text) and not is_note))
+    one_number = len(re.findall(r"\d[\d.,' -]*", text)) == 1 or _VAST.search(text)
+    return bool(re.fullmatch("#{3,}", text) or (one_number and not is_note))
 
 
 def may_exceed(text: str, largest: float) -> bool:
@@ -51,4 +54,4 @@ def may_exceed(text: str, largest: float) -> bool:
     digits = re.sub(r"\D", "", text)[:300]
     if text[0] in "<≤":
         return float(re.sub(r"\D", "", re.split(r"\.\d\d?\b", text)[0])[:300] or 0) > 10 * largest
-    return bool(re.search(r"[^\d\s.,'~*?-]", text)) or float(digits) > largest
+    return bool(re.search(r"[^\d\s.,'~*?-]", text)) or float(digits or 0) > largest

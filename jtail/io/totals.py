@@ -4,7 +4,6 @@ Arithmetic finds them. A match counts by how unlikely it is by chance, or by a l
 the others. Words only help where the figures do not add up.
 """
 
-import functools
 import itertools
 import math
 import re
@@ -44,6 +43,8 @@ class _Search:
 
     def __init__(self, values: np.ndarray) -> None:
         self.values, self._step = values, _resolution(values[:2000])
+        self._some = values[:: max(len(values) // 20_000, 1)]
+        self._largest = max(values.max(), -values.min())
         self.found: dict[int, float] = {}
 
     def looseness(self, place: int, figure: float, terms: int = 1) -> float:
@@ -55,22 +56,19 @@ class _Search:
         widths = self._step, self._step * terms**0.5, _resolution(np.array([value]))
         return min((w for w in widths if miss <= 0.501 * w + noise), default=math.inf) / abs(figure)
 
-    def chance(self, place: int, figure: float, terms: int) -> float:
+    def chance(self, place: int, figure: float, terms: int = 1) -> float:
         """That a value drawn from the data would match so closely."""
         if (looseness := self.looseness(place, figure, terms)) == math.inf:
             return 1.0
-        return min(looseness * self._share(abs(figure) / 2), 1.0)
+        some, step = self._some, _resolution(self.values[place : place + 1])
+        shares = [np.abs(some) >= abs(figure) / 2]
+        if looseness * abs(figure) > self._step * terms**0.5:  # It is rounded, as few others are.
+            shares.append(some % step == 0)
+        return min(looseness * math.prod(max(s.mean(), 1 / len(some)) for s in shares), 1.0)
 
-    def _share(self, size: float) -> float:
-        some = self.values[:: max(len(self.values) // 20_000, 1)]
-        return max(int(np.count_nonzero(np.abs(some) >= size)), 1) / len(some)
-
-    def _data(
-        self, start: int = 0, stop: int | None = None, less: Iterable[int] = ()
-    ) -> np.ndarray:
-        stop = len(self.values) if stop is None else stop
-        gone = [j - start for j in {*self.found, *less} if start <= j < stop]
-        return np.delete(self.values[start:stop], gone) if gone else self.values[start:stop]
+    def _data(self, less: Iterable[int] = ()) -> np.ndarray:
+        gone = list({*self.found, *less})
+        return np.delete(self.values, gone) if gone else self.values
 
     def _statistics(self, data: np.ndarray) -> list[float]:
         return [len(data), np.median(data), data.min(), data.max(), data.std(), data.std(ddof=1)]
@@ -99,61 +97,78 @@ class _Search:
                 self.found |= dict.fromkeys(block, 0)
 
     def at_the_ends(self) -> None:
-        """A sum of all the rest, with any other statistics of them beside it."""
-        size = len(self.values)
-        for rows in range(1, min(_EDGE, size - 4)):
-            for block, span in (
-                (range(size - rows, size), (0, size - rows)),
-                (range(rows), (rows, size)),
-            ):
-                fresh = [j for j in block if j not in self.found]
-                if not fresh or np.abs(self.values[fresh]).max() < abs(self._total) / 4:
+        """A sum or a mean of all the rest, with any other statistics of them beside it."""
+        size, data = len(self.values), self._data()
+        whole, count = data.sum(), len(data)
+        for rows in range(1, min(_EDGE, count - 4)):
+            for block in (range(size - rows, size), range(rows)):
+                if not (fresh := [j for j in block if j not in self.found]):
                     continue
-                data = self._data(*span)
-                if len(data) < 4:
-                    continue
+                total, terms = whole - self.values[fresh].sum(), count - len(fresh)
                 # If subtotals stand among the rest, they double its sum.
-                sums = [(j, data.sum() / times) for j in fresh for times in (1, 2)]
-                chance, total = min((self.chance(j, figure, len(data)), j) for j, figure in sums)
-                figures = [data.mean(), *self._statistics(data)] if chance < 1 else [0]
-                chance *= math.prod(
-                    min(self.looseness(j, f) for f in figures) for j in fresh if j != total
-                )
-                if chance < _SUSPECT:
+                keys = (total, terms), (total / 2, terms), (total / terms, 1)
+                chance, key = min((self.chance(j, *figure), j) for j in fresh for figure in keys)
+                if chance < _SUSPECT * 1e4 and len(fresh) > 1:
+                    figures = [total / terms, *self._statistics(self._data(less=fresh))]
+                    others = (min(self.looseness(j, f) for f in figures) for j in fresh if j != key)
+                    chance *= math.prod(looseness**0.5 for looseness in others)
+                if chance * 10 < _SUSPECT:
                     self.found |= dict.fromkeys(fresh, chance)
-
-    @functools.cached_property
-    def _total(self) -> float:
-        return float(self.values.sum()) / 3  # Subtotals and a total may count in it.
+                    whole, count = total, terms
 
     def in_a_chain(self, backwards: bool) -> None:
-        """Each the sum of the rows since the one before."""
-        places = np.delete(np.arange(len(self.values)), list(self.found)) if self.found else None
-        values = self._data()[:: -1 if backwards else 1]
-        start, chain, log_chance = 0, [], 0.0
-        while (hit := self._next_sum(values, start)) is not None:
-            place = len(values) - 1 - hit if backwards else hit
-            chain.append(place if places is None else int(places[place]))
-            log_chance += math.log10(self.chance(chain[-1], values[start:hit].sum(), hit - start))
-            start = hit + 1
+        """Each the sum of the rows since the start, or since one of those before it."""
+        direction = -1 if backwards else 1
+        places = np.arange(len(self.values), dtype=np.int32)
+        places = (np.delete(places, list(self.found)) if self.found else places)[::direction]
+        values = self._data()[::direction]
+        chains = (self._chain(values, places, fewest) for fewest in (2, 1))
+        log_chance, chain = min(chains)
         # A chain that stops short had many places at which to match.
-        tries = len(chain) + 2 * (len(values) - start >= _EDGE)
-        if chain and (chance := 10.0 ** min(log_chance + tries, 0)) < _SUSPECT:
-            self.found |= dict.fromkeys(chain, chance)
+        left = len(values) - 1 - chain[-1] if chain else 0
+        if chain and (chance := 10.0 ** min(log_chance + 2 * (left >= _EDGE), 0)) < _SUSPECT:
+            self.found |= dict.fromkeys(places[chain].tolist(), chance)
+            # A few rows after a total, such as a tax, are doubtful.
+            if len(values) - chain[0] <= 5 and not backwards:
+                self.found = dict.fromkeys(places[chain[0] :].tolist(), _SUSPECT) | self.found
 
-    def _next_sum(self, values: np.ndarray, start: int) -> int | None:
+    def _chain(
+        self, values: np.ndarray, places: np.ndarray, fewest: int
+    ) -> tuple[float, list[int]]:
+        """The logarithm of its chance, and its links. A group has at least `fewest` rows."""
+        chain: list[int] = []
+        log_chance, best, carried = 0.0, (0.0, 0), np.zeros(1)
+        while len(chain) < best[1] + _EDGE:
+            start = chain[-1] + 1 if chain else 0
+            if (found := self._next_sum(values, start, carried, fewest)) is None:
+                break
+            hit, figure = found
+            chain.append(hit)
+            if figure != values[start] or hit != start + 1:  # One row twice is no evidence.
+                log_chance += math.log10(10 * self.chance(places[hit], figure, hit - start + 1))
+            best = min(best, (log_chance, len(chain)))
+            carried = carried + values[start:hit].sum()
+            carried = np.unique(np.r_[0, np.sort(carried)[:_EDGE], carried.max()])
+        return best[0], chain[: best[1]]
+
+    def _next_sum(
+        self, values: np.ndarray, start: int, carried: np.ndarray, fewest: int
+    ) -> tuple[int, float] | None:
+        """The next value that is the sum of those from `start`, plus one of those carried."""
         length, done, total = 256, start, 0.0
         while done < len(values):
             part = values[done : done + length]
             sums = total + np.cumsum(part)
-            slack = self._step * (0.5 + 0.5 * (done + len(part) - start) ** 0.5) + 1e-11 * abs(
-                sums[-1]
-            )
-            for j in np.flatnonzero(np.abs(sums - 2 * part) <= slack).tolist():
-                terms, miss = done + j - start, abs(sums[j] - 2 * part[j])
+            gaps = 2 * part - sums
+            slack = self._step * (done + len(part) - start) ** 0.5 + 1e-11 * abs(sums[-1])
+            for j in np.flatnonzero((gaps >= carried[0] - slack) & (gaps <= carried[-1] + slack)):
+                terms, before = done + j - start, carried[np.abs(carried - gaps[j]).argmin()]
                 rounding = self._step * 0.501 * terms**0.5 * (abs(part[j]) > 1e4 * self._step)
-                if terms >= 2 and part[j] and miss <= rounding + 1e-11 * abs(part[j]):
-                    return done + j
+                matches = abs(gaps[j] - before) <= rounding + 1e-11 * abs(part[j])
+                if matches and part[j] and (terms >= fewest or (before and not terms)):
+                    return int(done + j), sums[j] - part[j] + before
+            if abs(sums[-1]) > 4 * self._largest:
+                break
             done, total, length = done + len(part), sums[-1], min(4 * length, 2**16)
         return None
 

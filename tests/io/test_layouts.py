@@ -153,11 +153,36 @@ def with_subtotals(values, size, above=False):
         with_subtotals(CLEAN, 50, above=True),
         np.r_[with_subtotals(CLEAN, 40), CLEAN.sum()],
         np.r_[CLEAN.sum(), with_subtotals(CLEAN, 40)],
+        np.concatenate(
+            [np.r_[CLEAN[j : j + 50], CLEAN[: j + 50].sum()] for j in (0, 50, 100, 150)]
+        ),
+        np.concatenate([np.r_[part, part.sum()] for part in np.split(CLEAN, [1, 40, 41, 120])]),
+        np.concatenate(
+            [np.r_[with_subtotals(half, 25), half.sum()] for half in np.split(CLEAN, 2)]
+        ),
         np.r_[CLEAN, CLEAN.sum(), CLEAN.mean().round(), CLEAN.max()],
     ],
 )
 def test_totals_need_no_label(column):
     assert_array_equal(read("x\n" + "\n".join(map(str, column))).values, CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("last", "message"),
+    [
+        ([1_240_000], "line 202 looks like a total"),
+        ([CLEAN.sum(), CLEAN.sum() / 4], "looks like a total"),
+        (["over a million"], "line 202: 'over a million' is not"),
+        ([88_888_888], "--missing=88888888"),
+    ],
+)
+def test_a_doubtful_last_row_is_refused(last, message):
+    with pytest.raises(ValueError, match=message):
+        read("town,x\n" + "".join(f"Oslo,{value}\n" for value in [*CLEAN, *last]))
+
+
+def test_a_dash_for_no_cents_is_no_minus():
+    assert read("town;x\nOslo;1.250,-\nBodø;7,50\n").values.tolist() == [1250, 7.5]
 
 
 def test_labels_in_any_language():
