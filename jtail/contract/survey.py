@@ -10,7 +10,6 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jtail.backend import programs
-from jtail.backend.kernels import host_job
 from jtail.backend.types import Tree, Whole
 from jtail.contract.statistics import Arrays, Point, Running, Statistic
 from jtail.contract.tail import SecondOrderGiven, Tail
@@ -180,7 +179,7 @@ def _needs(structure: Tree) -> Needs:
             return False
         return True
 
-    with host_job(False), jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         program = jax.make_jaxpr(dry_run)(jax.ShapeDtypeStruct((), jnp.float32)).jaxpr
         apart = found[0].apart or not programs.is_elementwise(program) or not broadcasts()
     passes = found[0].passes + sum(programs.varying_results(program))

@@ -208,6 +208,28 @@ class Model:
         return values if dtype is None else jnp.asarray(values, dtype)
 
 
+class Disturbed(Model):
+    """Samples that stray from a `model`, whose truths are still the ones to estimate."""
+
+    model: Model
+
+    gamma = property(lambda self: self.model.gamma)
+    second_order = property(lambda self: self.model.second_order)
+    scale = property(lambda self: self.model.scale)
+    extremal_index = property(lambda self: self.model.extremal_index)
+    _positive_share = property(lambda self: self.model._positive_share)
+    _in_time_order = property(lambda self: self.model._in_time_order)
+
+    def isf(self, s: Real) -> Real:
+        return self.model.isf(s)
+
+    def ppf(self, q: Real) -> Real:
+        return self.model.ppf(q)
+
+    def sf(self, x: Data) -> Real:
+        return self.model.sf(x)
+
+
 def require_model(value: Any, name: str = "model") -> Model:
     """Return the value if it is a model."""
     if not isinstance(value, Model):

@@ -3,14 +3,14 @@
 import numpy as np
 
 from jtail.backend.kernels import host_job
-from jtail.backend.types import Data, DType, Real, Seed
+from jtail.backend.types import DType, Real, Seed
 from jtail.data import checks
-from jtail.models.base import Block, Model, parameter, require_model
+from jtail.models.base import Block, Disturbed, Model, parameter, require_model
 
 _LIMITS_STREAM = np.uint32(2**31)
 
 
-class Censored(Model):
+class Censored(Disturbed):
     """The smaller of a value from `model` and an independent limit.
 
     Its γ and quantiles are the model's own. `sample` gives the recorded values, and
@@ -31,8 +31,7 @@ class Censored(Model):
     5.0 0.5
     """
 
-    _any_size, _is_censored = False, True
-    model: Model
+    _any_size, _traceable, _is_censored = False, False, True
     by: Model | Real
 
     def __init__(self, model: Model, by: Model | float) -> None:
@@ -40,23 +39,6 @@ class Censored(Model):
         if require_model(model)._is_censored or (isinstance(by, Model) and by._is_censored):
             raise TypeError("a censored model cannot be censored again, or censor another")
         self._set(model=model, by=by)
-
-    gamma = property(lambda self: self.model.gamma)
-    second_order = property(lambda self: self.model.second_order)
-    scale = property(lambda self: self.model.scale)
-    extremal_index = property(lambda self: self.model.extremal_index)
-    _positive_share = property(lambda self: self.model._positive_share)
-    _in_time_order = property(lambda self: self.model._in_time_order)
-    _traceable = False
-
-    def isf(self, s: Real) -> Real:
-        return self.model.isf(s)
-
-    def ppf(self, q: Real) -> Real:
-        return self.model.ppf(q)
-
-    def sf(self, x: Data) -> Real:
-        return self.model.sf(x)
 
     def _check_size(self, n: int) -> None:
         self.model._check_size(n)

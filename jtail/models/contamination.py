@@ -13,7 +13,7 @@ from jtail.backend.loops import scan
 from jtail.backend.types import Data, DType, Real, Tree
 from jtail.data import checks
 from jtail.data.tracing import library_of
-from jtail.models.base import Model, parameter, traceable
+from jtail.models.base import Disturbed, Model, parameter, traceable
 from jtail.models.custom import bisect
 
 
@@ -111,7 +111,7 @@ class Mixture(_Mixed):
         return self.isf(1 - np.asarray(q))
 
 
-class Contaminated(_Mixed):
+class Contaminated(Disturbed, _Mixed):
     """A law with outliers. Its γ, second order, scale and quantiles are the clean law's.
 
     Parameters
@@ -134,7 +134,6 @@ class Contaminated(_Mixed):
     """
 
     _static = ("count",)
-    model: Model
     outliers: Model
     fraction: Real
     count: int | None
@@ -150,20 +149,6 @@ class Contaminated(_Mixed):
             count = checks.count("count", count, 0)
         outliers = traceable(outliers) if isinstance(outliers, Model) else _Constant(outliers)
         self._set(model=traceable(model), outliers=outliers, fraction=fraction, count=count)
-
-    gamma = property(lambda self: self.model.gamma)
-    second_order = property(lambda self: self.model.second_order)
-    scale = property(lambda self: self.model.scale)
-    _positive_share = property(lambda self: self.model._positive_share)
-
-    def isf(self, s: Real) -> Real:
-        return self.model.isf(s)
-
-    def ppf(self, q: Real) -> Real:
-        return self.model.ppf(q)
-
-    def sf(self, x: Data) -> Real:
-        return self.model.sf(x)
 
     def _arguments(self) -> dict[str, Any]:
         outliers = self.outliers.value if isinstance(self.outliers, _Constant) else self.outliers

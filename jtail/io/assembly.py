@@ -1,0 +1,101 @@
+"""The rows of a sheet's table, and the cells of the columns asked for."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from jtail.io import layout as layouts
+from jtail.io import rows as table_rows
+from jtail.io.cells import Cells
+from jtail.io.layout import Layout, cell_at
+from jtail.io.options import Options
+from jtail.io.report import Report
+from jtail.io.rows import Body
+from jtail.io.sheet import Cell, Row, Sheet
+
+_ROLES = "by", "counts", "censored"
+
+
+def _chosen(layout: Layout, head: list[Row], options: Options) -> dict[str, int]:
+    """The place of the column for each role that has one."""
+    named = {role: getattr(options, role) for role in (*_ROLES, "column")}
+    found = {r: layouts.find_column(layout, n, f"--{r}") for r, n in named.items() if n is not None}
+    if options.column is None:
+        found["column"] = layouts.only_numeric_column(layout, head, found.values())
+    for one, other in itertools.combinations(found, 2):
+        if found[one] == found[other]:
+            raise ValueError(f"--{one} and --{other} name the same column")
+    return found
+
+
+class Assembly:
+    """The rows below a sheet's header. Places count the loose rows first, and then the bulk."""
+
+    def __init__(self, sheet: Sheet, options: Options, report: Report) -> None:
+        self._sheet, self._options, self._report = sheet, options, report
+        last = math.inf if options.last_line is None else options.last_line
+        head = [row for row in sheet.head if row[0] <= last]
+        rows = table_rows.filled(head, Report(), True)
+        self.layout = layouts.find_layout(rows, sheet, options)
+        if not (rows := rows[self.layout.start :]):
+            raise ValueError("the input holds no rows of data")
+        self._body = Body(self.layout, rows, sheet.delimiter)
+        self.roles = _chosen(
+            self.layout, [r for r in rows if not self._body.is_comment(r[1])], options
+        )
+        lines, bulk, loose = sheet.rest(list(self.roles.values()), self._body.width)
+        if len(lines) and lines[-1] > last:
+            lines, bulk = lines[lines <= last], [column[: (lines <= last).sum()] for column in bulk]
+        every = table_rows.filled(head + loose, report, trailing=not len(lines))
+        self._note_the_top(every)
+        self._loose = self._screened(every[self.layout.start :])
+        self.lines = np.concatenate([np.array([j for j, _ in self._loose], np.int32), lines])
+        self.cells = {
+            role: Cells([cell_at(row, j) for _, row in self._loose], column, self.lines)
+            for (role, j), column in zip(self.roles.items(), bulk, strict=True)
+        }
+        in_order = not (len(lines) and loose)
+        self.order = None if in_order else np.argsort(self.lines, kind="stable")
+
+    def _note_the_top(self, rows: list[Row]) -> None:
+        start, header = self.layout.start, self.layout.header
+        above = [line for j, (line, _) in enumerate(rows[:start]) if j != header]
+        units = (
+            header is not None and start > header + 1 and not layouts.is_commented(rows[header][1])
+        )
+        self._report.drop("above the table", above[: len(above) - units])
+        self._report.drop("with units", above[len(above) - units :])
+        if self._sheet.names is None and header is None and self._options.header is None:
+            self._report.notes.append(
+                "found no header, so the first numbers are data; if not, give --header"
+            )
+
+    def _screened(self, rows: list[Row]) -> list[Row]:
+        body, kept, short, hashed = self._body, [], [], []
+        for line, row in rows:
+            if body.is_comment(row):
+                self._report.drop("commented out with #", [line])
+                continue
+            if self._sheet.names is None and body.is_short(line, row):
+                short.append((line, len(row)))
+            if body.is_stray_label(row):
+                hashed.append(line)
+            kept.append((line, row))
+        if short:
+            self._report.warnings.append(
+                f"line {short[0][0]} has {short[0][1]} cells, and the header "
+                f"{len(self.layout.names)} ({len(short)} such rows); cells may be misplaced"
+            )
+        if hashed:
+            self._report.notes.append(f"kept line {hashed[0]}, which starts with #, as data")
+        return kept
+
+    def name(self, role: str) -> str:
+        return layouts.describe(self.layout, self.roles[role])
+
+    def row(self, place: int) -> Sequence[Cell]:
+        if place < len(self._loose):
+            return self._loose[place][1]
+        return self._sheet.row(int(self.lines[place]))
