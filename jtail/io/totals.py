@@ -137,15 +137,19 @@ class _Search:
     ) -> tuple[float, list[int]]:
         """The logarithm of its chance, and its links. A group has at least `fewest` rows."""
         chain: list[int] = []
-        log_chance, best, carried = 0.0, (0.0, 0), np.zeros(1)
+        log_chance, best, carried, was_a_group = 0.0, (0.0, 0), np.zeros(1), True
         while len(chain) < best[1] + _EDGE:
             start = chain[-1] + 1 if chain else 0
             if (found := self._next_sum(values, start, carried, fewest)) is None:
                 break
             hit, figure = found
+            # One row twice is no evidence, and it happens again and again in a sorted column.
+            if hit - start < 2 and not was_a_group:
+                break
             chain.append(hit)
-            if figure != values[start] or hit != start + 1:  # One row twice is no evidence.
+            if hit - start != 1:
                 log_chance += math.log10(10 * self.chance(places[hit], figure, hit - start + 1))
+            was_a_group = hit - start >= 2 or (hit == start and was_a_group)
             best = min(best, (log_chance, len(chain)))
             carried = carried + values[start:hit].sum()
             carried = np.unique(np.r_[0, np.sort(carried)[:_EDGE], carried.max()])

@@ -14,6 +14,7 @@ from scipy import optimize, stats
 import jtail
 from jtail import models
 from jtail.inference import symptoms
+from jtail.inference.observed import Observed
 from tests.support import ESTIMATORS, R2, SERIES, P, quick_if, series
 
 ML = jtail.generalized_pareto_ml
@@ -232,7 +233,8 @@ def test_independent_data():
 
 
 def test_false_clusters_are_rare():
-    assert np.mean([bool(list(symptoms.clusters(row))) for row in uniforms(1000)]) <= 0.05
+    found = [list(symptoms.clusters(row, Observed(-np.sort(-row)))) for row in uniforms(1000)]
+    assert np.mean(list(map(bool, found))) <= 0.05
     assert not noted("cluster", jtail.fit(GRID)) + noted("cluster", jtail.fit(GRID[::-1].round(1)))
 
 

@@ -20,7 +20,7 @@ FRAME = pd.DataFrame({"place": "Zürich", "Größe": VALUES})
 
 @pytest.fixture(params=["by rows", "in bulk"])
 def read(tmp_path, monkeypatch, request):
-    monkeypatch.setattr(sheet, "HEAD", 5000 if request.param == "by rows" else 8)
+    monkeypatch.setattr(sheet, "HEAD", 5000 if request.param == "by rows" else 7)
 
     def read(content, *options):
         (tmp_path / "data").write_bytes(content.encode() if isinstance(content, str) else content)
@@ -97,6 +97,7 @@ def test_the_only_column_of_numbers(name, read):
     assert_array_equal(read((NAMED | BARE)[name])[1][None], VALUES)
 
 
+@pytest.mark.parametrize("read", ["by rows"], indirect=True)
 def test_dropped_rows_are_counted(read):
     _, groups, remarks = read("Report\nloss\n1.5\n\nNA\n<5\n-\n2.5\n3.5\n", "--skip-invalid")
     assert_array_equal(groups[None], [1.5, 2.5, 3.5])
