@@ -44,7 +44,8 @@ def run_notebook(path):
     return names
 
 
-@pytest.mark.parametrize("path", [quick_if(p.name < "2", p, id=p.stem) for p in NOTEBOOKS])
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook(path):
     assert run_notebook(path)["jtail"] is jtail
 

@@ -30,6 +30,7 @@ def programs(home):
     return {path: path.read_bytes() for path in home.glob("jtail/*/*-cache")}
 
 
+@pytest.mark.slow
 def test_it_is_private_reused_and_repaired(tmp_path):
     expected, kept = fit(tmp_path), programs(tmp_path)
     assert kept

@@ -33,6 +33,7 @@ def file(tmp_path):
         ),
     ],
 )
+@pytest.mark.slow
 def test_one_answer_from_python_and_the_command_line(options, arguments, file, capsys):
     assert (
         main(

@@ -23,7 +23,7 @@ X[0] = np.abs(X[0])
 
 
 def pytest_generate_tests(metafunc):
-    dear = "gradient" in metafunc.function.__name__ or "float32" in metafunc.function.__name__
+    dear = any(word in metafunc.function.__name__ for word in ("gradient", "float32", "simulation"))
     each = []
     for name, estimator in ESTIMATORS.items():
         marks = [pytest.mark.xdist_group(name)] + [pytest.mark.slow] * (dear and name not in QUICK)

@@ -119,6 +119,7 @@ def test_a_memory_map_and_a_stream_keep_only_the_top(long, tmp_path):
     assert peak < long.nbytes / 10
 
 
+@pytest.mark.slow
 def test_five_million_values(long):
     assert_allclose(
         jtail.hill(long, nan_policy="omit")[999], jtail.hill(long, 1000, nan_policy="omit")

@@ -47,6 +47,7 @@ def sharded(kind, mapped):
 
 
 @pytest.mark.parametrize(("kind", "mapped"), [("Auto", True), ("Explicit", False), ("Auto", False)])
+@pytest.mark.slow
 def test_a_wide_batch_stays_sharded(kind, mapped):
     text, shard, found, of_host_data = in_child(sharded, kind, mapped)
     assert "all-gather" not in text

@@ -33,7 +33,7 @@ CASES |= {
     "p below 1": jtail.lehmer.bind(p=0.75),
     "tau = 1": jtail.second_order_rho.bind(tau=1),
 }
-DEAR = "generalized_pareto_ml", "zhang_stephens", "kernel", "triweight", "lehmer", "p below 1"
+QUICK = "hill", "mean_of_order_p", "moment", "corrected_hill", "generalized_pareto_pwm"
 X = np.random.default_rng(1).standard_t(3, 600)
 
 
@@ -57,7 +57,7 @@ def test_float64_matches_mpmath(name):
 
 
 @pytest.mark.xdist_group("long sample")
-@pytest.mark.parametrize("name", [quick_if(name not in DEAR, name) for name in CASES])
+@pytest.mark.parametrize("name", [quick_if(name in QUICK, name) for name in CASES])
 def test_float32_matches_mpmath_on_a_long_sample(name):
     x, literal = long_sample()
     levels = [500, 60_000]

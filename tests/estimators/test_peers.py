@@ -96,7 +96,8 @@ def test_own_quantiles_agree_with_each_other(estimator, x):
     assert_allclose(fit.expected_shortfall(0.1), mean, 1e-5)
 
 
-@pytest.mark.parametrize("m", [5, 12, quick_if(False, 60)])
+@pytest.mark.parametrize("m", [5, 12, 60])
+@pytest.mark.slow
 def test_the_likelihood_is_never_below_scipys(m):
     shapes = np.linspace(-0.9, 2, 32)[:, None]
     y = stats.genpareto.rvs(shapes, size=(32, m), random_state=m)
@@ -107,6 +108,7 @@ def test_the_likelihood_is_never_below_scipys(m):
         assert theirs[0] < -1 or ours <= stats.genpareto.nnlf(theirs, row) + 1e-9
 
 
+@pytest.mark.slow
 def test_it_says_when_there_is_no_maximum():
     fit = jtail.fit(np.array([0, 5, 8, 9, 9.5, 10]), 5, estimator=ML)
     assert (fit.gamma, fit.scale, fit.endpoint) == (-1, 10, 10)

@@ -54,6 +54,7 @@ def test_the_catalogue_holds_the_local_indices_of_known_laws():
     [models.Burr(1, -1), quick_if(False, models.Pareto(1)), quick_if(False, models.StudentT(3))],
     ids=repr,
 )
+@pytest.mark.slow
 def test_the_default_is_accurate_and_honest(model):
     entries = {"hill": jtail.hill, "fit": jtail.fit, "heavy": partial(jtail.fit, assume="heavy")}
     study = jtail.simulate(model, entries, n=1000, runs=1024, replicates=1, seed=5)
@@ -73,6 +74,7 @@ def test_units_order_and_powers(unit, power, seed):
     assert moved.k == plain.k
 
 
+@pytest.mark.slow
 def test_batches_jit_and_vmap():
     x = np.stack([X, X**2, np.ones(1000)])
     batch = jtail.fit(x)
@@ -129,6 +131,7 @@ def test_probabilities_quantiles_and_shortfall_agree():
 @pytest.mark.parametrize(
     "options", [{}, {"k": 100, "estimator": jtail.moment}], ids=["default", "moment"]
 )
+@pytest.mark.slow
 def test_the_curve_is_monotone_invertible_and_joins_the_data(model, options):
     x = model.sample((16, 1000))
     fit, s = jtail.fit(x, **options), np.geomspace(0.9, 1e-12, 200)
@@ -217,6 +220,7 @@ def test_ties_are_noted_and_rounding_does_little_harm():
     "model", [models.Uniform(), models.Normal(), models.LogNormal(), models.Exponential()], ids=repr
 )
 @pytest.mark.parametrize("n", [300, 10_000])
+@pytest.mark.slow
 def test_a_light_tail_is_doubted(model, n):
     notes = jtail.fit(model.sample((16, n))).notes
     assert all("may not be heavy" in " ".join(note) for note in notes)
@@ -238,6 +242,7 @@ def test_outliers_are_noted_only_when_present():
         ("siemens", 0.2, 0.38),
     ],
 )
+@pytest.mark.slow
 def test_real_data(name, low, high):
     assert low < jtail.fit(series(name), assume="heavy").gamma < high
     least, most = jtail.fit(series(name)).confidence_interval()

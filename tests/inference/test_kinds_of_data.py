@@ -127,7 +127,7 @@ def test_what_does_not_hold_under_caps_refuses():
     "options",
     [
         {},
-        {"k": 417},
+        quick_if(False, {"k": 417}),
         quick_if(False, {"threshold": 3.5}),
         quick_if(False, {"k": "amse"}),
         quick_if(False, {"k": 300, "estimator": ML}),

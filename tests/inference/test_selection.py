@@ -15,6 +15,7 @@ X = models.StudentT(2).sample((4, 250), seed=1)
 
 
 @pytest.mark.parametrize("name", SERIES)
+@pytest.mark.slow
 def test_amse_matches_r(name):
     assert jtail.select_k(series(name), "amse") == R[name]["amse_k"]
 
@@ -62,6 +63,7 @@ def test_rules_match_their_definitions(literal):
     assert_array_equal(jtail.select_k(X, literal.__name__[8:]), [literal(row) for row in X])
 
 
+@pytest.mark.slow
 def test_amse_uses_the_estimators_own_variance_and_bias():
     x = models.Burr(1, -1).sample(4000)
     rho = jtail.second_order(x).rho
@@ -87,6 +89,7 @@ def test_resamples_are_uniform_and_sorted():
 
 
 @pytest.mark.parametrize("rho", [quick_if(False, -0.75), -1.5])
+@pytest.mark.slow
 def test_danielssons_constant_by_simulation(rho):
     """Its square root, which some libraries use, is 39% and 14% too large here."""
     estimators = {"hill": jtail.hill, "gap": jtail.estimator(moment_gap)}
@@ -114,6 +117,7 @@ def test_the_bootstrap_serves_a_reduced_bias_estimator():
 
 
 @pytest.mark.parametrize("method", RULES)
+@pytest.mark.slow
 def test_every_rule_on_awkward_samples(method):
     x = models.Burr(1, -1).sample(250)
     integers = np.repeat(np.arange(7.0, 13), [2, 3, 5, 15, 80, 10])
@@ -125,6 +129,7 @@ def test_every_rule_on_awkward_samples(method):
     assert found[3] == 0
 
 
+@pytest.mark.slow
 def test_a_level_chosen_by_amse_ignores_units_and_powers():
     assert len({jtail.select_k(x) for x in (P, P**3, P[::-1] * 1e-4, P * 1e7, P * 1e250)}) == 1
 

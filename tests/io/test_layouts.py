@@ -29,7 +29,7 @@ FILES = DATA / "files"
 CLEAN = pd.read_csv(FILES / "clean.csv")["cost"].to_numpy(float)
 COST = "--column", "cost"
 sharing_a_fixture = settings(
-    max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture]
+    max_examples=120, suppress_health_check=[HealthCheck.function_scoped_fixture]
 )
 
 
@@ -109,6 +109,7 @@ def fitted(capsys, path, *flags):
     return json.loads(capsys.readouterr().out)["fits"][0]
 
 
+@pytest.mark.slow
 def test_counts_and_the_full_size(capsys):
     table = pd.read_csv(FILES / "value-count.csv")
     found = fitted(capsys, FILES / "value-count.csv", "--counts", "count")

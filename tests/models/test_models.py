@@ -83,6 +83,7 @@ def mixed_cdf(x):
         ),
     ],
 )
+@pytest.mark.slow
 def test_order_statistics_have_the_right_law(model, cdf):
     top = model.order_statistics(20, 2000, seed=1)
     assert (np.diff(top) <= 0).all()

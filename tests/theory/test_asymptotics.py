@@ -93,6 +93,7 @@ def test_closed_forms(estimator, variance, bias):
         assert_allclose(found.bias, np.broadcast_to(bias, found.bias.shape), rtol=1e-8, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_tails_that_are_not_heavy():
     g = np.array([-1.5, -0.4, -1e-7, 0])
     expected = {

@@ -49,6 +49,7 @@ def test_a_kink_at_the_limit_has_no_normal_limit():
     assert np.isnan(found.variance)
 
 
+@pytest.mark.slow
 def test_a_bisection_is_differenced():
     found = jtail.asymptotics(formulas.by_bisection, G, -1)
     assert not found.exact

@@ -27,6 +27,7 @@ def test_it_reaches_the_optimum_of_a_grid_search():
     assert abs(tuned.initial_risk - np.interp(0, grid, risk)) < 4 * tuned.initial_stderr
 
 
+@pytest.mark.slow
 def test_contamination_moves_beta_above_1_and_beats_hill():
     dirty = models.Contaminated(models.Pareto(0.5), models.Pareto(3), count=6)
     tuned = jtail.tune(jtail.harmonic_moment, dirty, n=100, k=[20, 60, 99], spread=2, steps=150)
