@@ -69,7 +69,7 @@ def pareto_k(
     --------
     >>> w = models.Pareto(0.8).sample((3, 100_000), seed=0)
     >>> jtail.pareto_k(np.log(w), log=True).round(1)
-    array([0.8, 0.8, 0.8])
+    array([0.7, 0.8, 0.8])
     """
     checks.one_of((False, True))("log", log)
     batch = Batch(

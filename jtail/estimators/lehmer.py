@@ -48,7 +48,7 @@ def lehmer(tail: Tail, *, p: Real) -> Array:
     Examples
     --------
     >>> print(jtail.optimize_amse(jtail.lehmer, gamma=1.0, rho=-1.0).params["p"].round(3))
-    1.437
+    1.4
     """
     lower = tail.mean(lambda v: v ** (p - 1))
     return jnp.where(jnp.isfinite(lower), tail.mean(lambda v: v**p) / (p * lower), jnp.nan)

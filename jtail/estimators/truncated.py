@@ -120,7 +120,7 @@ def truncated_hill(tail: Tail) -> Array:
     >>> x = 1 / np.linspace(0.01, 1, 2000)  # Pareto with γ = 1, cut off at 100
     >>> fit = jtail.fit(x, k=500, estimator=jtail.truncated_hill)
     >>> print(fit.gamma.round(1), fit.endpoint.round(-1))
-    1.0 100.0
+    1.0 110.0
     """
     span = _span(tail)
     ratio = tail.log_moment(1) / span

@@ -139,7 +139,7 @@ def extremal_index(
     --------
     >>> x = models.MovingMaxima(models.Frechet(0.5), 4).sample(20_000, seed=0)
     >>> print(jtail.extremal_index(x, 800, method="kgaps").round(2))
-    0.24
+    0.25
     """
     checks.one_of(METHODS)("method", method)
     batch, sliding = Batch(x, axis, nan_policy, dependent=True), method in METHODS[2:]

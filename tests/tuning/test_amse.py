@@ -95,3 +95,9 @@ def test_bad_arguments_are_named():
         jtail.optimize_amse(jtail.mean_of_order_p, 1, -1, n=100)
     with pytest.raises(ValueError, match="rho must lie"):
         jtail.optimize_amse(jtail.mean_of_order_p, 1, 0)
+
+
+@pytest.mark.slow
+def test_lehmers_best_order():
+    """The minimum of (Γ(2p − 1)/Γ(p)²)² 4^{−p}, by SciPy's search."""
+    assert_allclose(jtail.optimize_amse(jtail.lehmer, 1.0, -1.0).params["p"], 1.400441, 1e-5)
