@@ -158,7 +158,8 @@ class Estimator:
         depth = None if k is None else needs(bound).depth_for(k)
         entries = batch.marks.entries(batch) or depth or 0
         warn_if_slow(bound, math.prod(map(nominal, batch.shape)), entries, k)
-        work = Work(depth, min(math.prod(grid), POINTS_AT_ONCE), quicker=_streamed)
+        points, passes = min(math.prod(grid), POINTS_AT_ONCE), max(needs(bound).passes, 1)
+        work = Work(depth, points, passes, quicker=_streamed)
         return batch.restore(batch.map_levels(_estimates, bound, k, grid, work))
 
     def bind(self, **params: Tree) -> "Estimator":

@@ -76,7 +76,9 @@ def pareto_k(
         weights, axis, nan_policy, change=_without_minus_infinity if log else _not_negative
     )
     depth = None if batch.length is None else math.ceil(3 * batch.length**0.5) + 1
-    return batch.restore(batch.map(_pareto_k, _shrunk_shape.bind(log=log), work=Work(depth)))
+    return batch.restore(
+        batch.map(_pareto_k, _shrunk_shape.bind(log=log), work=Work(depth, passes=50))
+    )
 
 
 def _not_negative(weights: AnyArray) -> AnyArray:

@@ -134,6 +134,7 @@ class Contaminated(Disturbed, _Mixed):
     """
 
     _static = ("count",)
+    model: Model
     outliers: Model
     fraction: Real
     count: int | None
