@@ -13,6 +13,7 @@ import numpy as np
 
 from jtail.backend import sizing
 from jtail.backend.types import DType, Real, Seed, Whole
+from jtail.contract.survey import needs
 from jtail.data import checks
 from jtail.data.tracing import require_concrete
 from jtail.models.base import Model, require_model
@@ -138,7 +139,9 @@ def _sharing_programs(jobs: Sequence[Job]) -> list[Job]:
     work: dict[object, dict[int, int]] = collections.defaultdict(collections.Counter)
     for job in jobs:
         plan = job.plan
-        if plan.model._any_size and plan.model._traceable and plan.depth == plan.n:
+        # A sum over a whole array of ranks is rounded differently once that array is padded.
+        exact = not any(w.apart or w.arrays for w in map(needs, plan.declared.values()))
+        if exact and plan.model._any_size and plan.model._traceable and plan.depth == plan.n:
             runs = len(job.remaining) * plan.cut.task_runs
             work[family(job)][plan.depth] += runs * plan.cost_of_a_rank
     depths = {kind: sizing.shared_depths(each) for kind, each in work.items()}
