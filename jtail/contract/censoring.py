@@ -5,10 +5,11 @@ from jax import Array
 
 from jtail.backend.running import cumsum
 from jtail.backend.sorting import first_to_reach, rows
+from jtail.data.marks import PILE
 from jtail.data.sample import Sample
 
 _UNLIKE = 4.5  # standard errors
-_PILE, _PILE_SHARE = 3, 0.02
+_PILE_SHARE = 0.02
 
 
 def _events(sample: Sample, k: Array) -> Array:
@@ -31,7 +32,7 @@ def uncensored_share(sample: Sample, k: Array) -> tuple[Array, Array]:
     variance = share * (1 - share) * (1 / quarter - 1 / k)
     tied = sample.values_in(sample.entries_above(sample.values[:1], False)).astype(k.dtype)
     pile = tied - _events(sample, jnp.maximum(tied, 1))
-    piled = (pile >= _PILE) & (pile > _PILE_SHARE * k)
+    piled = (pile >= PILE) & (pile > _PILE_SHARE * k)
     return share, ~piled & (share - top_share <= _UNLIKE * jnp.sqrt(variance))
 
 

@@ -1,5 +1,6 @@
 """The door: a caller's samples go to the host's route or to the device's, and results come back."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
@@ -44,7 +45,8 @@ class Batch(Rows):
     def expand_table(self, reason: str) -> None:
         """Write out every value of a frequency table, for work that needs each rank."""
         if self.marks.counts is not None:
-            self.marks = self.marks.expanded(reason, traced=self._stays_with_jax())
+            self.marks.require_writable(reason, traced=self._stays_with_jax())
+            self.marks = dataclasses.replace(self.marks, expands=True)
 
     def _stays_with_jax(self, *args: Tree) -> bool:
         return self.on_device or tracing.is_traced(args, self._size, self.marks)
@@ -79,10 +81,11 @@ class Batch(Rows):
                 "second-order values, or load the data as an array"
             )
         if with_jax:
+            if self.marks.expands:
+                self.marks.require_writable("this estimator or rule", traced=True)
             with unguarded():
                 args = map_per_sample(partial(self._spread, jnp), args)
-            marks = self.marks.for_jax()
-            return on_device.map_rows(function, self, self._size, marks, args, work.depth)
+            return on_device.map_rows(function, self, self._size, self.marks, args, work.depth)
         return on_host.map_rows(function, self, self._size, self.marks, self._by_block(args), work)
 
     def _by_block(self, args: Tree) -> Callable[[slice, int], Tree]:

@@ -17,8 +17,9 @@ from jtail.data.rows import Rows
 from jtail.data.sample import Series
 from jtail.data.tracing import is_traced, known, on_host
 
+PILE = 3
+"""So many censored values at a sample's maximum are taken for a cap."""
 _MOST_WRITTEN_OUT = 20_000_000
-_PILE = 3
 _FLAGS = {"True", "False", "0", "1", "0.0", "1.0"}
 
 
@@ -56,19 +57,14 @@ class Marks:
         limits.require_memory(64 * self.largest_total, "every level of this table", "Give k=")
         return np.arange(1, self.largest_total)
 
-    def expanded(self, reason: str, traced: bool) -> "Marks":
+    def require_writable(self, reason: str, traced: bool) -> None:
+        """Raise unless the table can be written out."""
         if traced or (self.largest_total or 0) > _MOST_WRITTEN_OUT:
             raise ValueError(
                 f"{reason} needs every value of the table written out, which is done only on the "
                 f"host and for up to {_MOST_WRITTEN_OUT:,} values. The default fit, and hill, "
                 "moment or generalized_pareto_ml at a given k, read it row by row"
             )
-        return dataclasses.replace(self, expands=True)
-
-    def for_jax(self) -> "Marks":
-        if self.expands:
-            self.expanded("this", traced=True)
-        return self
 
     def is_capped(self, rows: Rows) -> bool:
         """Whether, as far as can be seen now, censored values pile up at a sample's maximum."""
@@ -76,7 +72,7 @@ class Marks:
             return False
         x = rows.changed(on_host(rows.array))
         at_top = self.censored & (x == np.fmax.reduce(x, -1, keepdims=True))
-        return bool(((at_top * (1 if self.counts is None else self.counts)).sum(-1) >= _PILE).any())
+        return bool(((at_top * (1 if self.counts is None else self.counts)).sum(-1) >= PILE).any())
 
     def block(self, rows: Rows, part: slice, width: int, length: int) -> tuple[np.ndarray, "Marks"]:
         """Some of the host's rows and their marks, padded to a shape."""
