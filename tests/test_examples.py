@@ -82,6 +82,7 @@ def test_python_examples(page):
     assert doctest.DocTestRunner().run(session).failed == 0
 
 
+@pytest.mark.slow
 def test_command_examples(capsys):
     rows = (f"{value},{'ab'[j % 2]}\n" for j, value in enumerate(series("danish")))
     with open("losses.csv", "w") as file:

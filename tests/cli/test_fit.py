@@ -62,6 +62,7 @@ def test_one_answer_from_python_and_the_command_line(options, arguments, file, c
     assert tiny.keys() == {"group", "error"}
 
 
+@pytest.mark.slow
 def test_labels_stay_plain_text(file, tmp_path, capsys):
     assert main(["fit", file, "--by", "group", "--plot", str(tmp_path / "p.png")]) == 0
     out, err = capsys.readouterr()
@@ -100,6 +101,7 @@ def test_a_missing_file_and_a_bad_option(capsys):
     assert "invalid choice" in option
 
 
+@pytest.mark.slow
 def test_standard_input():
     code = "from jtail.cli.main import main; main(['fit', '-', '--k', '50'])"
     printed = python(code, input="\n".join(map(str, X.tolist())))

@@ -16,7 +16,7 @@ from jtail.contract.estimator import estimates_gamma, free_parameters
 from jtail.simulation import specs
 from tests.support import ESTIMATORS
 
-QUICK = "hill", "mean_of_order_p", "corrected_hill", "pickands", "mean average", "port", "quantile"
+QUICK = "hill", "mean_of_order_p", "pickands", "mean average", "port", "quantile"
 MODEL, N, RUNS = models.StudentT(2), 30, 16
 X = MODEL.order_statistics(N, RUNS, seed=3)[:, np.random.default_rng(0).permutation(N)]
 X[0] = np.abs(X[0])

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import jtail
 from jtail import models
+from tests.support import quick_if
 
 MODEL = models.Burr(0.5, -1)
 X = MODEL.order_statistics(40, 32)
@@ -39,7 +40,7 @@ def at_level_20(name):
 
 @pytest.mark.parametrize(
     ("estimator", "variance"),
-    [(self_tuned, 4 / 3), (jackknife, 5), (root_moment.bind(order=3), 19 / 9)],
+    [quick_if(False, self_tuned, 4 / 3), (jackknife, 5), (root_moment.bind(order=3), 19 / 9)],
 )
 def test_one_formula_serves_arrays_simulation_and_theory(estimator, variance):
     expected = at_level_20(estimator.name)

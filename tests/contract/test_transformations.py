@@ -9,7 +9,6 @@ from tests.support import quick_if
 QUICK = {
     "p = 0": ["batches", "second_derivatives", "sharding", "export", "strictness"],
     "quantile": ["export"],
-    "median average": ["sharded_gradient"],
     "fit": ["export"],
 }
 CASES = [

@@ -74,6 +74,7 @@ def test_second_order_at_several_levels(tau):
     assert_allclose(beta, [float(literal.second_order_beta(k, tau)) for k in levels], rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_rule_equals_the_values_that_it_gives():
     x = models.Burr(1, -1).sample((3, 200), seed=0)
     given = jtail.second_order(x, k=150, tau=1)
@@ -137,7 +138,7 @@ IN_R = {
 }
 
 
-@pytest.mark.parametrize("name", SERIES)
+@pytest.mark.parametrize("name", [quick_if(name == "danish", name) for name in SERIES])
 def test_r_packages(name):
     x, known = series(name), R[name]
     assert len(x) == known["n"]

@@ -52,6 +52,7 @@ def test_estimates(name):
     assert_allclose(both, known["loo_pareto_k"], 1e-9)
 
 
+@pytest.mark.slow
 @each_series
 def test_the_likelihoods_fit(name):
     x, known = positive(name)
@@ -79,10 +80,11 @@ def test_the_other_fits(name):
     assert_allclose(found * theirs, known["epd_probability"], 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "x"),
     [
-        quick_if(False, jtail.extended_pareto, models.Burr(0.4, -1).sample(2000, seed=1)),
+        (jtail.extended_pareto, models.Burr(0.4, -1).sample(2000, seed=1)),
         (jtail.truncated_hill, np.linspace(0.01, 1, 2000) ** -0.5),
         (jtail.truncated_hill, models.Pareto(0.4).sample(2000, seed=1)),
     ],
@@ -126,6 +128,7 @@ def test_trimmed_values_play_no_part(factor):
     assert_allclose(jtail.trimmed_hill(x, 50, trim=3), jtail.trimmed_hill(P, 50, trim=3), 1e-11)
 
 
+@pytest.mark.slow
 def test_what_is_undefined():
     tied = [1, 2, 2, 5, 9]
     assert np.isnan(jtail.lehmer(tied, 3, p=0.75))

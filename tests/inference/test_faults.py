@@ -44,6 +44,7 @@ def test_the_top_400_differ():
     assert holds(fit.isf_interval(1e-6), 617).mean() >= 0.86
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("x", "far"),
     [
@@ -99,6 +100,7 @@ def test_a_rule_allows_for_rounding(rule):
     assert holds(fit.confidence_interval(), 1 / 1.8).mean() > 0.85
 
 
+@pytest.mark.slow
 def test_a_row_with_no_estimate_has_no_quantile():
     fit = jtail.fit([grid(300) ** -0.5, np.r_[grid(10) ** -0.5, np.zeros(290)]])
     for answer in (fit.isf(1e-4), *fit.isf_interval(1e-4), fit.sf(2), fit.isf(0.5), fit.endpoint):

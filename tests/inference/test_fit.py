@@ -63,6 +63,7 @@ def test_the_default_is_accurate_and_honest(model):
     assert study["fit"].coverage > 0.85
 
 
+@pytest.mark.slow
 @given(unit=st.floats(-200, 200), power=st.floats(0.1, 10), seed=st.integers(0, 99))
 def test_units_order_and_powers(unit, power, seed):
     shuffled = np.random.default_rng(seed).permutation(X)
@@ -147,12 +148,9 @@ def test_the_curve_is_monotone_invertible_and_joins_the_data(model, options):
     assert low < 1e-3 < high
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "name",
-    [
-        quick_if(name == "generalized_pareto_pwm", name)
-        for name in ("generalized_pareto_pwm", "moment", "peng", "w_estimator", "pickands")
-    ],
+    "name", ["generalized_pareto_pwm", "moment", "peng", "w_estimator", "pickands"]
 )
 def test_an_estimator_for_any_gamma_covers_its_own_quantile(name):
     model = models.GeneralizedPareto(-0.25)

@@ -58,9 +58,10 @@ def test_rounded_data_are_not_called_censored(x):
     assert not noted("censored", jtail.fit(x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "limits",
-    [5, quick_if(False, 1 / uniforms(5000, 1)), quick_if(False, 2 + 8 * uniforms(5000, 1))],
+    [5, 1 / uniforms(5000, 1), 2 + 8 * uniforms(5000, 1)],
     ids=["cap", "random", "caps by row"],
 )
 def test_censored_intervals_cover(limits):
@@ -123,15 +124,16 @@ def test_what_does_not_hold_under_caps_refuses():
         jtail.truncated_hill(x, 100, censored=x > limits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
         {},
-        quick_if(False, {"k": 417}),
-        quick_if(False, {"threshold": 3.5}),
-        quick_if(False, {"k": "amse"}),
-        quick_if(False, {"k": 300, "estimator": ML}),
-        quick_if(False, {"assume": "heavy", "n": 9000}),
+        {"k": 417},
+        {"threshold": 3.5},
+        {"k": "amse"},
+        {"k": 300, "estimator": ML},
+        {"assume": "heavy", "n": 9000},
     ],
     ids=str,
 )
@@ -184,7 +186,7 @@ def test_a_trillion_values():
         ({"counts": np.ones(500), "dependent": True}, "time order"),
         ({"n": 900, "dependent": True}, "time order"),
         ({"censored": P}, "mask"),
-        ({"censored": P > 0}, "uncensored"),
+        quick_if(False, {"censored": P > 0}, "uncensored"),
         ({"dependent": "yes"}, "dependent must be"),
     ],
 )

@@ -94,6 +94,7 @@ def test_order_statistics_have_the_right_law(model, cdf):
     assert_allclose(study["pickands"].mean[15], jtail.pickands(top, 16).mean(), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_top_does_not_depend_on_how_much_is_drawn():
     model = models.Frechet(1)
     few, many = model.order_statistics(10**6, 3, top=5), model.order_statistics(10**6, 40, top=50)
@@ -108,6 +109,7 @@ def test_mixture_quantiles():
     assert_allclose(1 - mixed_cdf(MIXED.isf(S)), S, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_outliers():
     fixed = models.Contaminated(models.Uniform(), 50.0, count=3)
     assert_array_equal((fixed.order_statistics(20, 100) == 50).sum(1), 3)

@@ -39,7 +39,7 @@ def test_each_cell_is_what_simulate_gives():
     assert (len(rows), rows.seed.iloc[-1]) == (12, alone.seed)
 
 
-@pytest.mark.parametrize("name", [quick_if(name == "corrected_hill", name) for name in ESTIMATORS])
+@pytest.mark.parametrize("name", [quick_if(name == "mean_of_order_p", name) for name in ESTIMATORS])
 def test_sharing_a_program_changes_no_bit(name):
     law = models.Contaminated(models.StudentT(2), 50.0, count=1)
     options = {"estimators": ESTIMATORS[name], "runs": 40, "replicates": 1, "target": 0.5}

@@ -29,9 +29,7 @@ RIGHT = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [quick_if(name in ("capped", "by_root", "nested"), name) for name in RIGHT]
-)
+@pytest.mark.parametrize("name", [quick_if(name in ("by_root", "nested"), name) for name in RIGHT])
 def test_it_is_right(name):
     found, (variance, bias) = jtail.asymptotics(getattr(formulas, name), G, -1), RIGHT[name]
     assert found.exact, found.note
@@ -155,9 +153,10 @@ def test_tune_warns_when_it_does_harm():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "start"),
-    [(formulas.one_rank, {"s": 0.5}), quick_if(False, jtail.averaged(jtail.hill), {"u": 0.5})],
+    [(formulas.one_rank, {"s": 0.5}), (jtail.averaged(jtail.hill), {"u": 0.5})],
 )
 def test_tune_names_a_parameter_with_no_gradient(estimator, start):
     with pytest.warns(UserWarning, match=f"'{next(iter(start))}' has no gradient"):

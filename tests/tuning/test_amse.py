@@ -43,6 +43,7 @@ def test_at_a_given_level():
     )
 
 
+@pytest.mark.slow
 def test_a_degenerate_optimum():
     best = jtail.optimize_amse(jtail.partially_reduced_bias, 0.5, -1)
     assert (best.degenerate, best.converged, best.efficiency) == (True, True, np.inf)
@@ -71,6 +72,7 @@ def test_the_optimum_has_derivatives():
     assert_allclose(found(0.25, -1.0), jax.grad(lambda g, r: phi(r) / g, (0, 1))(0.25, -1.0), 1e-3)
 
 
+@pytest.mark.slow
 def test_robust_beta():
     def efficiency(a, rho):
         tau = (1 - rho + a) ** 2 / (1 + 2 * a) / (1 - rho) ** 2
@@ -81,6 +83,7 @@ def test_robust_beta():
     assert_allclose(jtail.robust_beta(2.0, wanted, -0.5), 1 + np.array(expected) / 2, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_two_step_estimator():
     x = models.Frechet(2).sample((2, 1000))
     found = jtail.two_step_harmonic_moment(0.75)(x, 50)  # 0.75 is the efficiency at (β − 1)γ = 1

@@ -38,6 +38,7 @@ def test_contamination_moves_beta_above_1_and_beats_hill():
     assert study.summary().reff["tuned"] > 1.1
 
 
+@pytest.mark.slow
 def test_one_gamma_warns_and_the_region_holds():
     with pytest.warns(UserWarning, match="gamma hardly varies"):
         tuned = jtail.tune(jtail.mean_of_order_p, models.Burr(0.25, -0.25), n=100, k=60, steps=200)
