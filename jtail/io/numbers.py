@@ -36,18 +36,19 @@ _WRAPPED = re.compile(
     rf"(?P<after>%|{_UNIT})? ?(?P<close>\)?)"
 )
 _NO_CENTS = re.compile(r"(?<=\d)([.,])--?")  # as in 50,-
-_LOOKALIKES = str.maketrans({"−": "-", "–": "-", "’": "'", "\u200b": None, "\u200e": None})
+_LOOKALIKES = str.maketrans("−–’\u066b\u066c", "--'.,", "\u200b\u200e\u200f")
 MARKS = {"point": (".", ","), "comma": (",", ".")}
 GRAMMARS = {
     name: re.compile(
-        rf"(?:\d+|[1-9]\d{{0,2}}([{group}' ])(?:\d{{2,3}}\1)*\d{{3}})(?:[{mark}]\d*)?|[{mark}]\d+"
+        rf"(?:\d+|(?!0)\d{{1,3}}([{group}' ])(?:\d{{2,3}}\1)*\d{{3}})(?:[{mark}]\d*)?|[{mark}]\d+"
     )
     for name, (mark, group) in MARKS.items()
 }
 _SIMPLE = re.compile(r"-?\d+(\.\d+)?(e[-+]?\d+)?", re.ASCII)
 _AFFIXED = re.compile(
     r"(?P<before>[^\s\d<>~=#+-]{1,4}\s|[^\W\d]{1,3}\.|[A-Z]{0,2}[^\w\s<>~=#+(*.,'\"-]\s?|)"
-    r"(?P<number>[-+−]?\d(?:[\d.,'\s]*\d)?(?:[.,][-–]{1,2})?)(?P<after>\s?(?:[^\s\d.,:+*)/-]\S{0,11})?)"
+    r"(?P<number>[-+−]?\d(?:[\d.,'’\s]*\d)?(?:[.,/][-–]{1,2})?)"
+    r"(?P<after>\s?(?:[^\s\d.,:+*)/-]\S{0,11})?)"
 )
 
 
@@ -75,7 +76,7 @@ def read_number(cell: Any, convention: str) -> tuple[float, str] | None:
     )
     if text.lower().lstrip("+-") in ("inf", "infinity"):
         return -math.inf if text[0] == "-" else math.inf, ""
-    found = _WRAPPED.fullmatch(_NO_CENTS.sub(r"\g<1>00", " ".join(text.split())))
+    found = _WRAPPED.fullmatch(_NO_CENTS.sub(r"\g<1>00", " ".join(text.removesuffix("/-").split())))
     if not found or bool(found["open"]) != bool(found["close"]):
         return None
     signs = found["sign"] + found["sign2"] + found["minus"] + found["open"]

@@ -23,7 +23,8 @@ _NAMED = re.compile(rf"({_WORDS}):?", re.IGNORECASE)
 _MENTIONED = re.compile(rf"\b({_WORDS})\b", re.IGNORECASE)
 _CERTAIN, _SUSPECT = 1e-8, 1e-5
 """The chances of a coincidence below which a row is dropped, and below which it is questioned."""
-_EDGE, _LARGEST = 12, 64
+_EDGE, _LARGEST, _MOST_GROUPS = 12, 64, 1000
+_RARE = 0.05
 
 
 def is_named(row: Sequence[Cell]) -> bool:
@@ -46,6 +47,8 @@ class _Search:
         self._some = values[:: max(len(values) // 20_000, 1)]
         self._largest = max(values.max(), -values.min())
         self.found: dict[int, float] = {}
+        self.misfits: list[int] = []
+        """Rows that stand and look like totals, yet match nothing."""
 
     def looseness(self, place: int, figure: float, terms: int = 1) -> float:
         """How wide a share of the figure the rounding must span to make it the value there."""
@@ -73,8 +76,8 @@ class _Search:
     def _statistics(self, data: np.ndarray) -> list[float]:
         return [len(data), np.median(data), data.min(), data.max(), data.std(), data.std(ddof=1)]
 
-    def among_odd_rows(self, odd: list[int]) -> None:
-        """Rows with an unusual label: as sums of their neighbours, or as closing statistics."""
+    def among_odd_rows(self, odd: list[int], inspected: int) -> None:
+        """Rows with an unusual label: as summaries of their neighbours, or of all the data."""
         if not odd or len(self.values) - len(odd) < 2:
             return
         data, edges = self._data(less=odd), [-1, *odd, len(self.values)]
@@ -88,13 +91,53 @@ class _Search:
             sums = [(running[b] - running[a], b - a) for a, b in spans if b > a] + [(total, count)]
             if min(self.looseness(place, *found) for found in sums) <= 0.01:
                 self.found[place] = 0
-        for order in (range(len(self.values)), reversed(range(len(self.values)))):
-            block = list(itertools.takewhile(set(odd).__contains__, order))
-            figures = [total / count, *self._statistics(data)] if block else []
-            if any(
-                j in self.found or any(self.looseness(j, f) <= 0.01 for f in figures) for j in block
-            ):
-                self.found |= dict.fromkeys(block, 0)
+        blocks = np.split(odd, np.flatnonzero(np.diff(odd) > 1) + 1)
+        for j, block in enumerate(map(np.ndarray.tolist, blocks)):
+            if block[0] == 0 or block[-1] == len(self.values) - 1:
+                self._at_an_end(block, data, rare=len(odd) - len(block) <= _RARE * inspected)
+            elif self.found.keys() & block:
+                group = self.values[blocks[j - 1][-1] + 1 if j else 0 : block[0]]
+                self.found |= dict.fromkeys(self._describing(block, group), 0)
+
+    def _describing(self, places: list[int], data: np.ndarray) -> list[int]:
+        figures = [data.mean(), *self._statistics(data)] if len(data) > 1 else []
+        return [j for j in places if any(self.looseness(j, f) <= 0.01 for f in figures)]
+
+    def _at_an_end(self, block: list[int], data: np.ndarray, rare: bool) -> None:
+        if self.found.keys() & block or self._describing(block, data):
+            self.found |= dict.fromkeys(block, 0)
+        elif rare:  # A total need not add up, if rows were taken out since.
+            vast = max(abs(data.sum()) / 2, 2 * np.abs(data).max())
+            self.misfits += [j for j in block if abs(self.values[j]) > vast]
+
+    def anywhere(self) -> None:
+        """The largest as the sum of all the rest, as "World" is among countries."""
+        place = int(np.abs(self.values).argmax())
+        if place not in self.found and len(data := self._data(less=[place])) >= _EDGE:
+            chance = min(self.looseness(place, data.sum() / times, len(data)) for times in (1, 2))
+            if chance < _SUSPECT:
+                self.found[place] = chance
+
+    def gathered(self, backwards: bool) -> None:
+        """The totals of groups, together at one end, which add up to all the rest."""
+        places, values = self._left(backwards)
+        whole, sums = values.sum(), np.cumsum(values[: min(len(values) // 4, _MOST_GROUPS)])
+        if len(sums) and (last := int(np.abs(2 * sums - whole).argmin())):
+            # Their largest, as the rest would make it.
+            j = int(np.abs(values[: last + 1]).argmax())
+            figure = whole - 2 * sums[last] + values[j]
+            least = np.abs(values[: last + 1]).min()
+            if least > np.median(np.abs(self._some)):
+                chance = 10 * self.chance(places[j], figure, len(values))
+                if chance < _SUSPECT:
+                    self.found |= dict.fromkeys(places[: last + 1].tolist(), chance)
+
+    def _left(self, backwards: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The places and values of the rows that still count as data."""
+        direction = -1 if backwards else 1
+        places = np.arange(len(self.values), dtype=np.int32)
+        places = np.delete(places, list(self.found)) if self.found else places
+        return places[::direction], self._data()[::direction]
 
     def at_the_ends(self) -> None:
         """A sum or a mean of all the rest, with any other statistics of them beside it."""
@@ -118,10 +161,7 @@ class _Search:
 
     def in_a_chain(self, backwards: bool) -> None:
         """Each the sum of the rows since the start, or since one of those before it."""
-        direction = -1 if backwards else 1
-        places = np.arange(len(self.values), dtype=np.int32)
-        places = (np.delete(places, list(self.found)) if self.found else places)[::direction]
-        values = self._data()[::direction]
+        places, values = self._left(backwards)
         chains = (self._chain(values, places, fewest) for fewest in (2, 1))
         log_chance, chain = min(chains)
         # A chain that stops short had many places at which to match.
@@ -194,22 +234,34 @@ def find_totals(
     """The places of the totals and other summaries, and of those rows that may be."""
     search = _Search(values)
     rows = {place: row_at(place) for place in _inspected(values, at_hand)}
-    named = [place for place, row in rows.items() if is_named(row)]
 
     def is_marked(row: Sequence[Cell]) -> bool:
         return is_odd(row) or any(isinstance(c, str) and _MENTIONED.search(c) for c in row)
 
+    odd = [place for place, row in rows.items() if is_marked(row)]
+    if len(rows) < len(values):  # A total may have a mean or a count beside it.
+        for place, direction in itertools.product(odd.copy(), (-1, 1)):
+            for j in range(place + direction, place + direction * _EDGE, direction):
+                if j in rows or not 0 <= j < len(values):
+                    break
+                rows[j] = row_at(j)
+                if not is_marked(rows[j]):
+                    break
+                odd.append(j)
+    named = [place for place, row in rows.items() if is_named(row)]
     with np.errstate(all="ignore"):
-        search.among_odd_rows([place for place, row in rows.items() if is_marked(row)])
+        search.among_odd_rows(sorted(odd), len(rows))
         search.found |= {j: 0 for j in named if min(j, len(values) - 1 - j) < 5}
         search.at_the_ends()
         for backwards in (False, True):
             search.in_a_chain(backwards)
+            search.gathered(backwards)
         search.at_the_ends()
+        search.anywhere()
     sure = [
         j
         for j, chance in search.found.items()
         if chance < _CERTAIN or is_marked(rows.get(j) or row_at(j))
     ]
-    doubtful = {*search.found, *(named if len(named) < 0.2 * len(rows) else ())} - set(sure)
-    return sorted(sure), sorted(doubtful)
+    doubtful = {*search.found, *search.misfits, *(named if len(named) < 0.2 * len(rows) else ())}
+    return sorted(sure), sorted(doubtful - set(sure))

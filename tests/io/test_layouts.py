@@ -182,6 +182,46 @@ def test_a_doubtful_last_row_is_refused(last, message):
         read("town,x\n" + "".join(f"Oslo,{value}\n" for value in [*CLEAN, *last]))
 
 
+ROWS = [f"R{j},{value}" for j, value in enumerate(CLEAN)]
+
+
+@pytest.mark.usefixtures("_route")
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [*ROWS, f"Ukupno,{1.07 * CLEAN.sum():.0f}"],
+        [f",{0.8 * CLEAN.sum():.0f}", *ROWS],
+        [*ROWS, "Exported,20240131"],
+        [*ROWS[:90], f"R900,{CLEAN.sum()}", *ROWS[90:]],
+        [*ROWS, *(f"R90{j},{CLEAN[j::4].sum()}" for j in range(4))],
+    ],
+    ids=["stale", "stale and unlabelled", "a date", "in the middle", "gathered"],
+)
+def test_a_row_that_may_be_a_total_is_settled_by_the_option(rows):
+    text = "\n".join(["id,x", *rows])
+    with pytest.raises(ValueError, match="looks like a total"):
+        read(text)
+    assert_array_equal(read(text, totals="drop").values, CLEAN)
+    assert len(read(text, totals="keep").values) == len(rows)
+
+
+@pytest.mark.usefixtures("_route")
+def test_each_group_has_a_sum_and_a_mean():
+    rows = []
+    for j in range(0, 200, 50):
+        part = CLEAN[j : j + 50]
+        rows += [*ROWS[j : j + 50], f"kokku,{part.sum()}", f"keskmine,{part.mean():.0f}"]
+    assert_array_equal(read("\n".join(["id,x", *rows])).values, CLEAN)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [("Fr. 123’456.00", "Fr. 7.50"), ("Rs. 1,23,456/-", "Rs. 7.50"), ("١٢٣٬٤٥٦", "٧٫٥")],
+)
+def test_amounts_from_other_countries(cells):
+    assert read("id;x\nA;{}\nB;{}\n".format(*cells)).values.tolist() == [123456, 7.5]
+
+
 def test_a_dash_for_no_cents_is_no_minus():
     assert read("town;x\nOslo;1.250,-\nBodø;7,50\n").values.tolist() == [1250, 7.5]
 
