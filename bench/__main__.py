@@ -41,6 +41,7 @@ PARTS = {
     "accuracy-integers": kinds.integers,
     "accuracy-quantiles": quantiles.run,
     "accuracy-prior": quantiles.sensitivity,
+    "accuracy-pareto": accuracy.exact_pareto,
     "accuracy": accuracy.run,
     "accuracy-default": functools.partial(accuracy.run, rules=False),
 }

@@ -58,6 +58,16 @@ def scores(rules: bool) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def exact_pareto() -> Iterator[Figure]:
+    """The default's interval where there is no bias to allow for, in 200 samples of each size."""
+    rng = np.random.default_rng(SEED)
+    for n in (10**3, 10**5, 10**7):
+        samples = (rng.random(n) ** -0.5 for _ in range(200))
+        low, high = np.transpose([jtail.fit(x).confidence_interval() for x in samples])
+        covered = np.mean((low <= 0.5) & (high >= 0.5))
+        yield Figure(f"exact Pareto, n = {n:,}: coverage of γ", covered, "", "about 0.95")
+
+
 def geometric_mean(values: pd.Series) -> float:
     return float(np.exp(np.log(values).mean()))
 
