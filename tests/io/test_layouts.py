@@ -29,7 +29,7 @@ FILES = DATA / "files"
 CLEAN = pd.read_csv(FILES / "clean.csv")["cost"].to_numpy(float)
 COST = "--column", "cost"
 sharing_a_fixture = settings(
-    max_examples=120, suppress_health_check=[HealthCheck.function_scoped_fixture]
+    max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture]
 )
 
 
