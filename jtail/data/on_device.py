@@ -25,10 +25,11 @@ def _sorted(x: Array, size: Whole, marks: Marks, omit: bool, depth: int) -> Samp
     given = weights > 0
     missing, kept = given & jnp.isnan(x), given & ~jnp.isnan(x)
     spoiled |= (given & (jnp.isinf(x) if omit else ~jnp.isfinite(x))).any(-1)
-    absent, observed, positives = ((weights * a).sum(-1) for a in (missing, kept, x > 0))
+    absent, positives = ((weights * a).sum(-1) for a in (missing, x > 0))
+    observed = weights.sum(-1) - absent  # For plain data, this needs no pass of its own.
     size = observed if size is None else jnp.broadcast_to(size, observed.shape)
-    entries = kept.sum(-1, dtype=jnp.int32)
-    count = jnp.where(spoiled | (size < observed), 0, jnp.minimum(entries, depth))
+    entries = observed if marks.counts is None else kept.sum(-1)
+    count = jnp.where(spoiled | (size < observed), 0, jnp.minimum(entries, depth).astype(jnp.int32))
     fields = count, size, jnp.where(positives == observed, size, positives), absent
     values, further = marks.sort(jnp.where(kept, x, -jnp.inf).T, (weights * kept).T, depth)
     return Sample(values, *fields, **further)
