@@ -155,10 +155,11 @@ class Estimator:
         batch = Batch(x, axis, nan_policy, n, **own)
         bound = suited(quickest(require_estimator(bound)), batch)
         k, grid = None if k is None else checks.levels(k, batch.most_values), bound.shape
-        depth = None if k is None else needs(bound).depth_for(k)
+        wants = needs(bound)
+        depth = None if k is None else wants.depth_for(k)
         entries = batch.marks.entries(batch) or depth or 0
         warn_if_slow(bound, math.prod(map(nominal, batch.shape)), entries, k)
-        points, passes = min(math.prod(grid), POINTS_AT_ONCE), max(needs(bound).passes, 1)
+        points, passes = min(math.prod(grid), POINTS_AT_ONCE), max(wants.passes, 1)
         work = Work(depth, points, passes, quicker=_streamed)
         return batch.restore(batch.map_levels(_estimates, bound, k, grid, work))
 
