@@ -36,7 +36,18 @@ _WRAPPED = re.compile(
     rf"(?P<after>%|{_UNIT})? ?(?P<close>\)?)"
 )
 _NO_CENTS = re.compile(r"(?<=\d)([.,])--?")  # as in 50,-
-_LOOKALIKES = str.maketrans("−–’\u066b\u066c", "--'.,", "\u200b\u200e\u200f")
+_LOOKALIKES = str.maketrans(
+    {
+        "\N{MINUS SIGN}": "-",
+        "\N{EN DASH}": "-",
+        "\N{RIGHT SINGLE QUOTATION MARK}": "'",
+        "\N{ARABIC DECIMAL SEPARATOR}": ".",
+        "\N{ARABIC THOUSANDS SEPARATOR}": ",",
+        "\N{ZERO WIDTH SPACE}": "",
+        "\N{LEFT-TO-RIGHT MARK}": "",
+        "\N{RIGHT-TO-LEFT MARK}": "",
+    }
+)
 MARKS = {"point": (".", ","), "comma": (",", ".")}
 GRAMMARS = {
     name: re.compile(

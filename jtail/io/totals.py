@@ -4,10 +4,9 @@ Arithmetic finds them. A match counts by how unlikely it is by chance, or by a l
 the others. Words only help where the figures do not add up.
 """
 
-import itertools
 import math
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -112,9 +111,10 @@ class _Search:
 
     def anywhere(self) -> None:
         """The largest as the sum of all the rest, as "World" is among countries."""
-        place = int(np.abs(self.values).argmax())
-        if place not in self.found and len(data := self._data(less=[place])) >= _EDGE:
-            chance = min(self.looseness(place, data.sum() / times, len(data)) for times in (1, 2))
+        place, terms = int(np.abs(self.values).argmax()), len(self.values) - len(self.found) - 1
+        if place not in self.found and terms >= _EDGE:
+            rest = self._data().sum() - self.values[place]
+            chance = min(self.looseness(place, rest / times, terms) for times in (1, 2))
             if chance < _SUSPECT:
                 self.found[place] = chance
 
@@ -238,16 +238,18 @@ def find_totals(
     def is_marked(row: Sequence[Cell]) -> bool:
         return is_odd(row) or any(isinstance(c, str) and _MENTIONED.search(c) for c in row)
 
+    def marked_beside(place: int, direction: int) -> Iterator[int]:
+        """Read on for as long as rows are marked: a total may have a mean or a count beside it."""
+        for j in range(place + direction, place + direction * _EDGE, direction):
+            if j in rows or not 0 <= j < len(values):
+                return
+            rows[j] = row_at(j)
+            if not is_marked(rows[j]):
+                return
+            yield j
+
     odd = [place for place, row in rows.items() if is_marked(row)]
-    if len(rows) < len(values):  # A total may have a mean or a count beside it.
-        for place, direction in itertools.product(odd.copy(), (-1, 1)):
-            for j in range(place + direction, place + direction * _EDGE, direction):
-                if j in rows or not 0 <= j < len(values):
-                    break
-                rows[j] = row_at(j)
-                if not is_marked(rows[j]):
-                    break
-                odd.append(j)
+    odd += [j for place in odd for direction in (-1, 1) for j in marked_beside(place, direction)]
     named = [place for place, row in rows.items() if is_named(row)]
     with np.errstate(all="ignore"):
         search.among_odd_rows(sorted(odd), len(rows))
