@@ -1,6 +1,7 @@
 """What a release promises: its public names, and files that it wrote.
 
 `python -m tests.released FOLDER`, run on a released commit, records them in that folder.
+Those of 5d81554 are in `tests/fixtures/released/` itself, and each later release has a subfolder.
 """
 
 import argparse
@@ -8,14 +9,13 @@ import inspect
 import json
 import sys
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 
 import jtail
 from jtail import models
 from jtail.cli.main import parser
-from jtail.simulation.plan import Plan
+from tests.support import interrupted
 
 STUDIES = {
     "burr": {
@@ -37,6 +37,28 @@ STUDIES = {
         "runs": 1200,
         "seed": 2**40,
         "dtype": np.float32,
+    },
+}
+
+SWEEPS = {
+    "plain": {
+        "laws": {"burr": models.Burr(0.5, -1), "armax": models.ARMAX(0.5, 0.6)},
+        "estimators": {
+            "hill": jtail.hill,
+            "lehmer": jtail.lehmer.bind(p=[1, 2]),
+            "corrected": jtail.corrected_hill.bind(second_order=jtail.second_order.bind(tau=0)),
+        },
+        "n": [24, 40],
+        "runs": 1100,
+        "seed": 5,
+    },
+    "censored": {
+        "laws": [models.Censored(models.Frechet(0.5), models.Pareto(1.5))],
+        "estimators": [jtail.hill, jtail.moment],
+        "n": [60, 90],
+        "k": [12, 30],
+        "runs": 1100,
+        "seed": 2**33,
     },
 }
 
@@ -85,32 +107,37 @@ def public_surface():
         for function in (jtail.optimize_amse, jtail.tune, jtail.reproduce, jtail.pareto_pwm_fit)
     ]
     returned += [inspect.get_annotations(jtail.Study.__getitem__)["return"]]
+    returned += [
+        inspect.get_annotations(function, eval_str=True)["return"]
+        for function in (jtail.check, jtail.truncation_test)
+    ]
     for kind in [*returned, type(jtail.second_order)]:
         found.update(_members(kind.__name__, kind))
     return sorted(found)
 
 
+def _record_files(run, name, settings, folder, stops):
+    """Save 2 and 3 replicates, and a checkpoint that ends at the task where `stops` holds."""
+    for replicates in (2, 3):
+        run(**settings, replicates=replicates).save(folder / f"{name}-{replicates}.jtail")
+    with interrupted(stops):
+        run(**settings, replicates=3, checkpoint=folder / f"{name}-stopped.jtail")
+
+
 def record(folder):
     (folder / "surface.json").write_text(json.dumps(public_surface(), indent=0))
-    run = Plan.run
 
-    def stopping(plan, task):
-        if task == plan.tasks + 1:
-            raise KeyboardInterrupt
-        return run(plan, task)
+    def in_second_replicate(plan, task):
+        return task == plan.tasks + 1
 
     for name, settings in STUDIES.items():
-        for replicates in (2, 3):
-            jtail.simulate(**settings, replicates=replicates).save(
-                folder / f"{name}-{replicates}.jtail"
-            )
-        with mock.patch.object(Plan, "run", stopping):
-            try:
-                jtail.simulate(
-                    **settings, replicates=3, checkpoint=folder / f"{name}-stopped.jtail"
-                )
-            except KeyboardInterrupt:
-                continue
+        _record_files(jtail.simulate, name, settings, folder, in_second_replicate)
+    for name, settings in SWEEPS.items():
+
+        def in_second_cell(plan, task, n=settings["n"][1]):
+            return plan.n == n and in_second_replicate(plan, task)
+
+        _record_files(jtail.sweep, f"sweep-{name}", settings, folder, in_second_cell)
 
 
 if __name__ == "__main__":
