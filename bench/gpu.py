@@ -17,7 +17,7 @@ from bench.timing import Figure, race
 from jtail.backend.routes import lowering_for
 from jtail.backend.sizing import Machine
 from jtail.models.base import draw
-from jtail.simulation.block import block_sums
+from jtail.simulation.chunk import chunk_sums
 from jtail.simulation.plan import make_plan
 
 SHAPES = (100_000, 100), (10_000, 1000), (100, 100_000), (1, 10**7)
@@ -44,14 +44,16 @@ def _study(estimator: Any, n: int, dtype: Any) -> tuple[Program, int]:
     )
     runs = plan.cut_for(Machine("gpu", "H100")).block_runs
 
-    def block(seed: Any, first: Any, model: Any, contestants: Any) -> Any:
+    def block(seed: Any, first: Any, model: Any, estimators_and_targets: Any) -> Any:
         with lowering_for("gpu"):
-            values = draw(model, seed, first, first, width=runs, n=n, depth=n, dtype=plan.dtype)
+            values = draw(model, seed, first, first, width=runs, n=n, n_top=n, dtype=plan.dtype)
             # They are two programs, so the values are stored between them.
-            return block_sums(jax.lax.optimization_barrier(values), runs, contestants, None, n=n)
+            return chunk_sums(
+                jax.lax.optimization_barrier(values), runs, estimators_and_targets, None, n=n
+            )
 
     model = jax.tree.map(plan.dtype.type, plan.model)
-    return Program(block, (plan.seed, np.uint32(0), model, plan.contestants)), runs
+    return Program(block, (plan.seed, np.uint32(0), model, plan.estimators_and_targets)), runs
 
 
 def cases(dtype: Any) -> Iterator[Case]:

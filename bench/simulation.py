@@ -13,7 +13,7 @@ from bench import baselines
 from bench.timing import Figure, race, seconds, speed_up
 from jtail import models
 from jtail.backend.kernels import host_job
-from jtail.models.base import Block
+from jtail.models.base import Chunk
 
 GRID = np.sort(np.r_[-1, 3.6, np.random.default_rng(0).uniform(-1, 3.6, 14)])
 N, RUNS = 1000, 16_384
@@ -124,7 +124,7 @@ def sampling() -> Iterator[Figure]:
     with host_job():
         best = race(
             {
-                type(law).__name__: partial(law._on_host, Block(*block[:4]), *block[4:])
+                type(law).__name__: partial(law._on_host, Chunk(*block[:4]), *block[4:])
                 for law in laws
             },
             20,

@@ -1,8 +1,6 @@
 from . import models as models
 from . import plot as plot
 from .checking.verdict import check as check
-from .contract.estimator import Estimator as Estimator
-from .contract.estimator import estimator as estimator
 from .contract.tail import Tail as Tail
 from .data.per_sample import SecondOrder as SecondOrder
 from .estimators.classical import adapted_hill as adapted_hill
@@ -50,6 +48,8 @@ from .estimators.weighted_moments import (
 from .estimators.weighted_moments import pareto_pwm as pareto_pwm
 from .estimators.weighted_moments import pareto_pwm_fit as pareto_pwm_fit
 from .estimators.weighted_moments import pareto_pwm_scale as pareto_pwm_scale
+from .evaluation.estimator import Estimator as Estimator
+from .evaluation.estimator import estimator as estimator
 from .inference.extremal_index import extremal_index as extremal_index
 from .inference.fitting import fit as fit
 from .inference.result import Fit as Fit

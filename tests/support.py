@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jtail
-from jtail.contract.estimator import free_parameters
+from jtail.evaluation.estimator import free_parameters
 from jtail.simulation.plan import Plan
 
 ROOT = Path(__file__).parent.parent

@@ -11,7 +11,7 @@ import numpy as np
 from jtail.backend.routes import default_platform, lowering_for
 from jtail.backend.types import Tree
 
-# Blocks already run side by side, so XLA's own threads only add hand-overs. Its tree
+# Chunks already run side by side, so XLA's own threads only add hand-overs. Its tree
 # reductions and library calls keep the sum over runs out of the loop that computes them.
 # Barriers stay, so that what lies before one is stored.
 _CPU_OPTIONS: dict[str, Any] = {
@@ -30,7 +30,7 @@ _CHECKS: tuple[tuple[Any, object], ...] = (
 )
 
 
-class unguarded:
+class debug_checks_off:
     """Lift a caller's debugging checks: jtail pads with NaN, and moves its arguments on purpose."""
 
     def __init__(self) -> None:
@@ -45,7 +45,7 @@ class unguarded:
             setting.__exit__(None, None, None)
 
 
-class host_job(unguarded):
+class host_job(debug_checks_off):
     """Compute at once, even inside a caller's `jit` or mesh, with float64 in this thread."""
 
     def __init__(self, x64: bool = True) -> None:
@@ -105,7 +105,7 @@ class Kernel:
         return jax.jit(routed, static_argnames=self._static, compiler_options=options)
 
     def __call__(self, *args: Tree, **options: Any) -> Tree:
-        with unguarded():
+        with debug_checks_off():
             return self._nested(*args, **options)
 
     def run(self, *args: Tree, **options: Any) -> Tree:

@@ -1,6 +1,6 @@
 """Counter-based random numbers.
 
-The number for a given seed, replicate, run and rank is always the same, whatever block,
+The number for a given seed, replicate, run and rank is always the same, whatever chunk,
 thread or machine draws it, and however many order statistics are wanted.
 """
 
@@ -41,16 +41,16 @@ def run_keys(key: Array, runs: Array) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-def uniforms(key: Array, runs: Array, depth: int, dtype: DType) -> Array:
-    """(depth, len(runs)) uniforms in (0, 1). Those in float32 round those in float64."""
-    high, low = threefry(key, runs[None], jnp.arange(depth, dtype=jnp.uint32)[:, None])
+def uniforms(key: Array, runs: Array, n_top: int, dtype: DType) -> Array:
+    """(n_top, len(runs)) uniforms in (0, 1). Those in float32 round those in float64."""
+    high, low = threefry(key, runs[None], jnp.arange(n_top, dtype=jnp.uint32)[:, None])
     fraction = (low.astype(dtype) + 0.5) * 2.0**-32 if dtype == jnp.float64 else 0.5
     u = (high.astype(dtype) + fraction) * 2.0**-32
     return jnp.where(u < 1, u, 1 - float(jnp.finfo(dtype).epsneg))
 
 
-def exponentials(key: Array, runs: Array, depth: int, dtype: DType) -> Array:
-    """(depth, len(runs)) standard exponentials."""
-    u = uniforms(key, runs, depth, dtype)
+def exponentials(key: Array, runs: Array, n_top: int, dtype: DType) -> Array:
+    """(n_top, len(runs)) standard exponentials."""
+    u = uniforms(key, runs, n_top, dtype)
     # XLA cuts a CPU's logarithm in two at its division, and would repeat the hash in each half.
     return -log1p(-by_platform(cpu=lambda: lax.optimization_barrier(u), default=lambda: u))

@@ -1,4 +1,4 @@
-"""Sums over the runs of a block, or down its ranks, that store no array of what they add."""
+"""Sums over the runs of a chunk, or down its ranks, that store no array of what they add."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from jtail.backend.types import Tree
 
 
 class Sums(NamedTuple):
-    """The finite values of a block of runs. Sums about a typical value keep float32 accurate."""
+    """The finite values of a chunk of runs. Sums about a typical value keep float32 accurate."""
 
     centre: Array
     defined: Array

@@ -99,11 +99,13 @@ def elementwise(
     return apply
 
 
-_firewall = primitive("firewall", lambda value: value)
-ad.deflinear2(_firewall, lambda cotangent, _: [jnp.where(jnp.isnan(cotangent), 0, cotangent)])
-mlir.register_lowering(_firewall, lambda _, value: [value])
+_zero_nan_cotangent = primitive("zero_nan_cotangent", lambda value: value)
+ad.deflinear2(
+    _zero_nan_cotangent, lambda cotangent, _: [jnp.where(jnp.isnan(cotangent), 0, cotangent)]
+)
+mlir.register_lowering(_zero_nan_cotangent, lambda _, value: [value])
 
 
-def firewall(value: Array) -> Array:
+def zero_nan_cotangent(value: Array) -> Array:
     """The value itself. Backwards it drops a NaN, which an unused undefined result sends."""
-    return _firewall.bind(value)
+    return _zero_nan_cotangent.bind(value)

@@ -1,4 +1,4 @@
-"""How much work goes into a block: what a CPU's cache holds, or what fills a GPU."""
+"""How much work goes into a chunk: what a CPU's cache holds, or what fills a GPU."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -37,7 +37,7 @@ def padded(length: int, rows: int = 1) -> int:
 def host_rows(rows: int, length: int, weight: int) -> int:
     """How many rows of host data to work on at once, with `weight` numbers for each value.
 
-    NumPy sorts them, so even a GPU's blocks are small enough to give every core some.
+    NumPy sorts them, so even a GPU's chunks are small enough to give every core some.
     """
     values = 2**17 if default_platform() == "cpu" else 2**20
     fitting = values // (length * math.isqrt(weight))
@@ -51,12 +51,12 @@ def host_rows(rows: int, length: int, weight: int) -> int:
 
 def host_points(size: int) -> int:
     """How many of a grid's points go into one call. There are few widths, since each compiles."""
-    block = 256 if default_platform() == "cpu" else 2**14
-    return 1 if size == 1 else block // 2 if size < 16 * block else 4 * block
+    chunk = 256 if default_platform() == "cpu" else 2**14
+    return 1 if size == 1 else chunk // 2 if size < 16 * chunk else 4 * chunk
 
 
-def in_blocks(work: Callable[[int], T], size: int, narrow: int, wide: int) -> T:
-    """`work(width)`, for `size` items in blocks that are narrow on a CPU and wide elsewhere."""
+def in_chunks(work: Callable[[int], T], size: int, narrow: int, wide: int) -> T:
+    """`work(width)`, for `size` items in chunks that are narrow on a CPU and wide elsewhere."""
     if min(size, wide) <= narrow:
         return work(min(size, wide))
     return by_platform(cpu=lambda: work(narrow), default=lambda: work(min(size, wide)))
@@ -67,25 +67,25 @@ def nominal(size: int) -> int:
     return 256 if jax.export.is_symbolic_dim(size) else size
 
 
-def shared_depths(work: Mapping[int, int]) -> dict[int, int]:
-    """The depth at which to run each, given its work for each rank, in values drawn.
+def shared_lengths(work: Mapping[int, int]) -> dict[int, int]:
+    """The n_top at which to run each, given its work for each rank, in values drawn.
 
     A short sample is padded to a longer one if that costs less than compiling for it.
     """
     shared, deepest = {}, 0
-    for depth in sorted(work, reverse=True):
+    for n_top in sorted(work, reverse=True):
         # Beyond one step at a time the sums are rounded in another order.
         alike = running.is_sequential(deepest, np.float32) == running.is_sequential(
-            depth, np.float32
+            n_top, np.float32
         )
-        if not (deepest and alike and (deepest - depth) * work[depth] < _VALUES_PER_COMPILATION):
-            deepest = depth
-        shared[depth] = deepest
+        if not (deepest and alike and (deepest - n_top) * work[n_top] < _VALUES_PER_COMPILATION):
+            deepest = n_top
+        shared[n_top] = deepest
     return shared
 
 
 class Machine(NamedTuple):
-    """Where a study's blocks run."""
+    """Where a study's chunks run."""
 
     platform: str
     device: str
@@ -99,17 +99,17 @@ class Machine(NamedTuple):
         """Whether further ranks leave every bit. On a GPU they change the shape of the sums."""
         return self.platform == "cpu"
 
-    def block_runs(self, depth: int, held: int, walked: int, runs: int, dtype: DType) -> int:
-        """Runs in a block. Each keeps `held` whole paths, and `walked` that are never stored.
+    def block_runs(self, n_top: int, held: int, walked: int, runs: int, dtype: DType) -> int:
+        """Runs in a chunk. Each keeps `held` whole paths, and `walked` that are never stored.
 
         It does not ask for the device's memory, which would change the bits from one setting to
-        the next. A GPU's block holds at most 2**26 numbers, of which a few copies take 2 GB.
+        the next. A GPU's chunk holds at most 2**26 numbers, of which a few copies take 2 GB.
         """
         if self.platform != "cpu":
-            fitting = min(2**26 // (depth * max(held, walked // 8, 4)), 2**20)
+            fitting = min(2**26 // (n_top * max(held, walked // 8, 4)), 2**20)
         else:
-            held = max(held, 1 if running.is_sequential(depth, dtype) else walked)
-            # Beyond some 32 MB of working arrays, each block would take fresh pages.
-            fitting = min(max(2**19 // depth, 64), 2**22 // depth, 2**24 // (depth * held))
+            held = max(held, 1 if running.is_sequential(n_top, dtype) else walked)
+            # Beyond some 32 MB of working arrays, each chunk would take fresh pages.
+            fitting = min(max(2**19 // n_top, 64), 2**22 // n_top, 2**24 // (n_top * held))
             fitting = min(fitting, 512)
         return min(_power_below(fitting), _power_above(runs))

@@ -53,13 +53,13 @@ def _by_xla(keys: Array) -> Array:
 def _by_network(keys: Array) -> Array:
     flat = keys.reshape(-1, keys.shape[-1])
 
-    def sort_block(block: Array, result: Array) -> Array:
-        start = jnp.minimum(block * _LANES, len(flat) - _LANES)  # The last may overlap another.
+    def sort_block(chunk: Array, result: Array) -> Array:
+        start = jnp.minimum(chunk * _LANES, len(flat) - _LANES)  # The last may overlap another.
         columns = _network(lax.dynamic_slice_in_dim(flat, start, _LANES).T)
         return lax.dynamic_update_slice_in_dim(result, columns, start, axis=1)
 
-    blocks = -(-len(flat) // _LANES)
-    return lax.fori_loop(0, blocks, sort_block, jnp.zeros_like(flat.T)).T.reshape(keys.shape)
+    chunks = -(-len(flat) // _LANES)
+    return lax.fori_loop(0, chunks, sort_block, jnp.zeros_like(flat.T)).T.reshape(keys.shape)
 
 
 def _lowering(sort: Callable[[Array], Array]) -> Callable[..., Any]:
@@ -73,7 +73,7 @@ def _lowering(sort: Callable[[Array], Array]) -> Callable[..., Any]:
 
 
 def _lower_for_cpu(context: Any, x: Any) -> Any:
-    """The network takes its blocks in turn, so on several devices it would gather the batch."""
+    """The network takes its chunks in turn, so on several devices it would gather the batch."""
     *batch, n = context.avals_in[0].shape
     known = not any(map(jax.export.is_symbolic_dim, (*batch, n)))
     alone = getattr(context.module_context.axis_context, "num_devices", None) == 1

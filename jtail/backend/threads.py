@@ -1,4 +1,4 @@
-"""Sharing blocks of work among threads and devices."""
+"""Sharing chunks of work among threads and devices."""
 
 import functools
 from collections import deque
@@ -59,15 +59,15 @@ def in_order(
 
 @functools.cache
 def warm_allocator() -> None:
-    """Free one large array, after which glibc reuses blocks up to that size.
+    """Free one large array, after which glibc reuses chunks up to that size.
 
     Until then it returns XLA's buffers to the system after each call, and pays for new pages.
     """
     np.empty(30 * 2**20, np.uint8)
 
 
-def side_by_side(function: Callable[[int], T], items: range, x64: bool = True) -> list[T]:
-    """Map over blocks of work on every core, each as a `host_job`."""
+def thread_map(function: Callable[[int], T], items: range, x64: bool = True) -> list[T]:
+    """Map over chunks of work on every core, each as a `host_job`."""
 
     def job(item: int) -> T:
         with host_job(x64):

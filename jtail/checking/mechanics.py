@@ -8,8 +8,8 @@ import numpy as np
 from jtail.backend.kernels import host_job
 from jtail.backend.types import Real
 from jtail.checking.findings import Finding
-from jtail.contract.estimator import Estimator, estimates_gamma, free_parameters, quickest
-from jtail.contract.survey import needs
+from jtail.evaluation.dry_run import requirements
+from jtail.evaluation.estimator import Estimator, estimates_gamma, free_parameters, specialise
 from jtail.models import Frechet
 from jtail.simulation.engine import simulate
 
@@ -92,9 +92,9 @@ class SmallSamples:
         return Finding("ok", f"finite and right in {', '.join(['the data', *start])}")
 
     def cost(self) -> Finding:
-        wants = needs(quickest(self._estimator))
-        if wants.passes:
+        needed = requirements(specialise(self._estimator))
+        if needed.passes:
             return Finding(
                 "note", "a path costs O(n²): it has no running sums, so choose levels with k="
             )
-        return Finding("ok", f"a path costs {'O(n log n)' if wants.median else 'O(n)'}")
+        return Finding("ok", f"a path costs {'O(n log n)' if needed.median else 'O(n)'}")

@@ -6,9 +6,9 @@ import functools
 import numpy as np
 
 from jtail.checking.findings import Finding, judged
-from jtail.contract.estimator import Estimator, estimates_gamma, with_true_second_order
-from jtail.contract.survey import needs
 from jtail.data.per_sample import SecondOrder
+from jtail.evaluation.dry_run import requirements
+from jtail.evaluation.estimator import Estimator, estimates_gamma, with_true_second_order
 from jtail.models import Pareto
 from jtail.theory.asymptotics import Asymptotics, asymptotics
 
@@ -47,7 +47,7 @@ class LargeSamples:
     def _estimates(self, beta: float) -> np.ndarray:
         estimator, t = self._estimator, self._periods
         x = np.exp(self._gamma * (np.log(t) + beta * t**_RHO / _RHO))
-        if needs(estimator).shifts:  # Put the origin at 0, so that the shift adds no bias.
+        if requirements(estimator).shifts:  # Put the origin at 0, so that the shift adds no bias.
             x[:, int(_N * (0.999 - estimator.params.get("q", 0.5))) :] *= 1e-9
         with contextlib.suppress(TypeError):  # Theory takes the second order as known.
             estimator = estimator.bind(second_order=SecondOrder(_RHO, beta))
@@ -77,7 +77,7 @@ class LargeSamples:
     def _without_theory(self) -> Finding | None:
         if not estimates_gamma(self._estimator):
             return Finding("note", "not checked: it does not estimate gamma itself")
-        if needs(self._estimator).median:
+        if requirements(self._estimator).median:
             return Finding("note", f"not checked: {self._theory.note}")
         return None
 

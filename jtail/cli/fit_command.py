@@ -20,7 +20,7 @@ def _estimator(text: str | None) -> Any:
     """From NAME or NAME:parameter=value,parameter=value."""
     if text is None:
         return None
-    from jtail.contract.estimator import estimates_gamma, require_estimator
+    from jtail.evaluation.estimator import estimates_gamma, require_estimator
 
     name, _, settings = text.partition(":")
     exported = {name: getattr(jtail, name) for name in dir(jtail) if name != "plot"}

@@ -19,10 +19,10 @@ from jtail.backend.elementary import (
     largest_exponent,
     polynomial,
 )
+from jtail.backend.fused_scan import Shortcut
 from jtail.backend.reductions import over_batches
 from jtail.backend.running import add
 from jtail.backend.types import Real, Tree
-from jtail.backend.walking import Shortcut
 
 Arrays = tuple[Array, ...]
 

@@ -11,11 +11,11 @@ from jtail.backend.roots import root_between
 from jtail.backend.types import DType, Real, Whole
 from jtail.contract import statistics
 from jtail.contract.statistics import Arrays, Statistic
+from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.per_sample import SecondOrder
-from jtail.data.sample import Sample
 
 if TYPE_CHECKING:
-    from jtail.contract.survey import Needs
+    from jtail.evaluation.dry_run import Requirements
 
 
 @runtime_checkable
@@ -29,7 +29,7 @@ class HasFormula(Protocol):
 class SecondOrderSource(Protocol):
     """A rule that estimates ρ and β₂, such as `jtail.second_order`."""
 
-    def on_sample(self, sample: Sample) -> SecondOrder: ...
+    def on_sample(self, sample: EmpiricalTail) -> SecondOrder: ...
 
 
 Formula = HasFormula | Callable[["Tail"], Array]
@@ -49,7 +49,7 @@ class Source(Protocol):
     def exceeding(self) -> Array: ...
     def uncensored(self) -> tuple[Array, Array]: ...
     def statistic(self, statistic: Statistic) -> Arrays: ...
-    def apart(self, formula: Partial, needs: "Needs") -> Array: ...
+    def apart(self, formula: Partial, needs: "Requirements") -> Array: ...
     def at(self, formula: Partial, scale: float, offset: int) -> Array: ...
     def average(self, formula: Partial, u: Array | None, statistic: str) -> Array: ...
     def shifted(self, formula: Partial, q: Array) -> Array: ...
@@ -199,7 +199,7 @@ class Tail:
             equation(found)  # Outside the search's loop, the limit law can note where it breaks.
         return found
 
-    def apart(self, formula: Partial, needs: "Needs") -> Array:
+    def apart(self, formula: Partial, needs: "Requirements") -> Array:
         """A formula that does not broadcast. `Estimator.on` asks this when it must."""
         return self._source.apart(formula, needs)
 

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jtail.backend import limits, sizing
-from jtail.backend.kernels import unguarded
+from jtail.backend.kernels import debug_checks_off
 from jtail.backend.types import AnyArray, Data, Real, Tree, Whole
 from jtail.data import checks, on_device, on_host, tracing
-from jtail.data.marks import read_marks
+from jtail.data.design import read_marks
 from jtail.data.on_host import Work
 from jtail.data.per_sample import is_per_sample, map_per_sample
 from jtail.data.rows import Rows
@@ -83,7 +83,7 @@ class Batch(Rows):
         if with_jax:
             if self.marks.expands:
                 self.marks.require_writable("this estimator or rule", traced=True)
-            with unguarded():
+            with debug_checks_off():
                 args = map_per_sample(partial(self._spread, jnp), args)
             return on_device.map_rows(function, self, self._size, self.marks, args, work.depth)
         return on_host.map_rows(function, self, self._size, self.marks, self._by_block(args), work)

@@ -11,7 +11,7 @@ from jax import lax
 
 from jtail.backend import sizing
 from jtail.backend.kernels import kernel
-from jtail.backend.threads import side_by_side
+from jtail.backend.threads import thread_map
 from jtail.backend.types import Tree
 from jtail.data.arrays import cast, jax_dtype, to_numpy
 from jtail.data.per_sample import is_per_sample
@@ -74,7 +74,7 @@ def _on_grid(tree: Tree, *, function: Any, options: tuple[Any, ...]) -> Tree:
     def work(width: int) -> Tree:
         return map_grid(lambda point: function(*point, **dict(options)), tree, width)
 
-    return sizing.in_blocks(work, math.prod(grid_shape(tree)), 256, 2**14)
+    return sizing.in_chunks(work, math.prod(grid_shape(tree)), 256, 2**14)
 
 
 def compute_on_grid(
@@ -106,11 +106,11 @@ def compute_on_grid(
 
     points = each_leaf(lambda a: np.broadcast_to(a, shape).ravel(), cast(args, np.float64))
 
-    def block(start: int) -> Tree:
+    def chunk(start: int) -> Tree:
         part = each_leaf(lambda a: np.resize(a[start : start + width], width), points)
         return to_numpy(_on_grid.run(part, **static))
 
     def join(*parts: np.ndarray) -> Tree:
         return np.concatenate(parts)[:size].reshape(shape + parts[0].shape[1:])[()]
 
-    return jax.tree.map(join, *side_by_side(block, range(0, size, width)))
+    return jax.tree.map(join, *thread_map(chunk, range(0, size, width)))

@@ -12,14 +12,14 @@ from jax import Array
 from jtail.backend.kernels import host_job, kernel
 from jtail.backend.types import Tree, Whole
 from jtail.data import arrays
-from jtail.data.marks import Marks
+from jtail.data.design import Marks
+from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.per_sample import map_per_sample
 from jtail.data.rows import Rows
-from jtail.data.sample import Sample
 from jtail.data.tracing import is_traced, on_host
 
 
-def _sorted(x: Array, size: Whole, marks: Marks, omit: bool, depth: int) -> Sample:
+def _sorted(x: Array, size: Whole, marks: Marks, omit: bool, depth: int) -> EmpiricalTail:
     """Sort the rows of x. An infinity spoils its row, and so does a NaN unless omitted."""
     weights, spoiled = marks.weights(x)
     given = weights > 0
@@ -32,7 +32,7 @@ def _sorted(x: Array, size: Whole, marks: Marks, omit: bool, depth: int) -> Samp
     count = jnp.where(spoiled | (size < observed), 0, jnp.minimum(entries, depth).astype(jnp.int32))
     fields = count, size, jnp.where(positives == observed, size, positives), absent
     values, further = marks.sort(jnp.where(kept, x, -jnp.inf).T, (weights * kept).T, depth)
-    return Sample(values, *fields, **further)
+    return EmpiricalTail(values, *fields, **further)
 
 
 @kernel("function", "omit", "depth")

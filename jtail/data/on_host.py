@@ -10,10 +10,10 @@ import numpy as np
 from jtail.backend import limits, sizing, threads
 from jtail.backend.kernels import host_job, kernel
 from jtail.backend.types import Tree
-from jtail.data.marks import Marks
+from jtail.data.design import Marks
+from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.on_device import on_unsorted
 from jtail.data.rows import Rows
-from jtail.data.sample import Sample
 from jtail.data.top import Counts
 
 
@@ -36,7 +36,7 @@ class Work(NamedTuple):
 
 @kernel("function")
 def _on_sorted(values: jax.Array, counts: jax.Array, args: Tree, *, function: Callable) -> Tree:
-    return function(Sample(values, *counts), *args)
+    return function(EmpiricalTail(values, *counts), *args)
 
 
 def _copy_transposed(source: np.ndarray, target: np.ndarray) -> None:
@@ -56,7 +56,7 @@ def _levels_back(result: np.ndarray) -> np.ndarray:
 
 
 def _fill(fields: np.ndarray, seen: Counts, rows: Rows, size: int | None, depth: int) -> None:
-    """Set the fields of a `Sample` after its values."""
+    """Set the fields of a `EmpiricalTail` after its values."""
     observed, positives, missing = seen
     if size is not None:
         if size < np.max(observed):
@@ -120,5 +120,5 @@ def map_rows(
     if total <= width:
         store(0)
     else:
-        threads.side_by_side(store, range(0, total, width), x64)
+        threads.thread_map(store, range(0, total, width), x64)
     return structure.unflatten([a.reshape(rows.shape + a.shape[1:]) for a in results])

@@ -24,26 +24,26 @@ Inspect = Callable[[np.ndarray, int], None]
 """Given suspect data and the offset of their values in a row, raises if need be."""
 
 
-def sort_rows(block: np.ndarray, out: np.ndarray, depth: int, inspect: Inspect) -> Counts:
-    """Sort the top `depth` of a block of rows into `out`.
+def sort_rows(chunk: np.ndarray, out: np.ndarray, n_top: int, inspect: Inspect) -> Counts:
+    """Sort the top `n_top` of a chunk of rows into `out`.
 
     It gets −X_1 ≤ −X_2 ≤ …, since NumPy sorts upwards, with NaN last.
     """
-    rows, n = block.shape
-    work = out[:rows, :n] if depth >= n else np.empty(block.shape, out.dtype)
-    np.negative(block, out=work, dtype=out.dtype, casting="same_kind")
-    if 2 * depth < n:
-        work.partition(depth, axis=1)
+    rows, n = chunk.shape
+    work = out[:rows, :n] if n_top >= n else np.empty(chunk.shape, out.dtype)
+    np.negative(chunk, out=work, dtype=out.dtype, casting="same_kind")
+    if 2 * n_top < n:
+        work.partition(n_top, axis=1)
         lowest, highest = work.min(), work.max()
-        work[:, :depth].sort(axis=1)
+        work[:, :n_top].sort(axis=1)
     else:
         work.sort(axis=1)
         lowest, highest = work[:, 0].min(), work[:, -1].max()
-    if depth < n:
-        out[:rows, :depth] = work[:, :depth]
+    if n_top < n:
+        out[:rows, :n_top] = work[:, :n_top]
     missing: Whole = 0
     if not (math.isfinite(lowest) and math.isfinite(highest)):
-        inspect(block, 0)
+        inspect(chunk, 0)
         missing = np.isnan(work).sum(1)
     return Counts(n - missing, n if highest < 0 else (work < 0).sum(1), missing)
 
@@ -51,8 +51,8 @@ def sort_rows(block: np.ndarray, out: np.ndarray, depth: int, inspect: Inspect) 
 class Sieve:
     """Keeps the largest values of one long sample, in a single pass over its parts."""
 
-    def __init__(self, depth: int, inspect: Inspect, change: Callable[..., np.ndarray]) -> None:
-        self._depth, self._inspect, self._change = depth, inspect, change
+    def __init__(self, n_top: int, inspect: Inspect, change: Callable[..., np.ndarray]) -> None:
+        self._depth, self._inspect, self._change = n_top, inspect, change
         self._kept, self._held, self._floor = [np.empty(0)], 0, -np.inf
         self._seen = self._positives = self._missing = 0
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jtail.backend.elementary import box_cox, log
-from jtail.contract.estimator import estimator
 from jtail.contract.tail import Tail
+from jtail.evaluation.estimator import estimator
 
 
 def _negative_part(ratio: Array) -> Array:

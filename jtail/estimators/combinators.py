@@ -6,15 +6,15 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jtail.backend.types import Real
-from jtail.contract.estimator import (
+from jtail.contract.tail import Tail
+from jtail.data import checks
+from jtail.evaluation.estimator import (
     Estimator,
     estimates_gamma,
     estimator,
     excess_scale,
     require_estimator,
 )
-from jtail.contract.tail import Tail
-from jtail.data import checks
 
 _FRACTION = checks.between(0, 1, "[)")
 

@@ -10,10 +10,10 @@ from jax import Array
 from jtail.backend.records import record
 from jtail.backend.roots import root_between
 from jtail.backend.types import Real
-from jtail.contract.estimator import estimator
 from jtail.contract.tail import Tail
 from jtail.contract.tail_models import ParetoTail, TailModel
 from jtail.data import checks
+from jtail.evaluation.estimator import estimator
 
 _LAGUERRE = np.polynomial.laguerre.laggauss(24)
 

@@ -8,11 +8,11 @@ from jax import Array
 
 from jtail.backend.elementary import box_cox
 from jtail.backend.records import record
-from jtail.contract.estimator import estimator
 from jtail.contract.tail import Tail
 from jtail.contract.tail_models import GeneralizedParetoTail, TailModel
 from jtail.estimators.classical import moment
 from jtail.estimators.likelihood import Excesses, Fitted
+from jtail.evaluation.estimator import estimator
 
 
 def _efficient(tail: Tail) -> Fitted:

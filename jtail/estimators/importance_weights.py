@@ -6,15 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jtail.backend.types import AnyArray, Data, Real, Result
-from jtail.contract.estimator import Estimator, estimator
-from jtail.contract.sources import estimate
 from jtail.contract.tail import Tail
 from jtail.data import checks
 from jtail.data.batch import Batch
+from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.on_host import Work
-from jtail.data.sample import Sample
 from jtail.data.tracing import known
 from jtail.estimators.likelihood import Excesses
+from jtail.evaluation.estimator import Estimator, estimator
+from jtail.evaluation.sources import estimate
 
 _SHORTEST_TAIL = 5
 
@@ -32,9 +32,9 @@ def _shrunk_shape(tail: Tail, *, log: bool = False) -> Array:
     return jnp.where(varied, (tail.k * gamma + 5) / (tail.k + 10), jnp.nan)
 
 
-def _pareto_k(sample: Sample, shape: Estimator) -> Array:
+def _pareto_k(sample: EmpiricalTail, shape: Estimator) -> Array:
     found = estimate(shape, sample, _tail_length(sample.size.astype(sample.dtype))[None])[0]
-    return jnp.where(jnp.isnan(found) & (sample.count > 0), jnp.inf, found)
+    return jnp.where(jnp.isnan(found) & (sample.n_entries > 0), jnp.inf, found)
 
 
 def _without_minus_infinity(log_weights: AnyArray) -> AnyArray:
@@ -75,9 +75,9 @@ def pareto_k(
     batch = Batch(
         weights, axis, nan_policy, change=_without_minus_infinity if log else _not_negative
     )
-    depth = None if batch.length is None else math.ceil(3 * batch.length**0.5) + 1
+    n_top = None if batch.length is None else math.ceil(3 * batch.length**0.5) + 1
     return batch.restore(
-        batch.map(_pareto_k, _shrunk_shape.bind(log=log), work=Work(depth, passes=50))
+        batch.map(_pareto_k, _shrunk_shape.bind(log=log), work=Work(n_top, passes=50))
     )
 
 

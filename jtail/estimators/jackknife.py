@@ -3,9 +3,9 @@
 from jax import Array
 
 from jtail.backend.types import Real
-from jtail.contract.estimator import estimator
 from jtail.contract.tail import Tail
 from jtail.data import checks
+from jtail.evaluation.estimator import estimator
 
 
 @estimator(fixed=("rho",), checks={"rho": checks.negative})

@@ -5,10 +5,10 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.contract.estimator import estimator
 from jtail.contract.tail import Tail
 from jtail.data import checks
 from jtail.estimators.classical import log_moment_scale
+from jtail.evaluation.estimator import estimator
 
 _POWERS = {"biweight": 2, "triweight": 3}
 _LAMBDA = 0.6

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jtail.backend.types import Real
-from jtail.contract.estimator import Estimator, estimator
 from jtail.contract.tail import Tail
 from jtail.data import checks
 from jtail.data.tracing import known
+from jtail.evaluation.estimator import Estimator, estimator
 
 _HIGHEST_RUNNING_ORDER = 8
 

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jtail.backend.types import Real, Whole
-from jtail.contract.estimator import Estimator, estimator
 from jtail.contract.tail import Tail
+from jtail.evaluation.estimator import Estimator, estimator
 
 
 @estimator(censoring="any")

@@ -5,12 +5,12 @@ from jax import Array
 
 from jtail.backend.elementary import box_cox
 from jtail.backend.types import Real
-from jtail.contract.estimator import estimator
 from jtail.contract.tail import SecondOrderGiven, Tail
 from jtail.data.checks import one_of
 from jtail.data.per_sample import SecondOrder
 from jtail.estimators.second_order import check_second_order, drift_at_level, hill_pilot
 from jtail.estimators.second_order import second_order as default_rule
+from jtail.evaluation.estimator import estimator
 
 CHECKS = {"second_order": check_second_order}
 

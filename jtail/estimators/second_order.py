@@ -13,15 +13,15 @@ from jtail.backend.elementary import box_cox, log
 from jtail.backend.records import record, static
 from jtail.backend.sorting import rows, sort_descending
 from jtail.backend.types import Data, DType, Real, Whole
-from jtail.contract.estimator import Law, estimator
-from jtail.contract.paths import SampleSource, StretchSource
 from jtail.contract.tail import Tail, as_formula
 from jtail.data import checks
 from jtail.data.batch import Batch
+from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.grid import map_grid
 from jtail.data.per_sample import SecondOrder
-from jtail.data.sample import Sample
 from jtail.data.tracing import known
+from jtail.evaluation.estimator import Law, estimator
+from jtail.evaluation.paths import SampleSource, StretchSource
 
 
 def _true(name: str) -> Any:
@@ -102,11 +102,11 @@ def _spread(rho: Array) -> Array:
     return (jnp.where(defined, rho - median, 0) ** 2).sum(0)
 
 
-def _steadier_tau(sample: Sample) -> tuple[Array, Array]:
+def _steadier_tau(sample: EmpiricalTail) -> tuple[Array, Array]:
     """Which of τ = 0 and 1 varies ρ less over ⌊n^0.995⌋ … ⌊n^0.999⌋, and its ρ at the last."""
-    depth, held = len(sample.values), sample.held_positives
+    n_top, held = len(sample.values), sample.held_positives
     first, last = (_power_level(held, power, sample.dtype) for power in (0.995, 0.999))
-    window = StretchSource(sample, first, math.ceil(depth**0.999 - depth**0.995) + 2)
+    window = StretchSource(sample, first, math.ceil(n_top**0.999 - n_top**0.995) + 2)
     both = second_order_rho.bind(tau=jnp.arange(2, dtype=sample.dtype))
     rho = map_grid(lambda point: window.evaluate(as_formula(point)), both)
     spread = jax.vmap(_spread)(lax.stop_gradient(jnp.where(window.k <= last, rho, jnp.nan)))
@@ -174,8 +174,8 @@ class SecondOrderRule:
         k = self.k if k is None else k if callable(k) else checks.count("k", k)
         return dataclasses.replace(self, k=k, tau=self.tau if tau is None else float(_one_tau(tau)))
 
-    def on_sample(self, sample: Sample) -> SecondOrder:
-        """ρ and β₂ for each sample of a block."""
+    def on_sample(self, sample: EmpiricalTail) -> SecondOrder:
+        """ρ and β₂ for each sample of a chunk."""
         rho, beta = _at_levels(sample, self, None, self.tau)
         return SecondOrder(rho[0], beta[0])
 
@@ -192,7 +192,7 @@ def _one_tau(tau: Real) -> Any:
     return checks.real("tau", tau) * 1.0
 
 
-def _at_levels(sample: Sample, rule: SecondOrderRule, k: Whole, tau: Real) -> SecondOrder:
+def _at_levels(sample: EmpiricalTail, rule: SecondOrderRule, k: Whole, tau: Real) -> SecondOrder:
     held, usual = sample.held_positives, k is None and rule.k is None
     source: SampleSource
     if k is not None:

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jtail.backend.types import Real
-from jtail.contract.estimator import estimator
 from jtail.contract.tail import Tail
 from jtail.data import checks
 from jtail.data.tracing import known
 from jtail.estimators.power_means import hill
+from jtail.evaluation.estimator import estimator
 
 
 def _whole(name: str, value: Real) -> None:

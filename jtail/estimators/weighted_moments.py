@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jtail.backend.types import Data, Real
-from jtail.contract.estimator import Law, estimator
-from jtail.contract.sources import estimate
 from jtail.contract.tail import Tail
 from jtail.data.batch import Batch
-from jtail.data.sample import Sample
+from jtail.data.empirical.tail import EmpiricalTail
 from jtail.estimators.extrapolation import true_scale
+from jtail.evaluation.estimator import Law, estimator
+from jtail.evaluation.sources import estimate
 
 
 class PWMFit(NamedTuple):
@@ -99,9 +99,9 @@ def generalized_pareto_pwm_excess_scale(tail: Tail) -> Array:
     return _generalized_pareto(*_of_excesses(tail)).scale
 
 
-def _whole_sample_moments(sample: Sample) -> tuple[Array, Array]:
+def _whole_sample_moments(sample: EmpiricalTail) -> tuple[Array, Array]:
     """a_0 and a_1 of all n values, the last of which is the threshold at k = n − 1."""
-    k = sample.count[None] - 1
+    k = sample.n_entries[None] - 1
 
     def a0(tail: Tail) -> Array:
         return tail.threshold + tail.weighted_excesses()[0] * tail.k / (tail.k + 1)
@@ -121,11 +121,11 @@ def _finite(fit: PWMFit) -> PWMFit:
     return PWMFit(*(jnp.where(jnp.isfinite(field), field, jnp.nan) for field in fit))
 
 
-def _fit_pareto(sample: Sample) -> PWMFit:
+def _fit_pareto(sample: EmpiricalTail) -> PWMFit:
     return _finite(_pareto(*_whole_sample_moments(sample)))
 
 
-def _fit_generalized_pareto(sample: Sample) -> PWMFit:
+def _fit_generalized_pareto(sample: EmpiricalTail) -> PWMFit:
     return _finite(_generalized_pareto(*_whole_sample_moments(sample)))
 
 

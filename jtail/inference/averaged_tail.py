@@ -8,7 +8,7 @@ from jtail.backend.elementary import box_cox, log
 from jtail.backend.normal import normal_cdf, normal_quantile
 from jtail.backend.records import record
 from jtail.backend.sorting import rows
-from jtail.data.sample import Sample
+from jtail.data.empirical.tail import EmpiricalTail
 from jtail.inference.blocks import BLOCKS, Blocks, blocks
 from jtail.inference.clusters import Inflation, inflation, usual_level
 from jtail.inference.curve import Estimate
@@ -136,9 +136,9 @@ def _one(found: Blocks, positives: Array, slack: Array, laws: Catalogue) -> Esti
     return Estimate(model.gamma, (high - low) / (2 * Z95), k, mass, threshold, model)
 
 
-def by_averaging(sample: Sample, laws: Catalogue) -> Estimate:
+def by_averaging(sample: EmpiricalTail, laws: Catalogue) -> Estimate:
     """The default fit of each sample."""
-    slack = Inflation(*[jnp.ones(sample.count.shape, sample.dtype)] * 2)
+    slack = Inflation(*[jnp.ones(sample.n_entries.shape, sample.dtype)] * 2)
     if sample.series is not None:
         slack = inflation(sample, usual_level(sample, _CLUSTER_POWER))
     found, held = blocks(sample, slack.estimate), sample.values_in(sample.held_positives[None])[0]
@@ -146,5 +146,5 @@ def by_averaging(sample: Sample, laws: Catalogue) -> Estimate:
     fit = jax.vmap(_one, (-1, 0, 0, None), -1)(found, positives, slack.threshold, laws)
     if sample.censored is not None:
         held = rows(sample.events, sample.held_positives[None] - 1)[0]
-    usable = (held >= FEWEST_POSITIVES) & (found.filled.sum(0) > 1) & (sample.count > 0)
+    usable = (held >= FEWEST_POSITIVES) & (found.filled.sum(0) > 1) & (sample.n_entries > 0)
     return fit._replace(gamma=jnp.where(usable, fit.gamma, jnp.nan), k=jnp.where(usable, fit.k, 0))

@@ -9,7 +9,7 @@ from jtail.backend.elementary import log, log_ratio
 from jtail.backend.running import cumsum
 from jtail.backend.sorting import first_to_reach, rows
 from jtail.backend.types import Real
-from jtail.data.sample import Sample
+from jtail.data.empirical.tail import EmpiricalTail
 
 BLOCKS = 26
 _EMPTY = 1e8
@@ -62,14 +62,14 @@ def _harmonic(low: Array, high: Array) -> Array:
     return jnp.stack([log_ratio(high, low) + offset - low_offset, low_spread - spread])
 
 
-def _place_edges(sample: Sample) -> tuple[Array, Array, Array]:
+def _place_edges(sample: EmpiricalTail) -> tuple[Array, Array, Array]:
     """The value at each edge, and how many entries lie above it and down to it.
 
     Censored values make no edge, and lie above any that they tie with.
     """
     held = jnp.maximum(sample.held_positives, 1)[None]
     if sample.censored is None:
-        value = sample.at(_edges(sample.values_in(held)[0].astype(sample.dtype)))
+        value = sample.value_at(_edges(sample.values_in(held)[0].astype(sample.dtype)))
         return value, sample.entries_above(value), sample.entries_above(value, False)
     events = sample.events
     value = rows(sample.values, first_to_reach(events, _edges(rows(events, held - 1)[0].clip(1))))
@@ -78,14 +78,14 @@ def _place_edges(sample: Sample) -> tuple[Array, Array, Array]:
     return value, above, sample.entries_above(value, False)
 
 
-def _censored_below(sample: Sample, entries: Array) -> Array:
+def _censored_below(sample: EmpiricalTail, entries: Array) -> Array:
     """The sums of 1/i and of 1/i² over the positive censored values after so many entries."""
     before, through = sample.rank_range
     terms = jnp.where(sample.censored & sample.positive, _harmonic(before + 1, through + 1), 0)
     return jnp.stack([total[-1:] - rows(total, entries - 1) for total in map(cumsum, terms)])
 
 
-def blocks(sample: Sample, inflation: Real = 1.0) -> Blocks:
+def blocks(sample: EmpiricalTail, inflation: Real = 1.0) -> Blocks:
     """The blocks of each sample. Tied values all take their middle rank.
 
     A block's fall in ln X is the local index times a sum of exponentials E_i/i over its uncensored
@@ -93,7 +93,7 @@ def blocks(sample: Sample, inflation: Real = 1.0) -> Blocks:
     clusters bring, gives the bias and the variance of its logarithm.
     """
     value, *entries = _place_edges(sample)
-    value = jnp.where((value > 0) & (sample.count > 0), value, 1)
+    value = jnp.where((value > 0) & (sample.n_entries > 0), value, 1)
     above, through = (sample.values_in(a).astype(sample.dtype) for a in entries)
     rank = jnp.maximum((above + 1 + through) / 2, 1)
     offset = _polygammas(rank)[0]

@@ -11,55 +11,61 @@ from jtail.backend import random
 from jtail.backend.elementary import expm1
 from jtail.backend.loops import scan
 from jtail.backend.running import cumsum
-from jtail.backend.sizing import in_blocks
+from jtail.backend.sizing import in_chunks
 from jtail.backend.types import Real, Tree
-from jtail.contract.estimator import Estimator
-from jtail.contract.sources import estimate
-from jtail.contract.survey import needs
 from jtail.contract.tail import Tail
+from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.per_sample import SecondOrder, is_per_sample
-from jtail.data.sample import Sample
+from jtail.evaluation.dry_run import requirements
+from jtail.evaluation.estimator import Estimator
+from jtail.evaluation.sources import estimate
 from jtail.inference.plug_in import pilot_expansion
 from jtail.theory.error import is_unbiased
 
 _EXPONENT = 0.955  # n₁ = n^0.955, as in Gomes, Figueiredo and Neves (2012)
 
-Statistic = Callable[[Sample], Array]
+Statistic = Callable[[EmpiricalTail], Array]
 
 
-def resample(values: Array, n: Array, size: Array, depth: int, key: Array, runs: Array) -> Sample:
+def resample(
+    values: Array, n: Array, size: Array, n_top: int, key: Array, runs: Array
+) -> EmpiricalTail:
     """Sorted resamples of this size from the first n values, with no sort."""
-    left = jnp.maximum(size - jnp.arange(depth, dtype=values.dtype)[:, None], 1)
-    c = cumsum(random.exponentials(key, runs, depth, values.dtype) * (1 / left))
+    left = jnp.maximum(size - jnp.arange(n_top, dtype=values.dtype)[:, None], 1)
+    c = cumsum(random.exponentials(key, runs, n_top, values.dtype) * (1 / left))
     index = jnp.minimum(-expm1(-c) * n, n - 1).astype(jnp.int32)
     count = jnp.full(runs.shape, size, jnp.int32)
-    return Sample(jnp.take(values, index, mode="clip"), count, count, count)
+    return EmpiricalTail(jnp.take(values, index, mode="clip"), count, count, count)
 
 
 def _best_level(
-    statistic: Statistic, values: Array, n: Array, size: Array, depth: int, key: Array, total: int
+    statistic: Statistic, values: Array, n: Array, size: Array, n_top: int, key: Array, total: int
 ) -> Array:
     """The level at which the statistic's mean square over resamples is least."""
 
     def in_blocks_of(width: int) -> Array:
         def add_block(sums: Array, first: Array) -> tuple[Array, None]:
             runs = first + jnp.arange(width, dtype=jnp.uint32)
-            found = statistic(resample(values, n, size, depth, key, runs))
+            found = statistic(resample(values, n, size, n_top, key, runs))
             defined = jnp.isfinite(found) & (runs < total)[None]
             squares = (jnp.where(defined, found, 0) ** 2).sum(1)
             return sums + jnp.stack([squares, defined.astype(sums.dtype).sum(1)]), None
 
         firsts = jnp.arange(0, total, width, dtype=jnp.uint32)
-        return scan(add_block, jnp.zeros((2, depth - 1), values.dtype), firsts)[0]
+        return scan(add_block, jnp.zeros((2, n_top - 1), values.dtype), firsts)[0]
 
-    squares, defined = in_blocks(in_blocks_of, max(min(total, 2**24 // depth), 1), 128, 1024)
+    squares, defined = in_chunks(in_blocks_of, max(min(total, 2**24 // n_top), 1), 128, 1024)
     # Ties can make the statistic 0 in every resample, which says nothing.
     risk = jnp.where((defined >= 0.99 * total) & (squares > 0), squares / defined, jnp.inf)
     return jnp.where(jnp.isfinite(risk.min()), risk.argmin() + 1, jnp.nan).astype(values.dtype)
 
 
 def _two_levels(
-    statistic: Callable[[Any], Statistic], sample: Sample, extra: Tree, key: Array, total: int
+    statistic: Callable[[Any], Statistic],
+    sample: EmpiricalTail,
+    extra: Tree,
+    key: Array,
+    total: int,
 ) -> tuple[Array, Array, Array]:
     """k₁, k₂ and n₁ for each sample. `statistic` is given that sample's part of `extra`."""
     length = len(sample.values)
@@ -67,11 +73,11 @@ def _two_levels(
     first = jnp.floor(n**_EXPONENT)
     depths = (math.ceil(length**power) + 1 for power in (_EXPONENT, 2 * _EXPONENT - 1))
 
-    def levels(size: Array, depth: int, stream: int) -> Array:
+    def levels(size: Array, n_top: int, stream: int) -> Array:
         def one(part: Tree) -> Array:
             values, n, size, extra = part
             own_key = random.substream(key, stream)
-            return _best_level(statistic(extra), values, n, size, depth, own_key, total)
+            return _best_level(statistic(extra), values, n, size, n_top, own_key, total)
 
         return lax.map(one, (sample.values.T, n, size, extra))
 
@@ -94,7 +100,7 @@ def danielsson_factor(rho: Real) -> Any:
     return (rho / (rho - 1)) ** (2 / (1 - 2 * rho))
 
 
-def danielsson_level(sample: Sample, _: Estimator, key: Array, resamples: int) -> Array:
+def danielsson_level(sample: EmpiricalTail, _: Estimator, key: Array, resamples: int) -> Array:
     """Danielsson et al. (2001), for Hill's estimator."""
     k1, k2, n1 = _two_levels(
         lambda _: lambda drawn: estimate(moment_gap, drawn), sample, None, key, resamples
@@ -103,21 +109,21 @@ def danielsson_level(sample: Sample, _: Estimator, key: Array, resamples: int) -
     return k1**2 / k2 * danielsson_factor(rho)
 
 
-def gomes_level(sample: Sample, estimator: Estimator, key: Array, resamples: int) -> Array:
+def gomes_level(sample: EmpiricalTail, estimator: Estimator, key: Array, resamples: int) -> Array:
     """Gomes, Figueiredo and Neves (2012), from e(⌊k/2⌋) − e(k), for any estimator e."""
     given, found = pilot_expansion(sample, estimator)
     own = estimator.params.get("second_order")
     if own is not None and not is_per_sample(own):
         given = own.on_sample(sample)
     values: Real = own if is_per_sample(own) else given
-    fixed = SecondOrder(*(jnp.broadcast_to(field, sample.count.shape) for field in values))
+    fixed = SecondOrder(*(jnp.broadcast_to(field, sample.n_entries.shape) for field in values))
 
     def halving(second_order: SecondOrder) -> Statistic:
         # Resamples keep the second-order values of the sample that they come from.
-        takes_them = needs(estimator).second_order
+        takes_them = requirements(estimator).second_order
         bound = estimator.bind(second_order=second_order) if takes_them else estimator
 
-        def difference(drawn: Sample) -> Array:
+        def difference(drawn: EmpiricalTail) -> Array:
             path = estimate(bound, drawn)
             half = drawn.levels // 2
             return jnp.where(half >= 1, path[jnp.maximum(half[:, 0] - 1, 0)] - path, jnp.nan)

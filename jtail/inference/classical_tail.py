@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jtail.contract.censoring import uncensored_share
-from jtail.contract.estimator import Estimator, excess_scale, for_censored, has_excess_scale
-from jtail.contract.scalars import on_each
-from jtail.contract.sources import estimate, source
-from jtail.contract.survey import needs
 from jtail.contract.tail import Tail
 from jtail.contract.tail_models import GeneralizedParetoTail, ParetoTail, TailModel
-from jtail.data.sample import Sample
+from jtail.data.empirical.tail import EmpiricalTail
 from jtail.estimators.reduced_bias import resolve
+from jtail.evaluation.censoring import uncensored_share
+from jtail.evaluation.dry_run import requirements
+from jtail.evaluation.estimator import Estimator, adapt_to_censoring, excess_scale, has_excess_scale
+from jtail.evaluation.scalars import on_each
+from jtail.evaluation.sources import estimate, source
 from jtail.inference import plug_in
 from jtail.inference.clusters import inflation
 from jtail.inference.curve import Estimate
@@ -37,9 +37,9 @@ def _divided(model: Model, share: Array) -> Model:
     )
 
 
-def _usual_model(sample: Sample, estimator: Estimator, gamma: Array, k: Array) -> ParetoTail:
+def _usual_model(sample: EmpiricalTail, estimator: Estimator, gamma: Array, k: Array) -> ParetoTail:
     rho, level = -jnp.ones_like(gamma), k[0].astype(gamma.dtype)
-    if needs(estimator).second_order:
+    if requirements(estimator).second_order:
         given = estimator.params.get("second_order")
         rho *= -resolve(Tail(source(sample, k), sample.dtype), given).rho
     variance, *of_scale = plug_in.covariance(estimator, gamma, rho, level)
@@ -52,18 +52,18 @@ def _usual_model(sample: Sample, estimator: Estimator, gamma: Array, k: Array) -
     return GeneralizedParetoTail(*fields, scale, *spreads, sample.values[0])
 
 
-def by_estimator(sample: Sample, estimator: Estimator, level: Array) -> Estimate:
+def by_estimator(sample: EmpiricalTail, estimator: Estimator, level: Array) -> Estimate:
     """The fit of each sample at its level."""
     k, declared = sample.as_level(level)[None], estimator._declaration
     if sample.censored is None or declared.censoring == "own":
         model = _usual_model(sample, estimator, estimate(estimator, sample, k)[0], k)
     else:
         share = uncensored_share(sample, k)[0][0]
-        recorded = estimate(for_censored(estimator), sample, k)[0] * share
+        recorded = estimate(adapt_to_censoring(estimator), sample, k)[0] * share
         model = _divided(_usual_model(sample, estimator, recorded, k), share)
     if declared.tail_model is not None:
         own, one = Partial(_own_model, estimator, model), source(sample, k).for_one()
-        model = jax.tree.map(lambda a: a[0], on_each(one, sample, k, own, needs(estimator)))
+        model = jax.tree.map(lambda a: a[0], on_each(one, sample, k, own, requirements(estimator)))
     mass = model.k if sample.censored is None else sample.mass(model.k[None].clip(1))[0]
     if sample.series is not None:
         model = model.inflated(*inflation(sample, k, estimator, model.gamma))

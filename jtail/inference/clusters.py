@@ -12,9 +12,9 @@ from jtail.backend.elementary import log_ratio
 from jtail.backend.running import cumsum
 from jtail.backend.sorting import rows
 from jtail.backend.types import Real
-from jtail.contract.estimator import Estimator, with_true_second_order
 from jtail.contract.tail import as_formula
-from jtail.data.sample import Sample
+from jtail.data.empirical.tail import EmpiricalTail
+from jtail.evaluation.estimator import Estimator, with_true_second_order
 from jtail.theory.law import limit_law
 from jtail.theory.limit import LimitSource, NoLimit
 
@@ -29,7 +29,7 @@ class Inflation(NamedTuple):
     threshold: Array
 
 
-def usual_level(sample: Sample, power: float) -> Array:
+def usual_level(sample: EmpiricalTail, power: float) -> Array:
     """(1, width): a power of the number of positive values, within those at hand."""
     held = sample.held_positives.astype(sample.dtype)[None]
     return jnp.minimum(jnp.floor(held**power), held - 1).clip(1).astype(jnp.int32)
@@ -57,12 +57,12 @@ def _influence_by_rank(estimator: Estimator, gamma: Array, k: Array, ranks: Arra
 
 
 def inflation(
-    sample: Sample, k: Array, estimator: Estimator | None = None, gamma: Real = None
+    sample: EmpiricalTail, k: Array, estimator: Estimator | None = None, gamma: Real = None
 ) -> Inflation:
     """At levels k of shape (1, width): for Hill's estimator, or another if that gives more."""
     assert sample.series is not None
     (x, censored), n = sample.series, sample.size.astype(sample.dtype)
-    threshold = sample.at(k + 1)
+    threshold = sample.value_at(k + 1)
     top = x > threshold
     events = top if censored is None else top & ~censored
     logs = jnp.where(

@@ -7,12 +7,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from jtail.backend.types import Data, Real, Whole
-from jtail.contract.estimator import Estimator, estimates_gamma, require_estimator
-from jtail.contract.survey import needs
 from jtail.data import arrays, checks
 from jtail.drawing.charts import Chart, Mark, Panel
 from jtail.estimators.power_means import hill
 from jtail.estimators.second_order import second_order
+from jtail.evaluation.dry_run import requirements
+from jtail.evaluation.estimator import Estimator, estimates_gamma, require_estimator
 from jtail.inference.extremal_index import extremal_index
 from jtail.inference.notes import failure, verdict
 from jtail.inference.observed import Observed
@@ -53,7 +53,7 @@ def _plotted(data: Observed, last: int) -> np.ndarray:
 def _stderr(estimator: Estimator, data: Observed, path: np.ndarray, k: np.ndarray) -> Real:
     if not estimates_gamma(estimator):
         return np.nan
-    rho = second_order(data.values).rho if needs(estimator).second_order else -1.0
+    rho = second_order(data.values).rho if requirements(estimator).second_order else -1.0
     if np.isnan(rho):
         return np.nan
     if data.censored is not None:  # Only the uncensored values count.

@@ -11,8 +11,8 @@ from jtail.backend.records import record, static
 from jtail.backend.types import Data, Real, Result, Whole
 from jtail.data import checks
 from jtail.data.batch import Batch
+from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.on_host import Work
-from jtail.data.sample import Sample
 from jtail.inference.clusters import usual_level
 
 _LEVEL_POWER = 2 / 3
@@ -42,7 +42,7 @@ def _k_gaps(x: Array, threshold: Array, run: Array) -> Array:
     return 4 * long / (both + jnp.sqrt((both**2 - 8 * long * time).clip(0)))
 
 
-def _sliding(sample: Sample, x: Array, block: int, logarithmic: bool) -> Array:
+def _sliding(sample: EmpiricalTail, x: Array, block: int, logarithmic: bool) -> Array:
     def over_windows(a: Array, start: float, combine: Callable[..., Array]) -> Array:
         return lax.reduce_window(a, np.array(start, a.dtype), combine, (block, 1), (1, 1), "VALID")
 
@@ -67,7 +67,7 @@ class Method:
     run: Real = 1.0
     block: int = static(default=0)
 
-    def __call__(self, sample: Sample, k: Array) -> Array:
+    def __call__(self, sample: EmpiricalTail, k: Array) -> Array:
         """Its values at levels k of shape (levels, width or 1)."""
         assert sample.series is not None
         sample = lax.stop_gradient(sample)
@@ -83,18 +83,18 @@ class Method:
         if self.block:
             theta = _sliding(sample, x, self.block, self.name == "sliding")[None]
         else:
-            theta = lax.map(at, sample.at(k + 1))
-        return jnp.where((k >= 1) & (k < sample.count), jnp.minimum(theta, 1), jnp.nan)
+            theta = lax.map(at, sample.value_at(k + 1))
+        return jnp.where((k >= 1) & (k < sample.n_entries), jnp.minimum(theta, 1), jnp.nan)
 
 
-def for_return_levels(sample: Sample) -> Array:
+def for_return_levels(sample: EmpiricalTail) -> Array:
     """The θ that `fit` uses: 1 unless the data are dependent."""
     if sample.series is None:
-        return jnp.ones(sample.count.shape, sample.dtype)
+        return jnp.ones(sample.n_entries.shape, sample.dtype)
     return jnp.nan_to_num(Method()(sample, usual_level(sample, _LEVEL_POWER))[0], nan=1)
 
 
-def _estimates(sample: Sample, method: Method, levels: Array) -> Array:
+def _estimates(sample: EmpiricalTail, method: Method, levels: Array) -> Array:
     return method(sample, levels[:, None])
 
 

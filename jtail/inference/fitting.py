@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jtail.backend.types import Data, Real, Seed, Tree, Whole
-from jtail.contract.estimator import Estimator, has_excess_scale, suited
-from jtail.contract.survey import needs
 from jtail.data import checks
 from jtail.data.batch import Batch
+from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.on_host import Work
 from jtail.data.per_sample import PerSample
-from jtail.data.sample import Sample
 from jtail.data.tracing import known
 from jtail.estimators.power_means import hill
+from jtail.evaluation.dry_run import requirements
+from jtail.evaluation.estimator import Estimator, has_excess_scale, suited
 from jtail.inference import prior, thresholds
 from jtail.inference.averaged_tail import by_averaging
 from jtail.inference.classical_tail import by_estimator
@@ -163,12 +163,12 @@ def _at_a_level(
         return f"at the level chosen by {rule.method!r}", fields
     k = checks.levels(k, batch.most_values)
     work = Work(
-        needs(estimator).depth_for(k) if batch.is_read_in_parts and not batch.marks else None
+        requirements(estimator).n_top_for(k) if batch.is_read_in_parts and not batch.marks else None
     )
     return "at the level given", batch.map(_at_level, estimator, PerSample(k), work=work)
 
 
-def _fields(sample: Sample, found: Estimate) -> Tree:
+def _fields(sample: EmpiricalTail, found: Estimate) -> Tree:
     failed = jnp.isnan(found.gamma)
     slack = jnp.ones_like(found.gamma)
     if sample.series is not None:
@@ -198,19 +198,19 @@ def _fields(sample: Sample, found: Estimate) -> Tree:
     }
 
 
-def _by_averaging(sample: Sample, laws: Catalogue) -> Tree:
+def _by_averaging(sample: EmpiricalTail, laws: Catalogue) -> Tree:
     return _fields(sample, by_averaging(sample, laws))
 
 
-def _at_level(sample: Sample, estimator: Estimator, k: PerSample) -> Tree:
+def _at_level(sample: EmpiricalTail, estimator: Estimator, k: PerSample) -> Tree:
     return _fields(sample, by_estimator(sample, estimator, k.value))
 
 
-def _over_threshold(sample: Sample, estimator: Estimator, threshold: PerSample) -> Tree:
+def _over_threshold(sample: EmpiricalTail, estimator: Estimator, threshold: PerSample) -> Tree:
     moved, k = thresholds.over(sample, threshold.value)
     return _fields(sample, by_estimator(moved, estimator, k))
 
 
-def _by_rule(sample: Sample, rule: Rule) -> Tree:
+def _by_rule(sample: EmpiricalTail, rule: Rule) -> Tree:
     moved, k = thresholds.clear_of_ties(sample, rule.level(sample))
     return _fields(sample, by_estimator(moved, rule.estimator, k))

@@ -5,11 +5,11 @@ from jax import Array, lax
 
 from jtail.backend.running import Sum, accumulate, cumsum
 from jtail.backend.sorting import rows, sort_descending
-from jtail.contract.estimator import Estimator
-from jtail.contract.sources import estimate
-from jtail.data.sample import Sample
+from jtail.data.empirical.tail import EmpiricalTail
 from jtail.estimators.classical import moment_ratio
 from jtail.estimators.power_means import hill
+from jtail.evaluation.estimator import Estimator
+from jtail.evaluation.sources import estimate
 
 _MOST_DECIMALS = 5
 _KS_LEVELS, _KS_FIRST = 128, 10
@@ -44,7 +44,7 @@ def samsee_errors(h: Array, r: Array) -> Array:
     return (cumsum(gap**2) + squares + 2 * cross) / k + mean**2
 
 
-def samsee_level(sample: Sample, *_: object) -> Array:
+def samsee_level(sample: EmpiricalTail, *_: object) -> Array:
     """Schneider, Krajina and Krivobokova (2021), for Hill's estimator."""
     if sample.dtype != jnp.float64:
         raise TypeError(
@@ -69,7 +69,7 @@ def _runs(values: Array, k: Array) -> Array:
     return jnp.where(jnp.isnan(values), 0, k - accumulate(Sum(jnp.maximum), starts) + 1)
 
 
-def stability_level(sample: Sample, estimator: Estimator, *_: object) -> Array:
+def stability_level(sample: EmpiricalTail, estimator: Estimator, *_: object) -> Array:
     """The largest level that has the commonest value of the path's longest flat stretch."""
     k, path = sample.levels, estimate(estimator, sample)
     scales = 10.0 ** jnp.arange(_MOST_DECIMALS + 1, dtype=path.dtype)[:, None]
@@ -85,7 +85,7 @@ def stability_level(sample: Sample, estimator: Estimator, *_: object) -> Array:
     return _least(-k.astype(path.dtype), finer == mode)
 
 
-def ks_level(sample: Sample, estimator: Estimator, *_: object) -> Array:
+def ks_level(sample: EmpiricalTail, estimator: Estimator, *_: object) -> Array:
     """Clauset, Shalizi and Newman (2009), over a geometric grid of levels from 10 up."""
     last = jnp.maximum(sample.held_positives - 1, 1).astype(sample.dtype)
     first = jnp.minimum(_KS_FIRST, last)

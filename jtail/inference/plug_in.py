@@ -8,7 +8,15 @@ from jax import Array
 
 from jtail.backend.elementary import box_cox
 from jtail.backend.sorting import rows
-from jtail.contract.estimator import (
+from jtail.contract.tail import Tail
+from jtail.data.empirical.tail import EmpiricalTail
+from jtail.data.per_sample import SecondOrder
+from jtail.estimators.classical import moment
+from jtail.estimators.power_means import hill
+from jtail.estimators.second_order import hill_pilot, second_order
+from jtail.estimators.weighted_moments import generalized_pareto_pwm
+from jtail.evaluation.dry_run import requirements
+from jtail.evaluation.estimator import (
     Estimator,
     excess_scale,
     has_excess_scale,
@@ -16,16 +24,8 @@ from jtail.contract.estimator import (
     is_built_in,
     with_true_second_order,
 )
-from jtail.contract.paths import SampleSource
-from jtail.contract.sources import estimate
-from jtail.contract.survey import needs
-from jtail.contract.tail import Tail
-from jtail.data.per_sample import SecondOrder
-from jtail.data.sample import Sample
-from jtail.estimators.classical import moment
-from jtail.estimators.power_means import hill
-from jtail.estimators.second_order import hill_pilot, second_order
-from jtail.estimators.weighted_moments import generalized_pareto_pwm
+from jtail.evaluation.paths import SampleSource
+from jtail.evaluation.sources import estimate
 from jtail.theory import audit, delta
 from jtail.theory.delta import Expansion
 from jtail.theory.error import Error, is_unbiased
@@ -50,7 +50,7 @@ def covariance(estimator: Estimator, gamma: Array, rho: Array, k: Array) -> Arra
         law = limit_law(gamma, rho, k=k, heavy=False).but(a=None)
         if not has_excess_scale(estimator):
             return audit.examine(estimator, law)[0].variance[None]
-        trusted = is_built_in(estimator) and not needs(estimator).median
+        trusted = is_built_in(estimator) and not requirements(estimator).median
         near = law if trusted else law.but(spread=delta.spreads(gamma.dtype)[0])
         try:
             limits, both, biases = delta.jointly([with_scale], law.zero[None], near)
@@ -64,12 +64,14 @@ def covariance(estimator: Estimator, gamma: Array, rho: Array, k: Array) -> Arra
     return jax.vmap(at, out_axes=1)(gamma, rho, k)
 
 
-def _heavy_pilot(sample: Sample) -> tuple[SecondOrder, Array]:
+def _heavy_pilot(sample: EmpiricalTail) -> tuple[SecondOrder, Array]:
     given = second_order.on_sample(sample)
     return given, hill_pilot(Tail(SampleSource(sample), sample.dtype), given)
 
 
-def pilot_expansion(sample: Sample, estimator: Estimator) -> tuple[SecondOrder, delta.Expansion]:
+def pilot_expansion(
+    sample: EmpiricalTail, estimator: Estimator
+) -> tuple[SecondOrder, delta.Expansion]:
     """The estimated second order, and the expansion there at a pilot γ > 0."""
     given, gamma = _heavy_pilot(sample)
     plain = with_true_second_order(estimator)
@@ -78,7 +80,7 @@ def pilot_expansion(sample: Sample, estimator: Estimator) -> tuple[SecondOrder, 
     )
 
 
-def _light_pilot(sample: Sample) -> tuple[Array, Array, Array]:
+def _light_pilot(sample: EmpiricalTail) -> tuple[Array, Array, Array]:
     """Where γ ≤ 0, with ρ taken as −1: γ, the size of β₂, and the origin's offset."""
     n = sample.held_positives.astype(sample.dtype)
     k = jnp.floor(jnp.stack([n / 8, n / 2, n**_PILOT_POWER])).clip(2)
@@ -93,9 +95,9 @@ def _light_pilot(sample: Sample) -> tuple[Array, Array, Array]:
     return gamma, beta, jnp.exp(light * period) / spread - box_cox(light, period)
 
 
-def _shift(sample: Sample, estimator: Estimator, gamma: Array) -> Array:
+def _shift(sample: EmpiricalTail, estimator: Estimator, gamma: Array) -> Array:
     """The quantile that `port` subtracts, over the tail's scale."""
-    if not needs(estimator).shifts or "q" not in estimator.params:
+    if not requirements(estimator).shifts or "q" not in estimator.params:
         return jnp.zeros_like(gamma)
     n = sample.positives.astype(sample.dtype)
     k = jnp.floor(n**_PILOT_POWER)
@@ -104,7 +106,7 @@ def _shift(sample: Sample, estimator: Estimator, gamma: Array) -> Array:
     return origin / threshold * (n / k) ** gamma
 
 
-def amse_level(sample: Sample, estimator: Estimator, *_: object) -> Array:
+def amse_level(sample: EmpiricalTail, estimator: Estimator, *_: object) -> Array:
     """Hall's plug-in. With b = 0 no level is optimal at this order, and Hill's is taken."""
     (rho, beta), gamma = _heavy_pilot(sample)
     offset, any_gamma = _shift(sample, estimator, gamma), holds_for_any_gamma(estimator)
@@ -120,7 +122,7 @@ def amse_level(sample: Sample, estimator: Estimator, *_: object) -> Array:
         law = limit_law(gamma, rho, heavy=not any_gamma)
         _, variance, bias = audit.examine(estimator, law)[0]
         error = Error(variance, bias, gamma, rho, beta)
-        if any_gamma or needs(estimator).shifts:
+        if any_gamma or requirements(estimator).shifts:
             error = error._replace(origin_bias=delta.origin_bias(estimator, law), offset=offset)
         hills = Error(gamma**2, 1 / (1 - rho), gamma, rho, beta)
         unbiased = is_unbiased(bias) & (error.origin_bias == 0) & jnp.isfinite(variance)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jtail.backend.kernels import kernel
-from jtail.backend.normal import normal_reach
+from jtail.backend.normal import normal_half_width
 from jtail.backend.records import record, static
 from jtail.backend.types import Data, Real, Result, Tree, Whole
 from jtail.contract.tail_models import TailModel
@@ -273,7 +273,7 @@ def _sign(fit: Fit) -> int:
 def _summary(fit: Fit, level: Array) -> dict[str, Array]:
     def one(fit: Fit) -> dict[str, Array]:
         model, heavy = fit._model, fit.gamma > 0
-        low, high = model.gamma_interval(normal_reach(level))
+        low, high = model.gamma_interval(normal_half_width(level))
         return {
             "low": low,
             "high": high,
@@ -289,7 +289,7 @@ def _summary(fit: Fit, level: Array) -> dict[str, Array]:
 
 @kernel("question")
 def _answers(fit: Fit, level: Array, *at: Array, question: str) -> tuple[Array, ...]:
-    sign, z = _sign(fit), normal_reach(level)
+    sign, z = _sign(fit), normal_half_width(level)
 
     def one(fit: Fit) -> tuple[Array, ...]:
         values, _, censored, masses, mass, slack = fit._data

@@ -11,17 +11,17 @@ from jax import Array
 from jtail.backend.records import record, static
 from jtail.backend.sorting import first_to_reach
 from jtail.backend.types import Data, Real, Result, Seed
-from jtail.contract.censoring import as_if_uncensored
-from jtail.contract.estimator import Estimator, require_estimator
-from jtail.contract.sources import estimate
-from jtail.contract.survey import needs
 from jtail.data import checks
 from jtail.data.batch import Batch
+from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.on_host import Work
-from jtail.data.sample import Sample
 from jtail.data.tracing import known
 from jtail.estimators.combinators import of_gamma
 from jtail.estimators.power_means import hill
+from jtail.evaluation.censoring import as_if_uncensored
+from jtail.evaluation.dry_run import requirements
+from jtail.evaluation.estimator import Estimator, require_estimator
+from jtail.evaluation.sources import estimate
 from jtail.inference.bootstrap import danielsson_level, gomes_level
 from jtail.inference.path_rules import ks_level, samsee_level, stability_level
 from jtail.inference.plug_in import amse_level
@@ -56,7 +56,7 @@ class Rule:
         """How many times it goes over a sample."""
         return self.resamples if "bootstrap" in self.method else 1
 
-    def level(self, sample: Sample) -> Array:
+    def level(self, sample: EmpiricalTail) -> Array:
         """The level for each sample, or 0 where the rule fails."""
         if sample.censored is not None:
             events = self.level(as_if_uncensored(sample))
@@ -84,12 +84,12 @@ def make_rule(method: str, estimator: Estimator, seed: Seed, resamples: int = RE
             f"{method!r} is derived for Hill's estimator alone; for {estimator.name}, use "
             "'amse', 'gomes_bootstrap', 'stability' or 'ks'"
         )
-    if method == "amse" and needs(estimator).median:
+    if method == "amse" and requirements(estimator).median:
         raise ValueError("'amse' needs a variance, which a median lacks; use 'stability' or 'ks'")
     return Rule(estimator, checks.seed_words(seed), method, checks.count("resamples", resamples))
 
 
-def _levels(sample: Sample, rule: Rule) -> Array:
+def _levels(sample: EmpiricalTail, rule: Rule) -> Array:
     return rule.level(sample)
 
 

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jtail.backend.sorting import rows
-from jtail.contract.sources import estimate
-from jtail.data.sample import Sample
+from jtail.data.empirical.tail import EmpiricalTail
 from jtail.estimators.power_means import hill
+from jtail.evaluation.sources import estimate
 
 _ROUNDING_BIAS = 0.6  # standard errors
 
 
-def _with_threshold(sample: Sample, entry: Array, threshold: Array) -> Sample:
+def _with_threshold(sample: EmpiricalTail, entry: Array, threshold: Array) -> EmpiricalTail:
     at_k, k = jnp.arange(len(sample.values))[:, None] == entry, sample.values_in(entry[None])[0]
     values = jnp.where(at_k, threshold, sample.values)
     # A positive threshold may take the place of a value that is not.
@@ -21,15 +21,15 @@ def _with_threshold(sample: Sample, entry: Array, threshold: Array) -> Sample:
     return dataclasses.replace(sample, values=values, positives=positives)
 
 
-def over(sample: Sample, threshold: Array) -> tuple[Sample, Array]:
+def over(sample: EmpiricalTail, threshold: Array) -> tuple[EmpiricalTail, Array]:
     """The level of the values above a threshold, and the sample with that threshold as X_{k+1}."""
     above = sample.entries_above(threshold[None])[0]
-    above = jnp.where(above < sample.count, above, 0)
+    above = jnp.where(above < sample.n_entries, above, 0)
     moved = _with_threshold(sample, jnp.where(above > 0, above, -1), threshold)
     return moved, sample.values_in(above[None])[0]
 
 
-def clear_of_ties(sample: Sample, k: Array) -> tuple[Sample, Array]:
+def clear_of_ties(sample: EmpiricalTail, k: Array) -> tuple[EmpiricalTail, Array]:
     """Move a level among ties to the end of a run, and its threshold halfway to the next value.
 
     Rounding that leaves a gap d in ln X there biases γ by a share of about (d/γ)²/8. So the run is

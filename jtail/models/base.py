@@ -14,11 +14,11 @@ from jtail.backend.kernels import host_job, kernel
 from jtail.backend.loops import repeat
 from jtail.backend.running import cumsum
 from jtail.backend.types import Data, DType, Real, Seed, Tree, Whole
-from jtail.contract.estimator import describe
 from jtail.data import checks
 from jtail.data.arrays import compute, jax_dtype
 from jtail.data.per_sample import SecondOrder
 from jtail.data.tracing import require_concrete
+from jtail.evaluation.estimator import describe
 
 
 def parameter(name: str, value: Real, check: checks.Check = checks.positive) -> Real:
@@ -27,7 +27,7 @@ def parameter(name: str, value: Real, check: checks.Check = checks.positive) -> 
     return checks.number(name, value)
 
 
-class Block(NamedTuple):
+class Chunk(NamedTuple):
     """Runs first … first + width − 1 of a replicate."""
 
     seed: Seed
@@ -98,13 +98,13 @@ class Model:
         """The value x at which −ln F(x) = c. This scale keeps the digits of both tails."""
         raise NotImplementedError
 
-    def _top(self, key: Array, runs: Array, n: Real, depth: int, dtype: DType) -> Array:
-        """(depth, len(runs)): the largest values of each run's sample, with no sort.
+    def _top(self, key: Array, runs: Array, n: Real, n_top: int, dtype: DType) -> Array:
+        """(n_top, len(runs)): the largest values of each run's sample, with no sort.
 
         −ln F(X) is exponential, and the gaps between sorted exponentials are independent.
         """
-        left = jnp.maximum(n - jnp.arange(depth, dtype=dtype)[:, None], 1)
-        return self._at(cumsum(random.exponentials(key, runs, depth, dtype) * (1 / left)))
+        left = jnp.maximum(n - jnp.arange(n_top, dtype=dtype)[:, None], 1)
+        return self._at(cumsum(random.exponentials(key, runs, n_top, dtype) * (1 / left)))
 
     def _independent(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
         """(n, len(runs)): each run's sample, unsorted."""
@@ -116,22 +116,22 @@ class Model:
     def _at(self, c: Array) -> Array:
         return self._quantile(c)
 
-    def _finish(self, drawn: Any, n: int, depth: int | None) -> Real:
+    def _finish(self, drawn: Any, n: int, n_top: int | None) -> Real:
         """The host's part of a draw, for a model that JAX cannot trace."""
         return drawn
 
-    def _on_host(self, block: Block, n: int, depth: int | None, dtype: DType) -> Real:
+    def _on_host(self, chunk: Chunk, n: int, n_top: int | None, dtype: DType) -> Real:
         """`draw`, from the host, for any model."""
-        where, shape = (self, *block[:3]), {"width": block.width, "depth": depth}
-        if self._any_size and depth is not None:
+        where, shape = (self, *chunk[:3]), {"width": chunk.width, "n_top": n_top}
+        if self._any_size and n_top is not None:
             drawn = _draw_top.run(*where, np.asarray(n, dtype), **shape)
         else:
             drawn = draw.run(*where, n=n, dtype=dtype, **shape)
-        return drawn if self._traceable else np.asarray(self._finish(drawn, n, depth), dtype)
+        return drawn if self._traceable else np.asarray(self._finish(drawn, n, n_top), dtype)
 
-    def _recorded(self, block: Block, n: int, dtype: DType) -> tuple[np.ndarray, np.ndarray | None]:
+    def _recorded(self, chunk: Chunk, n: int, dtype: DType) -> tuple[np.ndarray, np.ndarray | None]:
         """(n, width): the values as they come, and which are censored if any can be."""
-        return np.asarray(self._on_host(block, n, None, dtype)), None
+        return np.asarray(self._on_host(chunk, n, None, dtype)), None
 
     @property
     def positive_second_order(self) -> SecondOrder | None:
@@ -195,16 +195,16 @@ class Model:
         return values[:, 0] if runs is None else values.T
 
     def _public_draw(
-        self, seed: Seed, replicate: int, runs: int, n: int, depth: int | None
+        self, seed: Seed, replicate: int, runs: int, n: int, n_top: int | None
     ) -> Real:
         self._check_size(n)
         dtype = jax_dtype(self, seed)
         where = checks.seed_words(seed), np.uint32(replicate), np.uint32(0)
         if dtype is not None and self._traceable:
-            return draw(self, *where, width=runs, n=n, depth=depth, dtype=dtype)
+            return draw(self, *where, width=runs, n=n, n_top=n_top, dtype=dtype)
         require_concrete((self, seed), f"{self} is drawn with NumPy, so it cannot be traced by JAX")
         with host_job():
-            values = np.array(self._on_host(Block(*where, runs), n, depth, np.dtype(np.float64)))
+            values = np.array(self._on_host(Chunk(*where, runs), n, n_top, np.dtype(np.float64)))
         return values if dtype is None else jnp.asarray(values, dtype)
 
 
@@ -250,26 +250,26 @@ def traceable(model: Model) -> Model:
     return model
 
 
-@kernel("width", "n", "depth", "dtype")
+@kernel("width", "n", "n_top", "dtype")
 def draw(
     model: Model, seed: Array, replicate: Array, first: Array, *, width: int, n: int, **how: Any
 ) -> Array:
     """Runs first … first + width − 1 of a replicate: their top values, or unsorted."""
-    depth, dtype = how["depth"], how["dtype"]
+    n_top, dtype = how["n_top"], how["dtype"]
     model = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), model)
     key, runs = random.substream(seed, replicate), first + jnp.arange(width, dtype=jnp.uint32)
-    if depth is None:
+    if n_top is None:
         return model._independent(key, runs, n, dtype)
-    return model._top(key, runs, n, depth, dtype)
+    return model._top(key, runs, n, n_top, dtype)
 
 
-@kernel("width", "depth")
+@kernel("width", "n_top")
 def _draw_top(
-    model: Model, seed: Array, replicate: Array, first: Array, n: Array, *, width: int, depth: int
+    model: Model, seed: Array, replicate: Array, first: Array, n: Array, *, width: int, n_top: int
 ) -> Array:
     """`draw`, with n as data. Ranks beyond n are padding."""
     return draw.function(
-        model, seed, replicate, first, width=width, n=n, depth=depth, dtype=n.dtype
+        model, seed, replicate, first, width=width, n=n, n_top=n_top, dtype=n.dtype
     )
 
 

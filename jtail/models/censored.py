@@ -5,7 +5,7 @@ import numpy as np
 from jtail.backend.kernels import host_job
 from jtail.backend.types import DType, Real, Seed
 from jtail.data import checks
-from jtail.models.base import Block, Disturbed, Model, parameter, require_model
+from jtail.models.base import Chunk, Disturbed, Model, parameter, require_model
 
 _LIMITS_STREAM = np.uint32(2**31)
 
@@ -43,16 +43,16 @@ class Censored(Disturbed):
     def _check_size(self, n: int) -> None:
         self.model._check_size(n)
 
-    def _recorded(self, block: Block, n: int, dtype: DType) -> tuple[np.ndarray, np.ndarray | None]:
-        values, limits = self.model._recorded(block, n, dtype)[0], self.by
+    def _recorded(self, chunk: Chunk, n: int, dtype: DType) -> tuple[np.ndarray, np.ndarray | None]:
+        values, limits = self.model._recorded(chunk, n, dtype)[0], self.by
         if isinstance(limits, Model):
-            apart = block._replace(replicate=block.replicate ^ _LIMITS_STREAM)
+            apart = chunk._replace(replicate=chunk.replicate ^ _LIMITS_STREAM)
             limits = limits._recorded(apart, n, dtype)[0]
         return np.minimum(values, limits, dtype=dtype), values > limits
 
-    def _on_host(self, block: Block, n: int, depth: int | None, dtype: DType) -> Real:
-        values = self._recorded(block, n, dtype)[0]
-        return values if depth is None else -np.sort(-values, 0)[:depth]
+    def _on_host(self, chunk: Chunk, n: int, n_top: int | None, dtype: DType) -> Real:
+        values = self._recorded(chunk, n, dtype)[0]
+        return values if n_top is None else -np.sort(-values, 0)[:n_top]
 
     def sample_with_mask(self, shape: int | tuple[int, ...], seed: Seed = 0) -> tuple[Real, Real]:
         """What `sample` gives, and the mask of the values that are censored."""
@@ -61,6 +61,6 @@ class Censored(Disturbed):
             return recorded, recorded >= self.by
         runs, n = recorded.size // (recorded.shape or (1,))[-1], (recorded.shape or (1,))[-1]
         with host_job():
-            block = Block(np.asarray(checks.seed_words(seed)), np.uint32(0), np.uint32(0), runs)
-            mask = np.asarray(self._recorded(block, n, np.dtype(np.float64))[1])
+            chunk = Chunk(np.asarray(checks.seed_words(seed)), np.uint32(0), np.uint32(0), runs)
+            mask = np.asarray(self._recorded(chunk, n, np.dtype(np.float64))[1])
         return recorded, mask.T.reshape(recorded.shape)

@@ -46,10 +46,10 @@ class _Mixed(Model):
         u = random.uniforms(key, runs, n, dtype)
         return (u[None] > jnp.cumsum(self._parts()[1])[:-1, None, None]).sum(0)
 
-    def _top(self, key: Array, runs: Array, n: int, depth: int, dtype: DType) -> Array:
+    def _top(self, key: Array, runs: Array, n: int, n_top: int, dtype: DType) -> Array:
         parts = self._parts()[0]
         counts = self._counts(key, runs, n, dtype)
-        noise = random.exponentials(key, runs, depth + len(parts), dtype)
+        noise = random.exponentials(key, runs, n_top + len(parts), dtype)
 
         def take_largest(state: Tree, gap: Array) -> tuple[Any, Array]:
             heads = [

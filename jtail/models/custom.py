@@ -142,14 +142,14 @@ class _FromSampler(_Custom):
         values = jax.vmap(lambda key: self._source(key, n))(keys)
         return _checked(values, n).astype(dtype).T
 
-    def _top(self, key: Array, runs: Array, n: int, depth: int, dtype: DType) -> Array:
+    def _top(self, key: Array, runs: Array, n: int, n_top: int, dtype: DType) -> Array:
         values = self._independent(key, runs, n, dtype)
-        return sort_descending(values)[:depth] if self._traceable else values
+        return sort_descending(values)[:n_top] if self._traceable else values
 
-    def _finish(self, drawn: Any, n: int, depth: int | None) -> Any:
+    def _finish(self, drawn: Any, n: int, n_top: int | None) -> Any:
         generators = map(np.random.default_rng, np.asarray(drawn))
         values = _checked(np.array([self._source(rng, n) for rng in generators], float), n)
-        return values.T if depth is None else np.sort(values)[:, ::-1].T[:depth]
+        return values.T if n_top is None else np.sort(values)[:, ::-1].T[:n_top]
 
     def _quantile(self, c: Array) -> Array:
         raise TypeError(f"{self} has only a sampler, and this needs a quantile function")

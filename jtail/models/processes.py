@@ -28,8 +28,8 @@ class Process(Model):
 
     _any_size, _in_time_order = False, True
 
-    def _top(self, key: Array, runs: Array, n: int, depth: int, dtype: DType) -> Array:
-        return sort_descending(self._independent(key, runs, n, dtype))[:depth]
+    def _top(self, key: Array, runs: Array, n: int, n_top: int, dtype: DType) -> Array:
+        return sort_descending(self._independent(key, runs, n, dtype))[:n_top]
 
     def _quantile(self, c: Array) -> Array:
         raise ValueError(f"{self} has no known quantiles; take them from a long sample")

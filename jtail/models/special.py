@@ -70,7 +70,7 @@ class Tabulated(Model):
     def _at(self, c: Array) -> Array:
         return self._quantile(c) if self._traceable else c
 
-    def _finish(self, drawn: Any, n: int, depth: int | None) -> Real:
+    def _finish(self, drawn: Any, n: int, n_top: int | None) -> Real:
         return exact_quantile(self._law(), np.asarray(drawn, np.float64))
 
     def _exactly(

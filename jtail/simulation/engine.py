@@ -12,8 +12,8 @@ import numpy as np
 
 import jtail
 from jtail.backend.types import DType, Real, Seed, Whole
-from jtail.contract.cost import warn_if_slow
 from jtail.data import checks
+from jtail.evaluation.cost import warn_if_slow
 from jtail.models.base import Model
 from jtail.simulation import specs, storage
 from jtail.simulation.plan import Cut, Entries, Plan, Tallies, make_plan, pool
@@ -63,12 +63,12 @@ def simulate(
     k
         The levels; by default all. Only as many top values are drawn as they need.
     dtype
-        float64 or float32. Blocks are pooled in float64 in either case.
+        float64 or float32. Chunks are pooled in float64 in either case.
     target
         The true value, or a dict of them by name. By default each estimator finds its own
         in the model (γ, a scale, a quantile, ρ), and a procedure's is γ.
     threads
-        How many blocks run side by side; by default enough to keep every core or device busy.
+        How many chunks run side by side; by default enough to keep every core or device busy.
     executor
         A Dask client, or any `concurrent.futures.Executor`, to run the tasks on.
     checkpoint
@@ -99,7 +99,7 @@ def simulate(
             state = storage.read(checkpoint) if os.path.exists(checkpoint) else None
             save = functools.partial(_save_one, checkpoint)
         job = prepare(plan, replicates, state, f"the checkpoint {checkpoint}", workers)
-        return carry_on([job], workers, save, progress)[0]
+        return run_jobs([job], workers, save, progress)[0]
 
 
 def _save_one(path: storage.Place, states: Sequence[State]) -> None:
@@ -211,7 +211,7 @@ def prepare(plan: Plan, replicates: int, state: State | None, origin: str, worke
     return Job(plan, state._replace(header=state.header | {"replicates": replicates}))
 
 
-def carry_on(
+def run_jobs(
     jobs: Sequence[Job],
     workers: Workers,
     write: Callable[[Sequence[State]], None] | None,

@@ -13,15 +13,15 @@ from jtail.backend import kernels, limits
 from jtail.backend.sizing import Machine
 from jtail.backend.threads import local_devices, warm_allocator
 from jtail.backend.types import DType, Real, Result, Seed, Whole
-from jtail.contract.estimator import Estimator, for_censored, quickest, require_estimator
-from jtail.contract.survey import needs
 from jtail.contract.tail import SecondOrderSource
 from jtail.data import checks
 from jtail.data.arrays import cast
 from jtail.data.grid import POINTS_AT_ONCE, require_shared_second_order
 from jtail.data.tracing import require_concrete
-from jtail.models.base import Block, Model, require_model
-from jtail.simulation.block import block_sums
+from jtail.evaluation.dry_run import requirements
+from jtail.evaluation.estimator import Estimator, adapt_to_censoring, require_estimator, specialise
+from jtail.models.base import Chunk, Model, require_model
+from jtail.simulation.chunk import chunk_sums
 from jtail.simulation.tally import Tally
 
 Tallies = dict[str, Tally]
@@ -44,7 +44,7 @@ class HasInterval(Protocol):
 
 
 class Cut(NamedTuple):
-    """How a replicate's runs are grouped. Sums are rounded by block and pooled by task."""
+    """How a replicate's runs are grouped. Sums are rounded by chunk and pooled by task."""
 
     block_runs: int
     task_runs: int
@@ -74,25 +74,25 @@ class Plan:
     def declared(self) -> dict[str, Estimator]:
         """The estimators, as opposed to the procedures."""
         entries = self.estimators.items()
-        return {name: quickest(e) for name, e in entries if isinstance(e, Estimator)}
+        return {name: specialise(e) for name, e in entries if isinstance(e, Estimator)}
 
     @property
     def levels(self) -> np.ndarray:
         return np.arange(1, self.n) if self.k is None else self.k
 
     @functools.cached_property
-    def depth(self) -> int:
+    def n_top(self) -> int:
         """How many order statistics to draw."""
         if self.k is None or len(self.declared) < len(self.estimators) or self.model._is_censored:
             return self.n
-        wants = [needs(estimator) for estimator in self.declared.values()]
-        depths = [self.n if w.positives else w.depth_for(self.k) or self.n for w in wants]
+        needed = [requirements(estimator) for estimator in self.declared.values()]
+        depths = [self.n if w.positives else w.n_top_for(self.k) or self.n for w in needed]
         return min(max(depths), self.n)
 
     @property
     def dense(self) -> bool:
         """Whether the levels are so many that it is quicker to compute all."""
-        return self.k is None or 2 * self.k.size > self.depth
+        return self.k is None or 2 * self.k.size > self.n_top
 
     @functools.cached_property
     def grid_sizes(self) -> list[int]:
@@ -101,17 +101,19 @@ class Plan:
     @property
     def cost_of_a_rank(self) -> int:
         """Roughly, as a multiple of drawing a value. A mean with no recurrence is far dearer."""
-        paths = sum(needs(estimator).paths for estimator in self.declared.values())
+        paths = sum(requirements(estimator).paths for estimator in self.declared.values())
         return 1 + sum(self.grid_sizes) // 6 + paths * min(self.levels.size, 100) // 4
 
     def cut_for(self, machine: Machine) -> Cut:
-        """Blocks that suit the machine, and tasks so small that even one replicate is shared."""
+        """Chunks that suit the machine, and tasks so small that even one replicate is shared."""
         # A walk down the levels holds one level of a grid at a time; any other route holds all.
         sizes = zip(self.declared.values(), self.grid_sizes, strict=False)
-        held = [size for estimator, size in sizes if needs(estimator).paths or not self.dense]
+        held = [
+            size for estimator, size in sizes if requirements(estimator).paths or not self.dense
+        ]
         grid, walked = (min(max(s, default=1), POINTS_AT_ONCE) for s in (held, self.grid_sizes))
-        width = machine.block_runs(self.depth, grid, walked, self.runs, self.dtype)
-        most = _ESTIMATES_PER_TASK // (width * self.depth * sum(self.grid_sizes))
+        width = machine.block_runs(self.n_top, grid, walked, self.runs, self.dtype)
+        most = _ESTIMATES_PER_TASK // (width * self.n_top * sum(self.grid_sizes))
         return Cut(width, width * max(min(self.runs // (16 * width), most), 1))
 
     @property
@@ -127,7 +129,7 @@ class Plan:
     def require_memory(self, replicates: int) -> None:
         levels = self.n - 1 if self.k is None else self.k.size
         limits.require_memory(
-            48 * replicates * sum(self.grid_sizes) * levels + 96 * self.depth,
+            48 * replicates * sum(self.grid_sizes) * levels + 96 * self.n_top,
             f"a study of {replicates:,} replicates × {sum(self.grid_sizes):,} × {levels:,} levels",
             "Ask for fewer levels with k=, or for fewer replicates of more runs",
         )
@@ -144,30 +146,32 @@ class Plan:
             return functools.reduce(pool, (self._block(replicate, first) for first in firsts))
 
     @functools.cached_property
-    def contestants(self) -> list[Any]:
-        suited = for_censored if self.model._is_censored else lambda e: e
+    def estimators_and_targets(self) -> list[Any]:
+        suited = adapt_to_censoring if self.model._is_censored else lambda e: e
         pairs = [(suited(e), self.targets[name]) for name, e in self.declared.items()]
         return cast(pairs, self.dtype)
 
-    def _draw(self, block: Block) -> tuple[Real, Real, tuple[Real, Real]]:
+    def _draw(self, chunk: Chunk) -> tuple[Real, Real, tuple[Real, Real]]:
         """The sorted values, which of them are censored, and the same two for procedures."""
         model = self.model
         if not (model._is_censored or model._in_time_order):
-            values = model._on_host(block, self.n, self.depth + self.padding, self.dtype)
+            values = model._on_host(chunk, self.n, self.n_top + self.padding, self.dtype)
             return values, None, (values, None)
-        values, mask = recorded = model._recorded(block, self.n, self.dtype)
+        values, mask = recorded = model._recorded(chunk, self.n, self.dtype)
         if mask is None:
-            return -np.sort(-values, 0)[: self.depth], None, recorded
+            return -np.sort(-values, 0)[: self.n_top], None, recorded
         order = np.lexsort((~mask, -values), axis=0)
         return np.take_along_axis(values, order, 0), np.take_along_axis(mask, order, 0), recorded
 
     def _block(self, replicate: int, first: int) -> Tallies:
         width = self.cut.block_runs
-        block = Block(self.seed, np.uint32(replicate), np.uint32(first), width)
-        values, censored, recorded = self._draw(block)
+        chunk = Chunk(self.seed, np.uint32(replicate), np.uint32(first), width)
+        values, censored, recorded = self._draw(chunk)
         wanted, size = min(width, self.runs - first), np.asarray(self.n, self.dtype)
         levels = None if self.dense else self.levels.ravel()
-        sums = block_sums.run(values, np.int32(wanted), self.contestants, levels, size, censored)
+        sums = chunk_sums.run(
+            values, np.int32(wanted), self.estimators_and_targets, levels, size, censored
+        )
         tallies = dict(zip(self.declared, map(Tally.from_sums, sums), strict=True))
         if self.dense:
             index = slice(self.n - 1) if self.k is None else self.k.ravel() - 1

@@ -6,14 +6,14 @@ import numpy as np
 from jax import Array
 
 from jtail.backend.types import Data, Real, Result, Whole
-from jtail.contract.estimator import Estimator, require_estimator
-from jtail.contract.sources import estimate
 from jtail.data import checks
 from jtail.data.batch import Batch
+from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.grid import map_grid
 from jtail.data.on_host import Work
-from jtail.data.sample import Sample
 from jtail.estimators.power_means import hill
+from jtail.evaluation.estimator import Estimator, require_estimator
+from jtail.evaluation.sources import estimate
 
 
 def sensitivity(
@@ -66,17 +66,17 @@ def sensitivity(
     return batch.restore(change.reshape(batch.shape + estimator.shape + outlier.shape + k.shape))
 
 
-def _with_value(sample: Sample, value: Array, lift: Real) -> Sample:
+def _with_value(sample: EmpiricalTail, value: Array, lift: Real) -> EmpiricalTail:
     """The sample with one more value, still sorted."""
     values = jnp.where(sample.present, sample.values, -jnp.inf)
     above = jnp.pad(values, ((1, 0), (0, 0)), constant_values=jnp.inf)
     below = jnp.pad(values, ((0, 1), (0, 0)), constant_values=-jnp.inf)
     values = jnp.maximum(below, jnp.minimum(above, value[None]))
-    count = jnp.where(sample.count > 0, sample.count + 1, 0)
-    return Sample(values, count, sample.size + 1, sample.positives + (value > 0), lift=lift)
+    count = jnp.where(sample.n_entries > 0, sample.n_entries + 1, 0)
+    return EmpiricalTail(values, count, sample.size + 1, sample.positives + (value > 0), lift=lift)
 
 
-def _changes(sample: Sample, estimator: Estimator, outliers: Array, k: Array) -> Array:
+def _changes(sample: EmpiricalTail, estimator: Estimator, outliers: Array, k: Array) -> Array:
     # The limit is judged from two outliers, far and much further, in size and in logarithm.
     info = jnp.finfo(sample.dtype)
     sizes = jnp.array([float(info.max) ** 0.15, float(info.max) ** 0.3], sample.dtype)

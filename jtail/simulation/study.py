@@ -158,11 +158,11 @@ class Study(Mapping[str, Outcome]):
         A file holds no code, so a loaded study needs `model` or `estimators` again if they
         are your own. The other options are those of `simulate`.
         """
-        from jtail.simulation.engine import carry_on
+        from jtail.simulation.engine import run_jobs
 
         workers = Workers(threads, executor)
         job = self._longer(replicates, model, estimators, workers)
-        return carry_on([job], workers, None, progress)[0]
+        return run_jobs([job], workers, None, progress)[0]
 
     def _longer(
         self, replicates: int, model: Model | None, estimators: Entries | None, workers: Workers

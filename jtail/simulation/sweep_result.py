@@ -8,7 +8,7 @@ from jtail.drawing import typesetting
 from jtail.drawing.charts import Chart, Panel
 from jtail.models.base import Model
 from jtail.simulation import storage
-from jtail.simulation.engine import carry_on
+from jtail.simulation.engine import run_jobs
 from jtail.simulation.plan import Entries
 from jtail.simulation.study import Study
 from jtail.simulation.workers import Submitter, Workers
@@ -145,7 +145,7 @@ class Sweep(Mapping[tuple[str, int], Study]):
             study._longer(replicates, given.get(law), estimators, workers)
             for (law, _), study in self._cells.items()
         ]
-        return Sweep(dict(zip(self, carry_on(jobs, workers, None, progress), strict=True)))
+        return Sweep(dict(zip(self, run_jobs(jobs, workers, None, progress), strict=True)))
 
 
 def load(path: storage.Place) -> Study | Sweep:

@@ -13,12 +13,12 @@ import numpy as np
 
 from jtail.backend import sizing
 from jtail.backend.types import DType, Real, Seed, Whole
-from jtail.contract.survey import needs
 from jtail.data import checks
 from jtail.data.tracing import require_concrete
+from jtail.evaluation.dry_run import requirements
 from jtail.models.base import Model, require_model
 from jtail.simulation import storage
-from jtail.simulation.engine import Job, carry_on, prepare
+from jtail.simulation.engine import Job, prepare, run_jobs
 from jtail.simulation.plan import Entries, make_plan
 from jtail.simulation.sweep_result import Sweep
 from jtail.simulation.workers import Submitter, Workers
@@ -100,7 +100,7 @@ def sweep(
                 storage.write(dict(zip(plans, states, strict=True)), checkpoint)
 
         shared = _sharing_programs(jobs) if workers.machine.pads_exactly else jobs
-        return Sweep(dict(zip(plans, carry_on(shared, workers, write, progress), strict=True)))
+        return Sweep(dict(zip(plans, run_jobs(shared, workers, write, progress), strict=True)))
 
 
 def named_laws(laws: Laws) -> dict[str, Model]:
@@ -131,7 +131,7 @@ def _cell_seed(seed: Seed, name: str, n: int) -> int:
 
 
 def _sharing_programs(jobs: Sequence[Job]) -> list[Job]:
-    """Pad the short samples of each family to a longer one's depth, where that saves time."""
+    """Pad the short samples of each family to a longer one's n_top, where that saves time."""
 
     def family(job: Job) -> object:
         return jax.tree.structure(job.plan.model), job.plan.cut.block_runs, job.plan.dense
@@ -140,14 +140,14 @@ def _sharing_programs(jobs: Sequence[Job]) -> list[Job]:
     for job in jobs:
         plan = job.plan
         # A sum over a whole array of ranks is rounded differently once that array is padded.
-        exact = not any(w.apart or w.arrays for w in map(needs, plan.declared.values()))
-        if exact and plan.model._any_size and plan.model._traceable and plan.depth == plan.n:
+        exact = not any(w.apart or w.arrays for w in map(requirements, plan.declared.values()))
+        if exact and plan.model._any_size and plan.model._traceable and plan.n_top == plan.n:
             runs = len(job.remaining) * plan.cut.task_runs
-            work[family(job)][plan.depth] += runs * plan.cost_of_a_rank
-    depths = {kind: sizing.shared_depths(each) for kind, each in work.items()}
+            work[family(job)][plan.n_top] += runs * plan.cost_of_a_rank
+    depths = {kind: sizing.shared_lengths(each) for kind, each in work.items()}
 
     def padded(job: Job) -> Job:
-        depth = depths.get(family(job), {}).get(job.plan.depth, job.plan.depth)
-        return job._replace(plan=dataclasses.replace(job.plan, padding=depth - job.plan.depth))
+        n_top = depths.get(family(job), {}).get(job.plan.n_top, job.plan.n_top)
+        return job._replace(plan=dataclasses.replace(job.plan, padding=n_top - job.plan.n_top))
 
     return list(map(padded, jobs))

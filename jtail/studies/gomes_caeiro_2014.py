@@ -3,11 +3,11 @@
 import numpy as np
 
 from jtail import models
-from jtail.contract.estimator import Estimator
 from jtail.drawing.charts import Chart, Panel, family
 from jtail.estimators.power_means import hill, mean_of_order_p
 from jtail.estimators.reduced_bias import corrected_hill, partially_reduced_bias
 from jtail.estimators.second_order import second_order
+from jtail.evaluation.estimator import Estimator
 from jtail.simulation.curves import mean_and_error
 from jtail.studies import published
 from jtail.studies.lab import Lab, Report

@@ -12,13 +12,13 @@ from jax import Array
 
 from jtail.backend.records import record, static
 from jtail.backend.types import Real, Whole
-from jtail.contract.estimator import Estimator, estimates_gamma, is_built_in, require_estimator
-from jtail.contract.survey import needs
 from jtail.data import checks
 from jtail.data.grid import compute_on_grid
 from jtail.data.tracing import known
 from jtail.estimators.extrapolation import by_hill
 from jtail.estimators.power_means import hill
+from jtail.evaluation.dry_run import requirements
+from jtail.evaluation.estimator import Estimator, estimates_gamma, is_built_in, require_estimator
 from jtail.theory import audit, delta
 from jtail.theory.error import Error, least_level
 from jtail.theory.finite import expand_function
@@ -156,7 +156,7 @@ def _tail(
     checks.finite("gamma", gamma)
     gamma = checks.real("gamma", gamma) * 1.0
     for estimator in estimators:
-        if rho is None and needs(require_estimator(estimator)).second_order:
+        if rho is None and requirements(require_estimator(estimator)).second_order:
             raise ValueError(f"{estimator.name} depends on the second order: give rho=")
         if not estimates_gamma(require_estimator(estimator)) and (n is None or k is None):
             raise ValueError(f"{estimator.name} does not estimate gamma itself: give n= and k=")
@@ -228,7 +228,7 @@ def asymptotics(
             _of_estimator, estimator, *tail, heavy=heavy, differentiable=_of_estimator_safely
         )
         note = _note(estimator, doubts)
-        if not note and rho is not None and offset is None and needs(estimator).shifts:
+        if not note and rho is not None and offset is None and requirements(estimator).shifts:
             note = _GUESSED_OFFSET
     bias, origin_bias = (b * np.nan if rho is None else b for b in (found.bias, origin_bias))
     tail_fields = gamma[()], None if rho is None else shape[()], beta[()]
@@ -240,7 +240,7 @@ def asymptotics(
 
 def _note(estimator: Estimator, doubts: Whole) -> str:
     seen = known(doubts)
-    if needs(estimator).median:
+    if requirements(estimator).median:
         return audit.REASONS[audit.Doubt.MEDIAN]
     if not seen.size:
         return "" if is_built_in(estimator) else _TRACED
@@ -303,7 +303,7 @@ def covariance(
     if isinstance(estimators, Estimator):
         estimators = [estimators] * int(np.size(k))
     gamma, rho, heavy = _tail(estimators, gamma, rho, n, k)
-    if any(needs(estimator).median for estimator in estimators):
+    if any(requirements(estimator).median for estimator in estimators):
         raise ValueError(audit.REASONS[audit.Doubt.MEDIAN])
     levels = checks.real("k", 1 if k is None else k) * 1.0
     checks.between(1, ends="[)")("k", levels)

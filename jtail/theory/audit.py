@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jtail.contract.estimator import Estimator, is_built_in
-from jtail.contract.survey import needs
+from jtail.evaluation.dry_run import requirements
+from jtail.evaluation.estimator import Estimator, is_built_in
 from jtail.theory import delta
 from jtail.theory.delta import Expansion, Influences
 from jtail.theory.law import LimitLaw
@@ -111,9 +111,9 @@ def _audited(estimator: Estimator, law: LimitLaw) -> tuple[Expansion, Array]:
 def examine(estimator: Estimator, law: LimitLaw) -> tuple[Expansion, Array]:
     """The expansion, with NaN where it cannot be had, and the `Doubt` about it."""
     try:
-        if is_built_in(estimator) or needs(estimator).median:
+        if is_built_in(estimator) or requirements(estimator).median:
             found = delta.alone(estimator, law)
-            doubt = jnp.int32(Doubt.MEDIAN if needs(estimator).median else Doubt.NONE)
+            doubt = jnp.int32(Doubt.MEDIAN if requirements(estimator).median else Doubt.NONE)
         else:
             found, doubt = _audited(estimator, law)
     except NoLimit:

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.backend import programs
+from jtail.backend import jaxprs
 from jtail.backend.loops import vary_like
 from jtail.backend.types import DType
-from jtail.contract.estimator import Estimator, estimates_gamma, is_built_in
-from jtail.contract.survey import needs
 from jtail.contract.tail import Formula, as_formula
+from jtail.evaluation.dry_run import requirements
+from jtail.evaluation.estimator import Estimator, estimates_gamma, is_built_in
 from jtail.theory.law import LimitLaw, unbounded
 from jtail.theory.limit import LimitSource, NoLimit
 from jtail.theory.means import slope
@@ -53,7 +53,7 @@ class Influences:
         """The position of the added observation, and whether A moves instead."""
 
     def _in_the_limit(self, function: Callable[..., Array]) -> Callable[..., Array]:
-        return function if self._own else programs.without_vast_rounding(function)
+        return function if self._own else jaxprs.without_vast_rounding(function)
 
     def _ends(self) -> Array:
         outlines = [LimitSource(self._law, t).outline(formula) for formula, t in self._formulas]
@@ -154,7 +154,7 @@ def origin_bias(estimator: Estimator, law: LimitLaw) -> Array:
             return zero
 
     heavy = zero
-    if needs(estimator).shifts:
+    if requirements(estimator).shifts:
         heavy = slope(lambda a: limit(a_if_shifted=a, rho=-jnp.abs(law.gamma)), zero)
     if law.heavy:
         return heavy
@@ -166,7 +166,7 @@ def origin_bias(estimator: Estimator, law: LimitLaw) -> Array:
 def usual_offset(estimator: Estimator, law: LimitLaw) -> Array:
     """χ/C, for the quantile χ that it subtracts, if the law were Burr's with this ρ and β₂."""
     zero = law.zero
-    if not needs(estimator).shifts:
+    if not requirements(estimator).shifts:
         return zero
     try:
         shares = LimitSource(law, zero).outline(as_formula(estimator)).shares

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jtail.backend import programs
+from jtail.backend import jaxprs
 from jtail.backend.loops import vary_like
 from jtail.backend.types import Real
 from jtail.contract.statistics import Arrays, Running, Statistic
-from jtail.contract.survey import Needs
 from jtail.contract.tail import SecondOrderGiven, Tail
 from jtail.data.per_sample import SecondOrder
+from jtail.evaluation.dry_run import Requirements
 from jtail.theory.law import LIMIT_LEVEL, LimitLaw, unbounded
 from jtail.theory.means import Means, point, slope
 
@@ -49,7 +49,7 @@ class Outline:
     """Whether it may be singular there."""
     shares: list[Array] = dataclasses.field(default_factory=list)
     """The q of each shift of the origin."""
-    trace: object = dataclasses.field(default_factory=programs.current_trace)
+    trace: object = dataclasses.field(default_factory=jaxprs.current_trace)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,7 +80,7 @@ class LimitSource:
     @property
     def _outline(self) -> Outline | None:
         """The one being drawn up, unless a loop or a transformation lies between."""
-        at_hand = self.noting is not None and self.noting.trace == programs.current_trace()
+        at_hand = self.noting is not None and self.noting.trace == jaxprs.current_trace()
         return self.noting if at_hand else None
 
     def influence(self, formula: Partial, added: Array) -> Array:
@@ -126,7 +126,7 @@ class LimitSource:
     def uncensored(self) -> tuple[Array, Array]:
         return self.law.zero + 1, jnp.array(True)
 
-    def apart(self, formula: Partial, needs: Needs) -> Array:
+    def apart(self, formula: Partial, needs: Requirements) -> Array:
         return self.evaluate(formula)
 
     def statistic(self, statistic: Statistic) -> Arrays:

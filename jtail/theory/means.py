@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtail.backend import programs
+from jtail.backend import jaxprs
 from jtail.backend.elementary import largest_exponent
 from jtail.backend.loops import scan
 from jtail.backend.types import Real, Tree
@@ -54,7 +54,7 @@ class Means:
 
     def __init__(self, statistic: Statistic, law: LimitLaw, start: Array) -> None:
         self.statistic, self.law, self.start = statistic, law, start
-        self._switches = jax.jit(jax.vmap(lambda at: programs.switches(self._terms, at)))
+        self._switches = jax.jit(jax.vmap(lambda at: jaxprs.switches(self._terms, at)))
         self._crossings = None if isinstance(statistic, Running) else self._search()
 
     def _terms(self, at: Point) -> Arrays:

@@ -10,17 +10,17 @@ from jax import Array
 
 from jtail.backend.records import record
 from jtail.backend.types import Real, Whole
-from jtail.contract.estimator import (
+from jtail.data import checks
+from jtail.data.grid import compute_on_grid
+from jtail.estimators.power_means import hill
+from jtail.evaluation.dry_run import requirements
+from jtail.evaluation.estimator import (
     Estimator,
     estimates_gamma,
     free_parameters,
     is_built_in,
     require_estimator,
 )
-from jtail.contract.survey import needs
-from jtail.data import checks
-from jtail.data.grid import compute_on_grid
-from jtail.estimators.power_means import hill
 from jtail.theory import audit, delta
 from jtail.theory.asymptotics import sizes
 from jtail.theory.error import Error, is_unbiased
@@ -109,7 +109,7 @@ def optimize_amse(
     """
     start = starting_values(estimator, over)
     estimator = require_estimator(estimator.bind(**start))
-    if not estimates_gamma(estimator) or needs(estimator).median:
+    if not estimates_gamma(estimator) or requirements(estimator).median:
         raise ValueError(f"{estimator} has no AMSE as an estimator of gamma; use jtail.tune")
     checks.positive("gamma", gamma)
     checks.negative("rho", rho)

@@ -11,12 +11,12 @@ from jax import Array, lax
 
 from jtail.backend import random
 from jtail.backend.types import Real, Tree, Whole
-from jtail.contract.estimator import Estimator, estimates_gamma
-from jtail.contract.sources import estimate
-from jtail.contract.survey import needs
 from jtail.data import checks
+from jtail.evaluation.dry_run import requirements
+from jtail.evaluation.estimator import Estimator, estimates_gamma
+from jtail.evaluation.sources import estimate
 from jtail.models.base import Model, require_model
-from jtail.simulation.block import as_sample
+from jtail.simulation.chunk import as_sample
 
 _POWERS = 5
 _CANDIDATE_LEVELS = 48
@@ -88,13 +88,13 @@ def on_models(
     if spread > 1 and not (np.all(gammas > 0) and _aims_at_gamma(estimator)):
         raise ValueError("spread needs models with gamma > 0, and an estimator of gamma")
     n = checks.count("n", n, 2)
-    levels, depth = _levels(estimator, n, k), n
-    if levels is not None and not needs(estimator).positives:
-        depth = min(needs(estimator).depth_for(levels) or n, n)
+    levels, n_top = _levels(estimator, n, k), n
+    if levels is not None and not requirements(estimator).positives:
+        n_top = min(requirements(estimator).n_top_for(levels) or n, n)
     truths = gammas if levels is None else np.array([estimator.target(law) for law in laws])
 
     def on_law(params: Tree, law: Model, truth: Array, key: Array) -> Array:
-        values = law._top(key, jnp.arange(runs, dtype=jnp.uint32), n, depth, jnp.float64)
+        values = law._top(key, jnp.arange(runs, dtype=jnp.uint32), n, n_top, jnp.float64)
 
         def at_power(power: Array) -> Array:
             x = jnp.sign(values) * jnp.abs(values) ** power if spread > 1 else values

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jtail.backend.types import Real
-from jtail.contract.estimator import Estimator
 from jtail.data import checks
 from jtail.data.grid import compute_on_grid
 from jtail.estimators.combinators import of_gamma
 from jtail.estimators.power_means import harmonic_moment, hill, t_hill, two_step
+from jtail.evaluation.estimator import Estimator
 from jtail.theory import delta
 from jtail.theory.error import Error
 from jtail.theory.law import limit_law

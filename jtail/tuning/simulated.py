@@ -14,11 +14,11 @@ from jtail.backend import random
 from jtail.backend.kernels import Kernel, host_job
 from jtail.backend.records import record
 from jtail.backend.types import Real, Seed, Tree, Whole
-from jtail.contract.estimator import Estimator, estimates_gamma, require_estimator
-from jtail.contract.survey import needs
 from jtail.data import checks
 from jtail.data.arrays import cast, to_numpy
 from jtail.data.tracing import require_concrete
+from jtail.evaluation.dry_run import requirements
+from jtail.evaluation.estimator import Estimator, estimates_gamma, require_estimator
 from jtail.theory import delta
 from jtail.theory.law import limit_law
 from jtail.theory.limit import NoLimit
@@ -218,7 +218,7 @@ def _stderr(batches: np.ndarray) -> Any:
 def _region(estimator: Any, gammas: np.ndarray | None) -> Callable[[Any], Array]:
     """Whether parameters give a finite asymptotic variance at the extreme γ, if theory can tell."""
     knowable = isinstance(estimator, Estimator) and estimates_gamma(estimator)
-    if not knowable or gammas is None or needs(estimator).median:
+    if not knowable or gammas is None or requirements(estimator).median:
         return lambda params: jnp.array(True)
 
     def variance(params: Tree, gamma: Real) -> Array:

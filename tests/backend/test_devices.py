@@ -11,7 +11,7 @@ from jtail import models
 from jtail.backend.kernels import Kernel
 from jtail.backend.routes import lowering_for
 from jtail.models.base import draw
-from jtail.simulation.block import block_sums
+from jtail.simulation.chunk import chunk_sums
 from jtail.simulation.tally import Tally
 from tests.support import cuda_program, exported_estimators, python, quick_if
 
@@ -59,7 +59,7 @@ def study_block(estimators, n, runs, levels=None):
     def block(seed):
         how = {"width": runs, "n": n, "depth": n, "dtype": jnp.result_type(float)}
         values = draw(models.StudentT(3), seed, seed[0], seed[0], **how)
-        return block_sums(values, max(runs - 1, 1), [(e, 0.3) for e in estimators], levels, n=n)
+        return chunk_sums(values, max(runs - 1, 1), [(e, 0.3) for e in estimators], levels, n=n)
 
     return block, jnp.zeros(2, jnp.uint32)
 

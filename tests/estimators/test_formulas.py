@@ -11,13 +11,13 @@ from numpy.testing import assert_allclose
 
 import jtail
 from jtail import SecondOrder, models
-from jtail.contract.survey import needs
+from jtail.evaluation.dry_run import requirements
 from tests.estimators.literal import Literal
 from tests.support import SERIES, R, exported_estimators, quick_if, series
 
 GIVEN = SecondOrder(-0.8, 0.9)
 CASES = {
-    name: e.bind(second_order=GIVEN) if needs(e).second_order else e
+    name: e.bind(second_order=GIVEN) if requirements(e).second_order else e
     for name, e in exported_estimators().items()
 }
 CASES |= {

@@ -7,7 +7,7 @@ import pytest
 
 import jtail
 from jtail import models
-from jtail.contract.survey import needs
+from jtail.evaluation.dry_run import requirements
 from jtail.simulation import engine
 from tests.support import ESTIMATORS, assert_same_study, interrupted, quick_if
 
@@ -44,7 +44,7 @@ def test_sharing_a_program_changes_no_bit(name):
     law = models.Contaminated(models.StudentT(2), 50.0, count=1)
     options = {"estimators": ESTIMATORS[name], "runs": 40, "replicates": 1, "target": 0.5}
     study = jtail.sweep([law], n=[30, 77], **options)[law, 30]
-    assert study._plan.padding == (0 if needs(ESTIMATORS[name]).apart else 47)
+    assert study._plan.padding == (0 if requirements(ESTIMATORS[name]).apart else 47)
     assert_same_study(study, jtail.simulate(law, n=30, seed=study.seed, **options))
 
 

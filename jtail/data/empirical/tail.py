@@ -20,7 +20,7 @@ class Series(NamedTuple):
 
 
 @record
-class Sample:
+class EmpiricalTail:
     """The largest values of several samples.
 
     Order statistics run down the first axis and samples along the last, where a CPU's
@@ -29,7 +29,7 @@ class Sample:
 
     values: Real
     """(depth, width): X_1 ≥ X_2 ≥ …. Entries from `count` on are padding."""
-    count: Real
+    n_entries: Real
     """(width,): how many entries are data. It is 0 for a spoiled sample."""
     size: Real
     """(width,): n, the size of the whole sample."""
@@ -47,7 +47,7 @@ class Sample:
     """The same values in time order, if they are dependent."""
 
     @classmethod
-    def of(cls, values: Array, count: Real, size: Real) -> "Sample":
+    def of(cls, values: Array, count: Real, size: Real) -> "EmpiricalTail":
         """From all the values at hand. If those are positive, so are any left out."""
         count, size = (jnp.broadcast_to(a, values.shape[1:]) for a in (count, size))
         held = jnp.minimum(count_positive(values), count)
@@ -66,7 +66,7 @@ class Sample:
     @property
     def present(self) -> Array:
         """Which entries are data."""
-        return jnp.arange(len(self.values), dtype=jnp.int32)[:, None] < self.count[None]
+        return jnp.arange(len(self.values), dtype=jnp.int32)[:, None] < self.n_entries[None]
 
     @property
     def positive(self) -> Array:
@@ -77,8 +77,10 @@ class Sample:
     def held_positives(self) -> Array:
         """How many of the entries at hand are positive."""
         if self.ranks is not None:
-            return jnp.minimum(count_positive(self.values), self.count)
-        return jnp.where(self.positives < self.count, self.positives, self.count).astype(jnp.int32)
+            return jnp.minimum(count_positive(self.values), self.n_entries)
+        return jnp.where(self.positives < self.n_entries, self.positives, self.n_entries).astype(
+            jnp.int32
+        )
 
     @property
     def log_spacings(self) -> Array:
@@ -127,7 +129,7 @@ class Sample:
             rank.astype(jnp.int32) - 1 if self.ranks is None else first_to_reach(self.ranks, rank)
         )
 
-    def at(self, rank: Array) -> Array:
+    def value_at(self, rank: Array) -> Array:
         """X_rank."""
         return rows(self.values, self.entry_of(rank))
 

@@ -13,12 +13,12 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jtail.backend import sizing
-from jtail.backend.routes import firewall
+from jtail.backend.routes import zero_nan_cotangent
 from jtail.backend.types import Tree
-from jtail.contract.survey import Needs
 from jtail.contract.tail import Source, Tail
+from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.grid import map_grid
-from jtail.data.sample import Sample
+from jtail.evaluation.dry_run import Requirements
 
 _TERMS_AT_ONCE = 2**19, 2**26
 
@@ -26,7 +26,7 @@ _TERMS_AT_ONCE = 2**19, 2**26
 class _OneLevel:
     """A source on one level of one sample, whose answers are single numbers."""
 
-    def __init__(self, source: Source, needs: Needs) -> None:
+    def __init__(self, source: Source, needs: Requirements) -> None:
         self._source, self._needs = source, needs
 
     def tail(self) -> Tail:
@@ -39,13 +39,13 @@ class _OneLevel:
             return value
         if jnp.ndim(value) < 2 and not self._needs.passes:  # Its recurrence must stay shared.
             return jnp.reshape(value, ())
-        return firewall(jnp.where(self._source.level() > 0, value, 0).reshape(()))
+        return zero_nan_cotangent(jnp.where(self._source.level() > 0, value, 0).reshape(()))
 
-    def apart(self, formula: Partial, _: Needs) -> Array:
+    def apart(self, formula: Partial, _: Requirements) -> Array:
         return formula(self.tail())
 
     def excesses(self) -> Array:
-        return firewall(self._source.excesses()[:, 0])
+        return zero_nan_cotangent(self._source.excesses()[:, 0])
 
     def excess_counts(self) -> Tree:
         return tuple(counts[:, 0] for counts in self._source.excess_counts())
@@ -61,7 +61,7 @@ class _OneLevel:
         return ask
 
 
-def _over_samples(function: Callable[..., Tree], sample: Sample, *others: Tree) -> Tree:
+def _over_samples(function: Callable[..., Tree], sample: EmpiricalTail, *others: Tree) -> Tree:
     """Apply a function to each sample alone. A leaf with no axis of samples is shared."""
     width, given = sample.values.shape[1], (sample, *others)
     axes = jax.tree.map(lambda a: -1 if jnp.ndim(a) and a.shape[-1] == width else None, given)
@@ -70,16 +70,16 @@ def _over_samples(function: Callable[..., Tree], sample: Sample, *others: Tree) 
 
 
 def on_each(
-    source: Callable[[Sample, Array], Source],
-    sample: Sample,
+    source: Callable[[EmpiricalTail, Array], Source],
+    sample: EmpiricalTail,
     k: Array,
     formula: Partial,
-    needs: Needs,
+    needs: Requirements,
 ) -> Tree:
     """A formula's results at levels k, each with the levels first and the samples last."""
     leaves, structure = jax.tree.flatten(formula)
 
-    def of_sample(column: Sample, k: Array, leaves: list[Array]) -> Tree:
+    def of_sample(column: EmpiricalTail, k: Array, leaves: list[Array]) -> Tree:
         alone = jax.tree.map(lambda a: a[..., None], column)
 
         def at_level(point: tuple[Array, list[Array]]) -> Tree:
@@ -90,7 +90,7 @@ def on_each(
         narrow, wide = (
             max(most // terms, 1) if needs.passes else len(k) for most in _TERMS_AT_ONCE
         )
-        return sizing.in_blocks(
+        return sizing.in_chunks(
             lambda levels: map_grid(at_level, (k, leaves), levels), len(k), narrow, wide
         )
 

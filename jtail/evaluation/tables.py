@@ -7,19 +7,19 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jtail.backend.elementary import log
-from jtail.backend.routes import firewall
+from jtail.backend.routes import zero_nan_cotangent
 from jtail.backend.sorting import count_positive, rows
-from jtail.contract.paths import SampleSource, nudge
 from jtail.contract.statistics import Arrays, Point, Running, Statistic
-from jtail.data.sample import Sample
+from jtail.data.empirical.tail import EmpiricalTail
+from jtail.evaluation.paths import SampleSource, nudge
 
 
 class TableSource(SampleSource):
     """A `Source` on samples with `ranks`. Every mean comes from its definition."""
 
-    def __init__(self, sample: Sample, k: Array) -> None:
+    def __init__(self, sample: EmpiricalTail, k: Array) -> None:
         self.sample, self._every_level = sample, False
-        k, held = k.astype(sample.dtype), sample.values_in(sample.count[None])
+        k, held = k.astype(sample.dtype), sample.values_in(sample.n_entries[None])
         self.exists = (k >= 1) & (k < held)
         self.k = jnp.where(self.exists, k, 1)
         # One more may be lost in rounding, and half is enough.
@@ -41,7 +41,7 @@ class TableSource(SampleSource):
 
     def excess(self, i: Array) -> Array:
         i = jnp.atleast_2d(i)
-        value = self.sample.at(i) - self.threshold()
+        value = self.sample.value_at(i) - self.threshold()
         return jnp.where((i >= 1) & (i <= self.k + 1), value, jnp.nan)
 
     def excesses(self) -> Array:
@@ -61,7 +61,9 @@ class TableSource(SampleSource):
             count = jnp.where(usable, jnp.minimum(through, k) - before, 0)
             inside, i = count > 0, (before + (count + 1) / 2).clip(1, k)
             lengths = log_value - log_threshold, value - threshold
-            log_excess, excess = (firewall(jnp.where(inside, length, 1)) for length in lengths)
+            log_excess, excess = (
+                zero_nan_cotangent(jnp.where(inside, length, 1)) for length in lengths
+            )
             point = Point(i, k, log_excess, excess, jnp.nan * i, jnp.nan * i, log(k / i))
             return tuple(jnp.where(inside, count * term, 0) for term in statistic.terms(point))
 
@@ -71,11 +73,13 @@ class TableSource(SampleSource):
     def shifted(self, formula: Partial, q: Array) -> Array:
         sample = self.sample
         above = sample.size - jnp.floor(q * (1 + nudge(q.dtype)) * self.size()) - 1
-        known = (q >= 0) & (above < sample.values_in(sample.count[None])[0])
-        values = sample.values - sample.at(above[None] + 1)
+        known = (q >= 0) & (above < sample.values_in(sample.n_entries[None])[0])
+        values = sample.values - sample.value_at(above[None] + 1)
         positives = sample.values_in(count_positive(values)[None])[0]
         fields = {"size": above, "positives": positives, "ranks": jnp.minimum(sample.ranks, above)}
-        excesses = replace(sample, values=values, count=jnp.where(known, sample.count, 0), **fields)
+        excesses = replace(
+            sample, values=values, n_entries=jnp.where(known, sample.n_entries, 0), **fields
+        )
         return TableSource(excesses, self.k).evaluate(formula)
 
     def pilot(self, formula: Partial, k: Array) -> Array:

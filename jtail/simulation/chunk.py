@@ -1,4 +1,4 @@
-"""One block of runs, on a device."""
+"""One chunk of runs, on a device."""
 
 import dataclasses
 
@@ -8,29 +8,29 @@ from jax import Array
 from jtail.backend.kernels import kernel
 from jtail.backend.reductions import Sums
 from jtail.backend.types import Real, Whole
-from jtail.contract.estimator import Estimator
-from jtail.contract.streaming import sums_over_runs
+from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.grid import map_grid
-from jtail.data.sample import Sample
+from jtail.evaluation.estimator import Estimator
+from jtail.evaluation.scan import sums_over_runs
 
 
-def as_sample(values: Array, wanted: Whole, n: Real) -> Sample:
+def as_sample(values: Array, wanted: Whole, n: Real) -> EmpiricalTail:
     """Drawn values, of which the first `wanted` runs count, and at most n ranks.
 
     A run that overflowed is spoiled.
     """
-    depth, width = values.shape
+    n_top, width = values.shape
     size = jnp.asarray(n, values.dtype)
-    count = jnp.where(size < depth, size.astype(jnp.int32), depth)
+    count = jnp.where(size < n_top, size.astype(jnp.int32), n_top)
     good = (jnp.arange(width) < wanted) & jnp.isfinite(values[0]) & jnp.isfinite(values[count - 1])
-    return Sample.of(values, jnp.where(good, count, 0), size)
+    return EmpiricalTail.of(values, jnp.where(good, count, 0), size)
 
 
 @kernel()
-def block_sums(
+def chunk_sums(
     values: Array,
     wanted: Whole,
-    contestants: list[tuple[Estimator, Array]],
+    estimators_and_targets: list[tuple[Estimator, Array]],
     levels: Array | None,
     n: Real,
     censored: Array | None = None,
@@ -41,4 +41,4 @@ def block_sums(
     def sums(contestant: tuple[Estimator, Array]) -> Sums:
         return sums_over_runs(contestant[0], contestant[1], sample, levels)
 
-    return [map_grid(sums, contestant) for contestant in contestants]
+    return [map_grid(sums, contestant) for contestant in estimators_and_targets]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jtail.backend import programs
+from jtail.backend import jaxprs
 from jtail.backend.types import Tree, Whole
 from jtail.contract.statistics import Arrays, Point, Running, Statistic
 from jtail.contract.tail import SecondOrderGiven, Tail
@@ -19,7 +19,7 @@ from jtail.data.tracing import known
 _PASSES_IN_A_LOOP, _PASSES_OVER_AN_ARRAY = 20, 100
 
 
-class Needs(NamedTuple):
+class Requirements(NamedTuple):
     """How much of a sample a formula reads."""
 
     scale: float = 1.0
@@ -50,7 +50,7 @@ class Needs(NamedTuple):
         """Whether a frequency table must be written out for it."""
         return self.by_rank or self.averages or self.arrays == 1
 
-    def depth_for(self, k: Whole) -> int | None:
+    def n_top_for(self, k: Whole) -> int | None:
         """How many order statistics serve these levels; None for all, as when k is traced."""
         levels = known(k)
         if self.whole or not levels.size:
@@ -58,14 +58,14 @@ class Needs(NamedTuple):
         return math.ceil(self.scale * int(levels.max())) + self.offset + 1
 
 
-class Survey:
+class DryRun:
     """A `Source` that answers with ones and notes what was asked."""
 
     def __init__(self, one: Array) -> None:
         """`one` stands for every answer that varies with the level."""
         self._one, self._fixed = one, jnp.ones((), one.dtype)
-        self._trace, self._within_a_mean = programs.current_trace(), False
-        self.needs = Needs()
+        self._trace, self._within_a_mean = jaxprs.current_trace(), False
+        self.needs = Requirements()
         self.parameters: list[Array] = []
         """Those of its recurrences, which hold only if they do not vary with the level."""
 
@@ -73,7 +73,7 @@ class Survey:
         return formula(Tail(self, self._one.dtype))
 
     def _note(self, passes: int = 0, **needs: Any) -> Array:
-        in_a_loop = programs.current_trace() != self._trace
+        in_a_loop = jaxprs.current_trace() != self._trace
         needs["passes"] = self.needs.passes + passes * (_PASSES_IN_A_LOOP if in_a_loop else 1)
         needs["apart"] = needs.get("apart", False) or self._within_a_mean
         for name, value in needs.items():
@@ -81,9 +81,9 @@ class Survey:
         return self._one
 
     def _visit(self, formula: Partial, scale: float = 1, offset: int = 0) -> Array:
-        inner = Survey(self._one)
+        inner = DryRun(self._one)
         inner.evaluate(formula)
-        if programs.current_trace() == self._trace:
+        if jaxprs.current_trace() == self._trace:
             self.parameters += inner.parameters
         self._note(**inner.needs._replace(paths=True)._asdict())
         reach = inner.needs.scale
@@ -122,7 +122,7 @@ class Survey:
         return (self._note(arrays=2) * jnp.ones(4, self._one.dtype),) * 2
 
     def statistic(self, statistic: Statistic) -> Arrays:
-        if isinstance(statistic, Running) and programs.current_trace() == self._trace:
+        if isinstance(statistic, Running) and jaxprs.current_trace() == self._trace:
             self._note()
             self.parameters.append(statistic.parameter)
         else:
@@ -133,7 +133,7 @@ class Survey:
         self._within_a_mean = outer
         return tuple(self._one * value for value in statistic.finish(terms))
 
-    def apart(self, formula: Partial, needs: Needs) -> Array:
+    def apart(self, formula: Partial, needs: Requirements) -> Array:
         return self._note(**needs._replace(paths=True, apart=False)._asdict())
 
     def at(self, formula: Partial, scale: float, offset: int) -> Array:
@@ -148,7 +148,7 @@ class Survey:
         return self._visit(formula)
 
     def pilot(self, formula: Partial, k: Array) -> Array:
-        inner = Survey(self._one)
+        inner = DryRun(self._one)
         inner.evaluate(formula)
         self._note(whole=True, apart=inner.needs.apart, by_rank=inner.needs.every_value)
         return self._fixed
@@ -160,12 +160,12 @@ class Survey:
 
 
 @functools.lru_cache(maxsize=256)
-def _needs(structure: Tree) -> Needs:
+def _needs(structure: Tree) -> Requirements:
     found = []
 
     def dry_run(one: Array) -> list[Array]:
         estimator = structure.unflatten([jnp.float32(0.5)] * structure.num_leaves)
-        survey = Survey(one)
+        survey = DryRun(one)
         value = survey.evaluate(Partial(estimator.formula))
         if jnp.shape(value) not in ((), one.shape):
             raise TypeError(f"{estimator.name} must give one number, not shape {jnp.shape(value)}")
@@ -181,11 +181,11 @@ def _needs(structure: Tree) -> Needs:
 
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         program = jax.make_jaxpr(dry_run)(jax.ShapeDtypeStruct((), jnp.float32)).jaxpr
-        apart = found[0].apart or not programs.is_elementwise(program) or not broadcasts()
-    passes = found[0].passes + sum(programs.varying_results(program))
+        apart = found[0].apart or not jaxprs.is_elementwise(program) or not broadcasts()
+    passes = found[0].passes + sum(jaxprs.varying_results(program))
     return found[0]._replace(apart=apart, passes=passes)
 
 
-def needs(estimator: Any) -> Needs:
+def requirements(estimator: Any) -> Requirements:
     """What an estimator reads. It depends on its structure, not on its parameters' values."""
     return _needs(jax.tree.structure(estimator))

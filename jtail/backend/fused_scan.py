@@ -26,7 +26,7 @@ class Shortcut(NamedTuple):
     """The levels at which the quick one holds."""
 
 
-class Walk(NamedTuple):
+class FusedScan(NamedTuple):
     """Values at every level. An undefined one may spoil the derivatives of the rest."""
 
     recurrence: Recurrence

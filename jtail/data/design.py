@@ -13,8 +13,8 @@ from jtail.backend.running import cumsum
 from jtail.backend.sorting import sort_descending
 from jtail.backend.types import AnyArray, Data, Tree, Whole
 from jtail.data import arrays, checks
+from jtail.data.empirical.tail import Series
 from jtail.data.rows import Rows
-from jtail.data.sample import Series
 from jtail.data.tracing import is_traced, known, on_host
 
 PILE = 3
@@ -101,7 +101,7 @@ class Marks:
         return counts, ~((counts >= 0) & (counts % 1 == 0)).all(-1)
 
     def sort(self, values: Array, weights: Array, depth: int) -> tuple[Array, dict[str, Tree]]:
-        """Sort columns, in which −inf is no value. Also give the further fields of a `Sample`."""
+        """Sort columns, in which −inf is no value. Also give the further fields."""
         censored = None if self.censored is None else self.censored.T
         series = Series(jnp.where(weights > 0, values, jnp.nan), censored)
         further: dict[str, Tree] = {"series": series} if self.dependent else {}

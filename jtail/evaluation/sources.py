@@ -3,17 +3,17 @@
 from jax import Array
 
 from jtail.backend.types import Whole
-from jtail.contract.paths import SampleSource
-from jtail.contract.tables import TableSource
 from jtail.contract.tail import Formula, as_formula
-from jtail.data.sample import Sample
+from jtail.data.empirical.tail import EmpiricalTail
+from jtail.evaluation.paths import SampleSource
+from jtail.evaluation.tables import TableSource
 
 
-def source(sample: Sample, k: Whole = None) -> SampleSource:
+def source(sample: EmpiricalTail, k: Whole = None) -> SampleSource:
     """The source at levels k of shape (levels, width or 1). A table needs them given."""
     return SampleSource(sample, k) if sample.ranks is None else TableSource(sample, k)
 
 
-def estimate(estimator: Formula, sample: Sample, k: Whole = None) -> Array:
+def estimate(estimator: Formula, sample: EmpiricalTail, k: Whole = None) -> Array:
     """An estimator's values at those levels, (levels, width)."""
     return source(sample, k).evaluate(as_formula(estimator))

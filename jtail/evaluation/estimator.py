@@ -16,19 +16,19 @@ from jax.tree_util import Partial
 
 from jtail.backend.sizing import nominal
 from jtail.backend.types import Data, Real, Result, Tree, Whole
-from jtail.contract.cost import warn_if_slow
-from jtail.contract.sources import estimate
-from jtail.contract.streaming import path
-from jtail.contract.survey import needs
 from jtail.contract.tail import SecondOrderSource, Tail
 from jtail.contract.tail_models import TailModel
 from jtail.data import checks
 from jtail.data.batch import Batch
+from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.grid import POINTS_AT_ONCE, grid_shape, map_grid
 from jtail.data.on_host import Work
 from jtail.data.per_sample import SecondOrder, is_per_sample
-from jtail.data.sample import Sample
 from jtail.data.tracing import known
+from jtail.evaluation.cost import warn_if_slow
+from jtail.evaluation.dry_run import requirements
+from jtail.evaluation.scan import path
+from jtail.evaluation.sources import estimate
 
 Declared = Callable[..., Array]
 """A function of a `Tail` and of parameters."""
@@ -153,13 +153,13 @@ class Estimator:
         taken = {name: own.pop(name) for name in list(own) if name in self._declaration.parameters}
         bound = self.bind(**params, **{name: a for name, a in taken.items() if a is not None})
         batch = Batch(x, axis, nan_policy, n, **own)
-        bound = suited(quickest(require_estimator(bound)), batch)
+        bound = suited(specialise(require_estimator(bound)), batch)
         k, grid = None if k is None else checks.levels(k, batch.most_values), bound.shape
-        wants = needs(bound)
-        depth = None if k is None else wants.depth_for(k)
+        needed = requirements(bound)
+        depth = None if k is None else needed.n_top_for(k)
         entries = batch.marks.entries(batch) or depth or 0
         warn_if_slow(bound, math.prod(map(nominal, batch.shape)), entries, k)
-        points, passes = min(math.prod(grid), POINTS_AT_ONCE), max(wants.passes, 1)
+        points, passes = min(math.prod(grid), POINTS_AT_ONCE), max(needed.passes, 1)
         work = Work(depth, points, passes, quicker=_streamed)
         return batch.restore(batch.map_levels(_estimates, bound, k, grid, work))
 
@@ -201,8 +201,8 @@ class Estimator:
         """Its value on a `Tail`, for use inside another estimator's formula."""
         if tail._limit is not None and self._declaration.limit is not None:
             return self._declaration.limit(tail._limit, **self._params)
-        if (wants := needs(self)).apart:
-            return tail.apart(Partial(Estimator.formula, self), wants)
+        if (needed := requirements(self)).apart:
+            return tail.apart(Partial(Estimator.formula, self), needed)
         return self.formula(tail)
 
     def formula(self, tail: Tail) -> Array:
@@ -275,12 +275,12 @@ def describe(value: Any) -> str:
     return repr(value)
 
 
-def _estimates(sample: Sample, estimator: Estimator, levels: Whole) -> jax.Array:
+def _estimates(sample: EmpiricalTail, estimator: Estimator, levels: Whole) -> jax.Array:
     k = None if levels is None else levels[:, None]
     return map_grid(lambda point: estimate(point, sample, k), estimator)
 
 
-def _streamed(sample: Sample, estimator: Estimator, levels: Whole) -> jax.Array:
+def _streamed(sample: EmpiricalTail, estimator: Estimator, levels: Whole) -> jax.Array:
     if levels is not None or sample.values.shape[1] < _FEWEST_TO_STREAM:
         return jnp.moveaxis(_estimates(sample, estimator, levels), -2, 0)
     return jnp.moveaxis(map_grid(lambda point: path(point, sample), estimator), -2, 0)
@@ -306,11 +306,11 @@ def require_estimator(value: Any, name: str = "estimator", complete: bool = True
     return value
 
 
-def quickest(estimator: Estimator) -> Estimator:
+def specialise(estimator: Estimator) -> Estimator:
     """An equal estimator, in the quickest form that its known parameters allow."""
     if (
         estimator._inner is not None
-        and (inner := quickest(estimator._inner)) is not estimator._inner
+        and (inner := specialise(estimator._inner)) is not estimator._inner
     ):
         estimator = estimator.bind(estimator=inner)
     quicker = estimator._declaration.quicker
@@ -462,13 +462,13 @@ def _per_uncensored(tail: Tail, *, estimator: Estimator, alike: bool = True) -> 
     return jnp.where(is_alike | (not alike), estimator.on(tail) / share, jnp.nan)
 
 
-def for_censored(given: Estimator, capped: bool = False) -> Estimator:
+def adapt_to_censoring(given: Estimator, capped: bool = False) -> Estimator:
     """The form of an estimator for censored data, or an error if it has none."""
     kind = given._declaration.censoring
     if kind == "own":
         return given
     if kind == "inner":
-        return given.bind(estimator=for_censored(given._params["estimator"], capped))
+        return given.bind(estimator=adapt_to_censoring(given._params["estimator"], capped))
     if kind == "none" or not estimates_gamma(given) or (capped and kind == "random"):
         what = "a cap" if capped and kind == "random" else "censoring"
         raise ValueError(
@@ -479,8 +479,8 @@ def for_censored(given: Estimator, capped: bool = False) -> Estimator:
 
 def suited(given: Estimator, batch: Batch) -> Estimator:
     """Fit an estimator and a batch to each other, where the data are censored or counted."""
-    if batch.marks.counts is not None and needs(given).every_value:
+    if batch.marks.counts is not None and requirements(given).every_value:
         batch.expand_table(given.name)
     if batch.marks.censored is None:
         return given
-    return for_censored(given, batch.marks.is_capped(batch))
+    return adapt_to_censoring(given, batch.marks.is_capped(batch))

@@ -12,20 +12,20 @@ from jax.tree_util import Partial
 
 from jtail.backend.elementary import log
 from jtail.backend.reductions import down_ranks
-from jtail.backend.routes import firewall
+from jtail.backend.routes import zero_nan_cotangent
 from jtail.backend.running import accumulate, cumsum
 from jtail.backend.sizing import nominal
 from jtail.backend.sorting import rows
 from jtail.backend.types import DType
 from jtail.backend.windows import window
-from jtail.contract import censoring
-from jtail.contract.scalars import on_each
 from jtail.contract.statistics import Arrays, LogMoments, Point, Running, Statistic, Step
-from jtail.contract.survey import Needs
 from jtail.contract.tail import SecondOrderGiven, Tail
-from jtail.contract.tape import Recorder, Replay
+from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.per_sample import SecondOrder
-from jtail.data.sample import Sample
+from jtail.evaluation import censoring
+from jtail.evaluation.dry_run import Requirements
+from jtail.evaluation.scalars import on_each
+from jtail.evaluation.tape import Recorder, Replay
 
 
 def has_recurrence(statistic: object) -> TypeGuard[Running]:
@@ -33,7 +33,7 @@ def has_recurrence(statistic: object) -> TypeGuard[Running]:
     return isinstance(statistic, Running) and jnp.ndim(statistic.parameter) < 2
 
 
-def steps(sample: Sample) -> Step:
+def steps(sample: EmpiricalTail) -> Step:
     """The move to each level from the one before."""
     return Step(sample.levels.astype(sample.dtype), sample.log_spacings, sample.spacings)
 
@@ -46,10 +46,10 @@ def nudge(dtype: DType) -> float:
 class SampleSource:
     """A `Source` on samples. Answers that vary with the level have two axes, others one."""
 
-    def __init__(self, sample: Sample, k: Array | None = None) -> None:
+    def __init__(self, sample: EmpiricalTail, k: Array | None = None) -> None:
         self.sample, self._every_level = sample, k is None
         k = sample.levels if k is None else k.astype(jnp.int32)
-        self.exists = (k >= 1) & (k < sample.count[None])
+        self.exists = (k >= 1) & (k < sample.n_entries[None])
         self.k = jnp.clip(k, 1, len(sample.values) - 1)
 
     def evaluate(self, formula: Partial) -> Array:
@@ -106,7 +106,7 @@ class SampleSource:
         """The kind of source for one level of one sample."""
         return OneSampleSource
 
-    def apart(self, formula: Partial, needs: Needs) -> Array:
+    def apart(self, formula: Partial, needs: Requirements) -> Array:
         values = on_each(self.for_one(), self.sample, self.k, formula, needs)
         return jnp.where(self.exists, values, jnp.nan).astype(self.sample.dtype)
 
@@ -150,7 +150,7 @@ class SampleSource:
             inside = (i > 0) & (i <= k) & usable
             lengths = log_value - log_threshold, value - threshold, *spacings
             depth = jnp.where(inside, log(k) - log_i, 0)
-            safe = [firewall(jnp.where(inside, length, 1)) for length in lengths]
+            safe = [zero_nan_cotangent(jnp.where(inside, length, 1)) for length in lengths]
             point = Point(jnp.clip(i, 1, k), k, safe[0], safe[1], safe[2], safe[3], depth)
             return tuple(jnp.where(inside, term, 0) for term in statistic.terms(point))
 
@@ -185,8 +185,8 @@ class SampleSource:
         below = jnp.floor(q * (1 + nudge(q.dtype)) * self.size()).astype(sample.size.dtype)
         above = sample.size - below - 1
         origin = rows(sample.values, above[None].astype(jnp.int32))
-        count = jnp.where((q >= 0) & (above < sample.count), above, 0).astype(jnp.int32)
-        excesses = replace(Sample.of(sample.values - origin, count, above), lift=sample.lift)
+        count = jnp.where((q >= 0) & (above < sample.n_entries), above, 0).astype(jnp.int32)
+        excesses = replace(EmpiricalTail.of(sample.values - origin, count, above), lift=sample.lift)
         return SampleSource(excesses, None if self._every_level else self.k).evaluate(formula)
 
     def _pilot_level(self, k: Array) -> Array:
@@ -219,7 +219,7 @@ class StretchSource(SampleSource):
     The first level's means come from their definition, and moments go on from there.
     """
 
-    def __init__(self, sample: Sample, first: Array, levels: int = 1) -> None:
+    def __init__(self, sample: EmpiricalTail, first: Array, levels: int = 1) -> None:
         self._first = jnp.where(jnp.isfinite(first), first, 0).astype(jnp.int32).reshape(1, -1)
         super().__init__(sample, self._first + jnp.arange(levels, dtype=jnp.int32)[:, None])
 

@@ -5,10 +5,10 @@ import warnings
 from typing import TYPE_CHECKING
 
 from jtail.backend.types import Whole
-from jtail.contract.survey import needs
+from jtail.evaluation.dry_run import requirements
 
 if TYPE_CHECKING:
-    from jtail.contract.estimator import Estimator
+    from jtail.evaluation.estimator import Estimator
 
 _TERMS_IN_A_SECOND = 1e9
 _SECONDS_OF_SILENCE = 10
@@ -16,12 +16,12 @@ _SECONDS_OF_SILENCE = 10
 
 def warn_if_slow(estimator: "Estimator", samples: int, n: int, k: Whole) -> None:
     """Warn if an estimator that has no running sums is asked for very many terms."""
-    wants = needs(estimator)
-    if not wants.passes:
+    needed = requirements(estimator)
+    if not needed.passes:
         return
-    depth = min((k is not None and wants.depth_for(k)) or n, n)
-    levels = depth - 1 if k is None or wants.averages else k.size
-    terms = samples * math.prod(estimator.shape) * levels * depth * wants.passes
+    n_top = min((k is not None and needed.n_top_for(k)) or n, n)
+    levels = n_top - 1 if k is None or needed.averages else k.size
+    terms = samples * math.prod(estimator.shape) * levels * n_top * needed.passes
     if (seconds := terms / _TERMS_IN_A_SECOND) > _SECONDS_OF_SILENCE and levels > 1:
         time = f"{seconds:.0f} seconds" if seconds < 120 else f"{seconds / 60:,.0f} minutes"
         warnings.warn(

@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jtail.backend.fused_scan import FusedScan, Shortcut
 from jtail.backend.reductions import Sums, over_runs
 from jtail.backend.running import Recurrence
 from jtail.backend.types import Tree
-from jtail.backend.walking import Shortcut, Walk
-from jtail.contract.paths import SampleSource, has_recurrence, steps
 from jtail.contract.statistics import Step
 from jtail.contract.tail import HasFormula, Tail
-from jtail.contract.tape import Recorder, Replay
-from jtail.data.sample import Sample
+from jtail.data.empirical.tail import EmpiricalTail
+from jtail.evaluation.paths import SampleSource, has_recurrence, steps
+from jtail.evaluation.tape import Recorder, Replay
 
 
 class _Level(NamedTuple):
@@ -47,7 +47,7 @@ class _Together(NamedTuple):
         return {j: part.advance(total[j], step.move) for j, part in self.parts.items()}
 
 
-def _stream(estimator: HasFormula, sample: Sample) -> Walk:
+def _stream(estimator: HasFormula, sample: EmpiricalTail) -> FusedScan:
     """A walk down the levels, which updates every statistic and gives the estimates in each step.
 
     A first pass records the formula's questions. Those with a recurrence are then answered
@@ -72,12 +72,12 @@ def _stream(estimator: HasFormula, sample: Sample) -> Walk:
             answers[j] = statistic.in_units(statistic.read(totals[j], level.move.k), unit)
         replay: Any = Replay(answers[j] for j in range(len(tape)))
         estimates = estimator.on(Tail(replay, sample.dtype))
-        return jnp.where(level.k < sample.count, estimates, jnp.nan).astype(sample.dtype)
+        return jnp.where(level.k < sample.n_entries, estimates, jnp.nan).astype(sample.dtype)
 
     shape = sample.levels.shape
     varying = [jnp.broadcast_to(a, (shape[0], a.shape[1])) for a in recorded if jnp.ndim(a) == 2]
     shortcuts = {j: short for j, part in live.items() if (short := part.shortcut(moves))}
-    found = Walk(_Together(live), _Level(moves, sample.levels, varying), emit)
+    found = FusedScan(_Together(live), _Level(moves, sample.levels, varying), emit)
     if not shortcuts:
         return found
     usual, quick = (_Together(live | {j: s[form] for j, s in shortcuts.items()}) for form in (0, 1))
@@ -85,13 +85,13 @@ def _stream(estimator: HasFormula, sample: Sample) -> Walk:
     return found._replace(shortcut=Shortcut(usual, quick, exact))
 
 
-def path(estimator: HasFormula, sample: Sample) -> Array:
+def path(estimator: HasFormula, sample: EmpiricalTail) -> Array:
     """An estimator's values at every level, (levels, width), where no derivative is wanted."""
     return _stream(estimator, sample).values()
 
 
 def sums_over_runs(
-    estimator: HasFormula, target: Array, sample: Sample, levels: Array | None
+    estimator: HasFormula, target: Array, sample: EmpiricalTail, levels: Array | None
 ) -> Sums:
     """The `Sums` of an estimator at each level; None is every level."""
     if levels is None:
