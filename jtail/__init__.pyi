@@ -50,10 +50,10 @@ from .estimators.weighted_moments import pareto_pwm_fit as pareto_pwm_fit
 from .estimators.weighted_moments import pareto_pwm_scale as pareto_pwm_scale
 from .evaluation.estimator import Estimator as Estimator
 from .evaluation.estimator import estimator as estimator
-from .inference.extremal_index import extremal_index as extremal_index
-from .inference.fitting import fit as fit
+from .inference.dependence.extremal_index import extremal_index as extremal_index
+from .inference.fit import fit as fit
 from .inference.result import Fit as Fit
-from .inference.selection import select_k as select_k
+from .inference.threshold.selection import select_k as select_k
 from .io.reading import read as read
 from .simulation.engine import simulate as simulate
 from .simulation.sensitivity import sensitivity as sensitivity

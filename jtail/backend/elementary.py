@@ -45,10 +45,12 @@ def _expm1_by_instruction(z: Array) -> Array:
 def _expm1_by_series(z: Array) -> Array:
     info, cap = jnp.finfo(z.dtype), largest_exponent(z.dtype)
     z = jnp.where(z > cap, cap, jnp.where(z < -cap, -cap, z))
+    # Write z as octave · ln 2 + r, so that e^z = 2^octave e^r with a small r.
     octave = lax.round(z * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
     r = z - octave * _LN2_HIGH - octave * _LN2_LOW
     terms = 13 if _is_double(z) else 7
     series = r * polynomial(r, [1 / math.factorial(j + 1) for j in range(terms)])
+    # Build 2^octave from its bits.
     biased = _bits(octave + (2.0**info.nmant + info.maxexp - 1))
     scale = lax.bitcast_convert_type(biased << info.nmant, z.dtype)
     return scale * series + (scale - 1)
@@ -71,6 +73,7 @@ def _box_cox(p: Array, v: Array) -> Array:
 
 def _box_cox_in_p(value: Array, p: Array, v: Array) -> Array:
     z = p * v
+    # The closed form cancels near pv = 0, where its series takes over.
     near = jnp.abs(z) < 0.25
     terms = 14 if _is_double(z) else 8
     coefficients = [(j + 1) / math.factorial(j + 2) for j in range(terms)]
@@ -96,6 +99,7 @@ def box_cox_near_zero(p: Array, v: Array) -> Array:
 def _log_of(octave: Array, s: Array) -> Array:
     """ln(2^octave (1 + s)/(1 − s)), for |s| ≤ 0.21."""
     terms = 11 if _is_double(s) else 5
+    # The series of 2 artanh s.
     series = s * polynomial(s * s, [2 / (2 * j + 1) for j in range(terms)])
     octave = octave.astype(s.dtype)
     return octave * _LN2_HIGH + (series + octave * _LN2_LOW)
@@ -143,3 +147,11 @@ log1p = elementwise(
     "log1p", slopes=(lambda _, x: 1 / (1 + x),), cpu=_log1p_by_series, default=jnp.log1p
 )
 """ln(1 + x) for x > −1."""
+
+
+def power_of_two_below(x: Array) -> Array:
+    """The largest power of two up to a positive x. Dividing by it rounds nothing."""
+    info = jnp.finfo(x.dtype)
+    power = lax.bitcast_convert_type(_bits(x) >> info.nmant << info.nmant, x.dtype)
+    # XLA may multiply by the reciprocal, which must be a normal number too.
+    return power.clip(info.tiny, 1 / info.tiny)

@@ -27,7 +27,7 @@ class Shortcut(NamedTuple):
 
 
 class FusedScan(NamedTuple):
-    """Values at every level. An undefined one may spoil the derivatives of the rest."""
+    """Values at every level. An undefined one may make NaN of the derivatives of the rest."""
 
     recurrence: Recurrence
     steps: Tree
@@ -63,9 +63,14 @@ class FusedScan(NamedTuple):
         # Choosing at every level would cost as much as it saves.
         exact = jnp.pad(self.shortcut.exact, (0, -length % _STRETCH)).reshape(-1, _STRETCH).all(1)
         forms = [functools.partial(through, form, count=_STRETCH) for form in self.shortcut[:2]]
-        stretches = exact.astype(jnp.int32), jnp.arange(0, length, _STRETCH, dtype=jnp.int32)
-        found = lax.scan(lambda total, a: lax.switch(a[0], forms, total, a[1]), empty, stretches)[1]
-        return jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:length], found)
+        starts = jnp.arange(0, length, _STRETCH, dtype=jnp.int32)
+
+        def through_stretch(total: Tree, stretch: tuple[Array, Array]) -> tuple[Tree, Tree]:
+            form, start = stretch
+            return lax.switch(form, forms, total, start)
+
+        _, by_stretch = lax.scan(through_stretch, empty, (exact.astype(jnp.int32), starts))
+        return jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:length], by_stretch)
 
     def _sums_in_tiles(self, typical: Array) -> Sums:
         """Keep the positions in a tile apart, so that the values go straight into their sums."""

@@ -62,14 +62,14 @@ def _replay(closed: Any, arguments: list[tuple[Array, bool]], watch: Watcher) ->
     for equation in program.eqns:
         given, operation = list(map(read, equation.invars)), equation.primitive
         if operation.name == "jit":
-            found = _replay(equation.params["jaxpr"], given, watch)
+            outputs = _replay(equation.params["jaxpr"], given, watch)
         else:
             operands, varies = [value for value, _ in given], any(flag for _, flag in given)
             results = operation.bind(*operands, **operation.get_bind_params(equation.params))
             if not operation.multiple_results:
                 results = [watch(operation.name, operands, results, varies)]
-            found = [(result, varies) for result in results]
-        known |= zip(equation.outvars, found, strict=True)
+            outputs = [(result, varies) for result in results]
+        known |= zip(equation.outvars, outputs, strict=True)
     return list(map(read, program.outvars))
 
 
@@ -81,16 +81,16 @@ def _watched(function: Callable[..., Tree], watch: Watcher, *arguments: Tree) ->
 
 def switches(function: Callable[[Tree], Tree], x: Tree) -> Array:
     """Numbers that change sign wherever a function of single numbers has a step or a kink."""
-    found, dtype = [], jax.tree.leaves(x)[0].dtype
+    gaps, dtype = [], jax.tree.leaves(x)[0].dtype
 
     def watch(name: str, operands: Sequence[Array], result: Array, varies: bool) -> Array:
         if varies and (name in _COMPARISONS or name in ("abs", "sign")) and not result.shape:
             gap = operands[0] - operands[1] if name in _COMPARISONS else operands[0]
-            found.append(jnp.asarray(gap, dtype))
+            gaps.append(jnp.asarray(gap, dtype))
         return result
 
     _watched(function, watch, x)
-    return jnp.array(found, dtype)
+    return jnp.array(gaps, dtype)
 
 
 def without_vast_rounding(function: Callable[..., Tree]) -> Callable[..., Tree]:

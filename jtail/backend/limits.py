@@ -9,7 +9,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 _ALWAYS_FITS = 2**25
-_MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
+_MAPS = Path("/proc/self/maps")
+_MOST_MAPS = Path("/proc/sys/vm/max_map_count")
 _MEMORY_FILES = {
     "memory.max": ("memory.current", "inactive_file"),
     "memory.limit_in_bytes": ("memory.usage_in_bytes", "total_inactive_file"),
@@ -66,15 +69,28 @@ def require_memory(size: int, what: str, way_out: str) -> None:
         )
 
 
+def share_of_maps_used() -> float:
+    """The share of its allowance of memory maps that this process holds; 0 if it has no limit."""
+    try:
+        return _MAPS.read_bytes().count(b"\n") / int(_MOST_MAPS.read_text())
+    except OSError:
+        return 0.0
+
+
 @functools.cache
 def _quotas() -> list[int]:
-    found = []
+    """The cores that each control group allows.
+
+    joblib's `cpu_count` reads the root group alone, and so misses the quota of a Slurm job.
+    """
+    quotas = []
     for group in _control_groups("cpu"):
         older = _words(group / "cpu.cfs_quota_us") + _words(group / "cpu.cfs_period_us")
         with contextlib.suppress(ValueError):  # no such file, or "max"
             quota, period = map(int, _words(group / "cpu.max") or older)
-            found += [math.ceil(quota / period)] * (quota > 0)
-    return found
+            if quota > 0:
+                quotas.append(math.ceil(quota / period))
+    return quotas
 
 
 def cores() -> int:

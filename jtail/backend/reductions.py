@@ -27,7 +27,7 @@ def first_run(values: Array, typical: Array) -> Array:
     return jnp.where(jnp.isfinite(values[..., 0]), values[..., 0], typical)
 
 
-def _apart(values: Array, centre: Array) -> Sums:
+def _in_three_sums(values: Array, centre: Array) -> Sums:
     defined = jnp.isfinite(values)
     error = jnp.where(defined, values - centre[..., None], 0)
     count = defined.astype(values.dtype).sum(-1)
@@ -38,8 +38,8 @@ def _pooled(left: list[Tree], right: list[Tree]) -> list[Tree]:
     def sums(count: Array, first: Array, second: Array) -> Tree:
         lone, defined = count < 0, jnp.isfinite(first)
         error = jnp.where(defined, first, 0)
-        found = defined.astype(count.dtype), error, error * error
-        return jax.tree.map(lambda a, b: jnp.where(lone, a, b), found, (count, first, second))
+        of_lone = defined.astype(count.dtype), error, error * error
+        return jax.tree.map(lambda a, b: jnp.where(lone, a, b), of_lone, (count, first, second))
 
     return [add(sums(*a), sums(*b)) for a, b in zip(left, right, strict=True)]
 
@@ -52,7 +52,7 @@ def in_one_kernel(parts: Sequence[Array], centre: Array) -> list[Sums]:
     """
     errors = [values - centre[..., None] for values in parts]
     if errors[0].shape[-1] == 1:  # XLA would take the reduction for a reshape.
-        return [_apart(values, centre) for values in parts]
+        return [_in_three_sums(values, centre) for values in parts]
     lone = [(jnp.full_like(e, -1), e, jnp.zeros_like(e)) for e in errors]
     zeros = jax.tree.map(lambda a: jnp.zeros((), a.dtype), lone)
     return [Sums(centre, *sums) for sums in lax.reduce(lone, zeros, _pooled, (centre.ndim,))]
@@ -62,7 +62,8 @@ def over_runs(values: Array, typical: Array) -> Sums:
     """Sum along the last axis, about the first run's value."""
     centre = first_run(values, typical)
     return by_platform(
-        cpu=lambda: _apart(values, centre), default=lambda: in_one_kernel([values], centre)[0]
+        cpu=lambda: _in_three_sums(values, centre),
+        default=lambda: in_one_kernel([values], centre)[0],
     )
 
 

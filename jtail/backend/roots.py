@@ -32,10 +32,15 @@ def _pick(condition: Array, one: _Trial, other: _Trial) -> _Trial:
 
 def _next_share(new: _Trial, opposite: _Trial, old: _Trial, least_step: Array) -> Array:
     """By inverse quadratic interpolation where that is safe, and else half (Chandrupatla 1997)."""
-    (a, fa), (b, fb), (c, fc) = new, opposite, old
-    place, height = (a - b) / (c - b), (fa - fb) / (fc - fb)
-    safe = (height**2 < place) & ((1 - height) ** 2 < 1 - place)
+    a, fa = new
+    b, fb = opposite
+    c, fc = old
+    # The paper's ξ and Φ. Within these bounds the inverse parabola is monotone.
+    xi = (a - b) / (c - b)
+    phi = (fa - fb) / (fc - fb)
+    safe = (phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi)
     share = fa / (fb - fa) * fc / (fb - fc) + (c - a) / (b - a) * fa / (fc - fa) * fb / (fc - fb)
+    # Stay a rounding error away from both ends.
     least = least_step / jnp.abs(b - a)
     share = jnp.clip(jnp.where(safe, share, 0.5), least, 1 - least)
     return jnp.where((least < 0.5) & (jnp.abs(fa) > 0), share, 0)
@@ -50,6 +55,7 @@ def _search(function: Callable[[Array], Array], low: Array, high: Array) -> Arra
         x = jnp.where(steps == 0, low, last.x + share * (opposite.x - last.x))
         x = jnp.where(steps == 1, high, x)
         new = _pick(share > 0, _Trial(x, function(x)), last)
+        # Keep the end whose sign differs from the new point's.
         same_side = (jnp.sign(new.value) == jnp.sign(last.value)) & (steps > 1) | (share == 0)
         old, opposite = _pick(same_side, last, opposite), _pick(same_side, opposite, last)
         least_step = 2 * eps * (jnp.abs(x) + eps * jnp.abs(high - low))
@@ -64,8 +70,8 @@ def _search(function: Callable[[Array], Array], low: Array, high: Array) -> Arra
         _Bracket(_Trial(low, low), _Trial(low, low), jnp.ones_like(low), jnp.int32(0)),
     )
     best = jnp.where(jnp.abs(new.value) < jnp.abs(opposite.value), new.x, opposite.x)
-    found = (jnp.sign(new.value) * jnp.sign(opposite.value) <= 0) & (share == 0)
-    return jnp.where(found, best, jnp.nan)
+    has_converged = (jnp.sign(new.value) * jnp.sign(opposite.value) <= 0) & (share == 0)
+    return jnp.where(has_converged, best, jnp.nan)
 
 
 def root_between(function: Callable[[Array], Array], low: Array, high: Array) -> Array:

@@ -46,7 +46,13 @@ def host_rows(rows: int, length: int, weight: int) -> int:
     width = _power_below(fitting)
     if rows <= width:
         return _power_above(rows)
-    return width + 8 * (width >= 32)  # With a power of two, a transpose thrashes the cache.
+    # With a power of two, a transpose thrashes the cache.
+    return width + 8 if width >= 32 else width
+
+
+def host_summaries() -> int:
+    """How many samples' summaries go into one call, where each alone fills a CPU's cache."""
+    return 1 if default_platform() == "cpu" else 16
 
 
 def host_points(size: int) -> int:
@@ -68,19 +74,19 @@ def nominal(size: int) -> int:
 
 
 def shared_lengths(work: Mapping[int, int]) -> dict[int, int]:
-    """The n_top at which to run each, given its work for each rank, in values drawn.
+    """The length to pad each length to, given how many values are drawn for each of its ranks.
 
     A short sample is padded to a longer one if that costs less than compiling for it.
     """
-    shared, deepest = {}, 0
-    for n_top in sorted(work, reverse=True):
+    shared = {}
+    longest = 0
+    for length in sorted(work, reverse=True):
         # Beyond one step at a time the sums are rounded in another order.
-        alike = running.is_sequential(deepest, np.float32) == running.is_sequential(
-            n_top, np.float32
-        )
-        if not (deepest and alike and (deepest - n_top) * work[n_top] < _VALUES_PER_COMPILATION):
-            deepest = n_top
-        shared[n_top] = deepest
+        routes = {running.is_sequential(n, np.float32) for n in (length, longest)}
+        is_cheap = (longest - length) * work[length] < _VALUES_PER_COMPILATION
+        if not (longest and len(routes) == 1 and is_cheap):
+            longest = length
+        shared[length] = longest
     return shared
 
 
@@ -99,16 +105,16 @@ class Machine(NamedTuple):
         """Whether further ranks leave every bit. On a GPU they change the shape of the sums."""
         return self.platform == "cpu"
 
-    def block_runs(self, n_top: int, held: int, walked: int, runs: int, dtype: DType) -> int:
-        """Runs in a chunk. Each keeps `held` whole paths, and `walked` that are never stored.
+    def runs_in_a_chunk(self, n_top: int, held: int, scanned: int, runs: int, dtype: DType) -> int:
+        """Runs in a chunk. Each keeps `held` whole paths, and `scanned` that are never stored.
 
         It does not ask for the device's memory, which would change the bits from one setting to
         the next. A GPU's chunk holds at most 2**26 numbers, of which a few copies take 2 GB.
         """
         if self.platform != "cpu":
-            fitting = min(2**26 // (n_top * max(held, walked // 8, 4)), 2**20)
+            fitting = min(2**26 // (n_top * max(held, scanned // 8, 4)), 2**20)
         else:
-            held = max(held, 1 if running.is_sequential(n_top, dtype) else walked)
+            held = max(held, 1 if running.is_sequential(n_top, dtype) else scanned)
             # Beyond some 32 MB of working arrays, each chunk would take fresh pages.
             fitting = min(max(2**19 // n_top, 64), 2**22 // n_top, 2**24 // (n_top * held))
             fitting = min(fitting, 512)

@@ -53,13 +53,13 @@ def _by_xla(keys: Array) -> Array:
 def _by_network(keys: Array) -> Array:
     flat = keys.reshape(-1, keys.shape[-1])
 
-    def sort_block(chunk: Array, result: Array) -> Array:
+    def sort_chunk(chunk: Array, result: Array) -> Array:
         start = jnp.minimum(chunk * _LANES, len(flat) - _LANES)  # The last may overlap another.
         columns = _network(lax.dynamic_slice_in_dim(flat, start, _LANES).T)
         return lax.dynamic_update_slice_in_dim(result, columns, start, axis=1)
 
     chunks = -(-len(flat) // _LANES)
-    return lax.fori_loop(0, chunks, sort_block, jnp.zeros_like(flat.T)).T.reshape(keys.shape)
+    return lax.fori_loop(0, chunks, sort_chunk, jnp.zeros_like(flat.T)).T.reshape(keys.shape)
 
 
 def _lowering(sort: Callable[[Array], Array]) -> Callable[..., Any]:

@@ -1,6 +1,8 @@
 """Sharing chunks of work among threads and devices."""
 
 import functools
+import itertools
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
@@ -9,12 +11,13 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from jtail.backend.kernels import host_job
 from jtail.backend.limits import cores
 from jtail.backend.routes import chosen_device, default_platform
+from jtail.backend.settings import host_job
 
 S = TypeVar("S")
 T = TypeVar("T")
+_SECONDS_OF_SILENCE = 10
 
 
 def local_devices() -> list[jax.Device]:
@@ -59,15 +62,38 @@ def in_order(
 
 @functools.cache
 def warm_allocator() -> None:
-    """Free one large array, after which glibc reuses chunks up to that size.
+    """Free one large array, after which glibc reuses allocations up to that size.
 
     Until then it returns XLA's buffers to the system after each call, and pays for new pages.
     """
     np.empty(30 * 2**20, np.uint8)
 
 
-def thread_map(function: Callable[[int], T], items: range, x64: bool = True) -> list[T]:
-    """Map over chunks of work on every core, each as a `host_job`."""
+def _with_progress(results: Iterable[T], total: int, label: str | None) -> list[T]:
+    """Collect results. If the first few show that all will take long, say so and show a bar."""
+    results = iter(results)
+    collected = list(itertools.islice(results, 1))  # The first one compiles.
+    start = time.monotonic()
+    for result in results:
+        collected.append(result)
+        elapsed = time.monotonic() - start
+        if label is None or elapsed < 1:
+            continue
+        if elapsed * total / len(collected) > _SECONDS_OF_SILENCE:
+            from tqdm.auto import tqdm
+
+            bar = tqdm(results, label, total, initial=len(collected), unit="chunk", leave=False)
+            return collected + list(bar)
+    return collected
+
+
+def thread_map(
+    function: Callable[[int], T], items: range, x64: bool = True, label: str | None = None
+) -> list[T]:
+    """Map over chunks of work on every core, each as a `host_job`.
+
+    Long work with a `label` shows its progress.
+    """
 
     def job(item: int) -> T:
         with host_job(x64):
@@ -76,7 +102,8 @@ def thread_map(function: Callable[[int], T], items: range, x64: bool = True) -> 
     # Spare threads keep the cores busy while others wait for XLA to pick up their work.
     workers = min(3 * cores() // 2, len(items))
     if workers <= 1:
-        return [job(item) for item in items]
+        return _with_progress(map(job, items), len(items), label)
     warm_allocator()
     with ThreadPoolExecutor(workers) as pool:
-        return list(in_order(pool, on_this_device(job), items, lambda: 4 * workers))
+        results = in_order(pool, on_this_device(job), items, lambda: 4 * workers)
+        return _with_progress(results, len(items), label)

@@ -1,5 +1,7 @@
 """Means and medians of a path over windows of levels low < j ≤ high."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -37,29 +39,47 @@ def _placed(values: Array, places: Array) -> Array:
     return jax.vmap(place, 1, 1)(values, places)  # As a batch, the columns stay sharded.
 
 
+class _Narrowed(NamedTuple):
+    """The search of a wavelet matrix, after some of the bits."""
+
+    ranks: Array
+    """Partitioned by those bits."""
+    low: Array
+    high: Array
+    place: Array
+    """Which of the ranks in the window low < j ≤ high is sought."""
+    prefix: Array
+    """Those bits of the answer."""
+
+
 def _select(ranks: Array, low: Array, high: Array, place: Array) -> Array:
     """The `place`-th smallest rank of each window, a bit at a time: a wavelet matrix."""
     position = jnp.arange(len(ranks), dtype=jnp.int32)[:, None]
 
-    def narrow(state: Tree, bit: Array) -> tuple[Tree, None]:
-        ranks, low, high, place, found = state
-        is_set = (ranks >> bit) & 1
+    def narrow(state: _Narrowed, bit: Array) -> tuple[_Narrowed, None]:
+        is_set = (state.ranks >> bit) & 1
         clear = _from_zero(cumsum(1 - is_set))
-        clear_low, clear_high, all_clear = rows(clear, low), rows(clear, high), clear[-1:]
-        upper = place >= clear_high - clear_low
+        clear_low = rows(clear, state.low)
+        clear_high = rows(clear, state.high)
+        all_clear = clear[-1:]
+        # The answer has this bit if the window holds too few ranks without it.
+        upper = state.place >= clear_high - clear_low
+        # A stable partition puts the ranks without the bit first.
         moved = jnp.where(is_set, all_clear + position - clear[:-1], clear[:-1])
-        return (
-            _placed(ranks, moved),
-            jnp.where(upper, all_clear + low - clear_low, clear_low),
-            jnp.where(upper, all_clear + high - clear_high, clear_high),
-            jnp.where(upper, place - (clear_high - clear_low), place),
-            2 * found + upper.astype(jnp.int32),
-        ), None
+        narrowed = _Narrowed(
+            ranks=_placed(state.ranks, moved),
+            low=jnp.where(upper, all_clear + state.low - clear_low, clear_low),
+            high=jnp.where(upper, all_clear + state.high - clear_high, clear_high),
+            place=jnp.where(upper, state.place - (clear_high - clear_low), state.place),
+            prefix=2 * state.prefix + upper.astype(jnp.int32),
+        )
+        return narrowed, None
 
     shape = (len(place), ranks.shape[1])
     windows = [jnp.broadcast_to(a, shape) for a in (low, high, place, jnp.int32(0))]
     bits = jnp.arange(max(len(ranks) - 1, 1).bit_length(), dtype=jnp.int32)[::-1]
-    return scan(narrow, (ranks, *windows), bits)[0][-1]
+    last, _ = scan(narrow, _Narrowed(ranks, *windows), bits)
+    return last.prefix
 
 
 def _median(path: Array, low: Array, high: Array) -> Array:
@@ -68,8 +88,8 @@ def _median(path: Array, low: Array, high: Array) -> Array:
     position = jnp.arange(len(path), dtype=jnp.int32)[:, None]
     ranks = _placed(jnp.broadcast_to(position, order.shape), order)
     middle = jnp.concatenate([(high - low - 1) // 2, (high - low) // 2])
-    found = _select(ranks, jnp.tile(low, (2, 1)), jnp.tile(high, (2, 1)), middle)
-    below, above = jnp.split(rows(path, rows(order, found)), 2)
+    middle_ranks = _select(ranks, jnp.tile(low, (2, 1)), jnp.tile(high, (2, 1)), middle)
+    below, above = jnp.split(rows(path, rows(order, middle_ranks)), 2)
     return (below + above) / 2
 
 

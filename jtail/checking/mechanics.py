@@ -5,11 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jtail.backend.kernels import host_job
+from jtail.backend.settings import host_job
 from jtail.backend.types import Real
 from jtail.checking.findings import Finding
+from jtail.contract.properties import estimates_gamma, free_parameters, specialise
 from jtail.evaluation.dry_run import requirements
-from jtail.evaluation.estimator import Estimator, estimates_gamma, free_parameters, specialise
+from jtail.evaluation.estimator import Estimator
 from jtail.models import Frechet
 from jtail.simulation.engine import simulate
 

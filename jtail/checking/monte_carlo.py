@@ -6,9 +6,10 @@ import functools
 import numpy as np
 
 from jtail.checking.findings import Finding, judged
+from jtail.contract.properties import estimates_gamma, with_true_second_order
 from jtail.data.per_sample import SecondOrder
 from jtail.evaluation.dry_run import requirements
-from jtail.evaluation.estimator import Estimator, estimates_gamma, with_true_second_order
+from jtail.evaluation.estimator import Estimator
 from jtail.models import Pareto
 from jtail.theory.asymptotics import Asymptotics, asymptotics
 

@@ -6,8 +6,9 @@ from collections.abc import Callable
 from jtail.checking.findings import Finding, Verdict
 from jtail.checking.mechanics import SmallSamples
 from jtail.checking.monte_carlo import LargeSamples
+from jtail.contract.properties import free_parameters
 from jtail.data import checks
-from jtail.evaluation.estimator import Estimator, free_parameters, require_estimator
+from jtail.evaluation.estimator import Estimator, require_estimator
 
 
 def check(estimator: Estimator, *, gamma: float = 0.15, seed: int = 0) -> Verdict:

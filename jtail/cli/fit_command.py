@@ -20,7 +20,8 @@ def _estimator(text: str | None) -> Any:
     """From NAME or NAME:parameter=value,parameter=value."""
     if text is None:
         return None
-    from jtail.evaluation.estimator import estimates_gamma, require_estimator
+    from jtail.contract.properties import estimates_gamma
+    from jtail.evaluation.estimator import require_estimator
 
     name, _, settings = text.partition(":")
     exported = {name: getattr(jtail, name) for name in dir(jtail) if name != "plot"}
@@ -115,7 +116,7 @@ def _save_plots(fits: dict[str, Any], path: Path, numbered: bool) -> None:
     import matplotlib.pyplot as plt
 
     from jtail.drawing.figures import draw
-    from jtail.inference.diagnostics import fit_chart
+    from jtail.inference.diagnostics.fit_panels import fit_chart
 
     for number, (title, fit) in enumerate(fits.items(), start=1):
         target = path.with_stem(f"{path.stem}-{number}") if numbered else path

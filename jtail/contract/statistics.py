@@ -40,7 +40,7 @@ class Point(NamedTuple):
     """U = i ln(X_i/X_{i+1})."""
     scaled_spacing: Array
     """i (X_i − X_{i+1})."""
-    depth: Array
+    log_rank: Array
     """ln(k/i)."""
 
 
@@ -182,16 +182,29 @@ class ExcessNorms(LogMoments):
 class WeightedExcesses(Running):
     """The means of X_i − X_{k+1}, plain and with weights (i − 1)/(k − 1)."""
 
-    logarithmic, ranked, linear_in_rank = False, True, True
+    logarithmic = False
+    ranked = True
+    linear_in_rank = True
 
     def terms(self, point: Point) -> Arrays:
         return point.excess, (point.i - 1) / jnp.maximum(point.k - 1, 1) * point.excess
 
     def leaf(self, step: Step) -> Tree:
+        # A spacing is part of the k excesses above it, whose weights i − 1 add up to
+        # k(k − 1)/2.
         return step.k * step.spacing, step.k * (step.k - 1) / 2 * step.spacing
 
     def read(self, total: Tree, k: Array) -> Arrays:
         return total[0] / k, total[1] / (k * jnp.maximum(k - 1, 1))
+
+
+class _Stretch(NamedTuple):
+    """The total of `MeanOfOrder` over some consecutive values."""
+
+    n_values: Tree
+    gap: Tree
+    """How far ln X falls over them."""
+    h: Array
 
 
 class MeanOfOrder(Running):
@@ -209,8 +222,9 @@ class MeanOfOrder(Running):
     def shortcut(self, steps: Step) -> Shortcut:
         largest = over_batches(jnp.abs(self.parameter).max())
         too_far = (largest * steps.log_spacing >= NEAR_ZERO).any(1)
-        forms = (_FromTheTop(self.parameter, f) for f in (box_cox, box_cox_near_zero))
-        return Shortcut(next(forms), next(forms), ~too_far)
+        usual = _FromTheTop(self.parameter, box_cox)
+        quick = _FromTheTop(self.parameter, box_cox_near_zero)
+        return Shortcut(usual, quick, exact=~too_far)
 
     def terms(self, point: Point) -> Arrays:
         p, v = self.parameter, point.log_excess
@@ -228,33 +242,38 @@ class MeanOfOrder(Running):
         return box_cox(-self.parameter, gap)
 
     def _lower_threshold(self, h: Array, gap: Array) -> Array:
+        # Every V grows by the gap, which multiplies T by e^{p·gap}.
         return h + (1 - self.parameter * h) * self._box_cox(gap)
 
     def _next(self, h: Array, count: Array, gap: Array) -> Array:
         """H after one more value, at the threshold, and then a fall of the threshold."""
         return self._lower_threshold(count * h / (count + 1 - self.parameter * h), gap)
 
-    def leaf(self, step: Step) -> Tree:
-        return jnp.ones_like(step.k), step.log_spacing, self._box_cox(step.log_spacing)
+    def leaf(self, step: Step) -> _Stretch:
+        return _Stretch(jnp.ones_like(step.k), step.log_spacing, self._box_cox(step.log_spacing))
 
-    def advance(self, total: Tree, step: Step) -> Tree:
-        count, gap, h = total
-        return count + 1, gap + step.log_spacing, self._next(h, count, step.log_spacing)
-
-    def merge(self, upper: Tree, lower: Tree) -> Tree:
-        (upper_count, upper_gap, upper_h), (count, gap, h) = upper, lower
-        info = jnp.finfo(h.dtype)
-        upper_h = jnp.minimum(self._lower_threshold(upper_h, gap), info.max * info.eps)
-        # Each stretch weighs as its sum of e^{pV}, which is its count over 1 − pH.
-        lower_shrunk, upper_shrunk = (
-            jnp.maximum(1 - self.parameter * a, info.eps) for a in (h, upper_h)
+    def advance(self, total: _Stretch, step: Step) -> _Stretch:
+        return _Stretch(
+            n_values=total.n_values + 1,
+            gap=total.gap + step.log_spacing,
+            h=self._next(total.h, total.n_values, step.log_spacing),
         )
-        weight = upper_count * lower_shrunk
-        pooled = h + (upper_h - h) * (weight / (weight + count * upper_shrunk))
-        return upper_count + count, upper_gap + gap, pooled
+
+    def merge(self, upper: _Stretch, lower: _Stretch) -> _Stretch:
+        info = jnp.finfo(lower.h.dtype)
+        upper_h = jnp.minimum(self._lower_threshold(upper.h, lower.gap), info.max * info.eps)
+        # Each stretch weighs as its sum of e^{pV}, which is its count over 1 − pH.
+        upper_weight = upper.n_values * jnp.maximum(1 - self.parameter * lower.h, info.eps)
+        lower_weight = lower.n_values * jnp.maximum(1 - self.parameter * upper_h, info.eps)
+        return _Stretch(
+            n_values=upper.n_values + lower.n_values,
+            gap=upper.gap + lower.gap,
+            h=lower.h + (upper_h - lower.h) * (upper_weight / (upper_weight + lower_weight)),
+        )
 
     def read(self, total: Tree, k: Array) -> Arrays:
-        h = total[2]  # Once 1/T nears the point where `expm1` saturates, H has overflowed.
+        h = total.h
+        # Once 1/T nears the point where `expm1` saturates, H has overflowed.
         overflow = self.parameter * h < -math.exp(0.95 * largest_exponent(h.dtype))
         return (jnp.where(overflow, jnp.inf, h),)
 
@@ -269,10 +288,10 @@ class _FromTheTop(MeanOfOrder):
         return self._transform(-self.parameter, gap)
 
     def leaf(self, step: Step) -> Tree:
-        return None, None, self._box_cox(step.log_spacing)
+        return _Stretch(None, None, self._box_cox(step.log_spacing))
 
     def advance(self, total: Tree, step: Step) -> Tree:
-        return None, None, self._next(total[2], step.k - 1, step.log_spacing)
+        return _Stretch(None, None, self._next(total.h, step.k - 1, step.log_spacing))
 
 
 class Shortfalls(Running):
@@ -321,7 +340,9 @@ class QuantilePlot(Running):
         return jnp.ones_like(step.k), d, e, (d, e, d * e, e * e)
 
     def merge(self, upper: Tree, lower: Tree) -> Tree:
-        (count, upper_d, upper_e, (v, position, product, square)), (more, d, e, sums) = upper, lower
+        # Over the lower stretch every upper V grows by d, and every L by e: expand the products.
+        count, upper_d, upper_e, (v, position, product, square) = upper
+        more, d, e, sums = lower
         shifted = (
             v + count * d,
             position + count * e,
@@ -343,10 +364,11 @@ class WeightedSpacings(Running):
         self.parameter = a
 
     def terms(self, point: Point) -> Arrays:
-        weight = jnp.exp(self.parameter * point.depth)
+        weight = jnp.exp(self.parameter * point.log_rank)
         return weight * point.scaled_log_spacing, weight
 
     def leaf(self, step: Step) -> Tree:
+        # From level k − 1 to k, every weight is multiplied by e^decay.
         decay = self.parameter * jnp.log1p(1 / jnp.maximum(step.k - 1, 1))
         spacing = step.k * step.log_spacing
         return decay, jnp.broadcast_arrays(spacing, decay)[0], jnp.ones_like(decay)

@@ -1,7 +1,7 @@
 """What an estimator's formula may ask about the tail."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,12 +10,10 @@ from jax.tree_util import Partial
 from jtail.backend.roots import root_between
 from jtail.backend.types import DType, Real, Whole
 from jtail.contract import statistics
+from jtail.contract.requirements import Requirements
 from jtail.contract.statistics import Arrays, Statistic
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.per_sample import SecondOrder
-
-if TYPE_CHECKING:
-    from jtail.evaluation.dry_run import Requirements
 
 
 @runtime_checkable
@@ -47,9 +45,9 @@ class Source(Protocol):
     def excesses(self) -> Array: ...
     def excess_counts(self) -> Arrays: ...
     def exceeding(self) -> Array: ...
-    def uncensored(self) -> tuple[Array, Array]: ...
+    def event_share(self) -> tuple[Array, Array]: ...
     def statistic(self, statistic: Statistic) -> Arrays: ...
-    def apart(self, formula: Partial, needs: "Requirements") -> Array: ...
+    def vmap_scalar(self, formula: Partial, needs: Requirements) -> Array: ...
     def at(self, formula: Partial, scale: float, offset: int) -> Array: ...
     def average(self, formula: Partial, u: Array | None, statistic: str) -> Array: ...
     def shifted(self, formula: Partial, q: Array) -> Array: ...
@@ -111,7 +109,7 @@ class Tail:
 
     def uncensored(self) -> tuple[Array, Array]:
         """The share of the k values that are not censored, and whether it is alike among them."""
-        return self._source.uncensored()
+        return self._source.event_share()
 
     @property
     def threshold(self) -> Array:
@@ -194,14 +192,14 @@ class Tail:
 
         It is differentiated implicitly, and is NaN unless the two ends differ in sign.
         """
-        found = root_between(lambda x: self._real(equation(x)), self._real(low), self._real(high))
+        root = root_between(lambda x: self._real(equation(x)), self._real(low), self._real(high))
         if self._limit is not None:
-            equation(found)  # Outside the search's loop, the limit law can note where it breaks.
-        return found
+            equation(root)  # Outside the search's loop, the limit law can note where it breaks.
+        return root
 
-    def apart(self, formula: Partial, needs: "Requirements") -> Array:
+    def apart(self, formula: Partial, needs: Requirements) -> Array:
         """A formula that does not broadcast. `Estimator.on` asks this when it must."""
-        return self._source.apart(formula, needs)
+        return self._source.vmap_scalar(formula, needs)
 
     def at(self, estimator: Formula, scale: float = 1.0, offset: int = 0) -> Array:
         """An estimator, or a function of a `Tail`, at level ⌊scale·k⌋ + offset."""
@@ -236,3 +234,8 @@ def _order(order: int) -> int:
             "parameter in estimator(static=...), or use tail.mean for a real power"
         )
     return order
+
+
+def on_limit_law(tail: Tail) -> Tail | None:
+    """The tail to give a declared `limit=`, if this one is the limit law's."""
+    return tail._limit

@@ -5,7 +5,7 @@ Each answer is an estimate, and then its lower and upper bounds at z standard er
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Protocol, Self, TypeVar
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +42,11 @@ class TailModel(Protocol):
 
 
 Model = TypeVar("Model")
+
+
+class _Bisection(NamedTuple):
+    middle: Array
+    step: Array
 
 
 def _signs(like: Array) -> Array:
@@ -94,11 +99,11 @@ class ParetoTail:
     def _gammas(self, z: Array) -> Array:
         return jnp.append(self.gamma, self.gamma + _signs(z)[1:] * z * self.stderr)
 
-    def _widened(self, found: Array, threshold_error: Array) -> Array:
+    def _widened(self, figures: Array, threshold_error: Array) -> Array:
         """From a figure at γ and at its two bounds; the threshold adds its own error."""
-        reach = jnp.hypot(found[1:] - found[0], threshold_error / self.k**0.5)
-        widened = found[0] + jnp.append(0, _signs(reach)[1:] * reach)
-        widened = jnp.where(jnp.isinf(found[0]), found, widened)
+        half_width = jnp.hypot(figures[1:] - figures[0], threshold_error / self.k**0.5)
+        widened = figures[0] + jnp.append(0, _signs(half_width)[1:] * half_width)
+        widened = jnp.where(jnp.isinf(figures[0]), figures, widened)
         return jnp.where((self.gamma >= 0) & (self.threshold > 0), widened, jnp.nan)
 
     def _rises(self, t: Array, z: Array) -> Array:
@@ -109,16 +114,16 @@ class ParetoTail:
         return jnp.exp(jnp.log(self.threshold) + self._widened(self._rises(t, z), z * self.gamma))
 
     def _with_bounds(self, depth: Array, x: Array, z: Array) -> Array:
-        """The depth of x, and those at which the bounds reach it, by bisection."""
+        """The depth of x, and those at which the bounds reach it, by bisection on asinh(depth)."""
 
-        def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            t, step = state
-            bounds = jnp.diagonal(jax.vmap(self.value, (0, None))(jnp.sinh(t), z)[:, 1:])
-            return t + jnp.sign(x - bounds) * step, step / 2
+        def halve(search: _Bisection) -> _Bisection:
+            values = jax.vmap(self.value, (0, None))(jnp.sinh(search.middle), z)
+            bounds = jnp.diagonal(values[:, 1:])
+            return _Bisection(search.middle + jnp.sign(x - bounds) * search.step, search.step / 2)
 
-        ends = lax.stop_gradient(
-            repeat(halve, (jnp.full(2, 2, x.dtype), jnp.full_like(x, 2)), 48)[0]
-        )
+        start = _Bisection(middle=jnp.full(2, 2, x.dtype), step=jnp.full_like(x, 2))
+        ends = lax.stop_gradient(repeat(halve, start, 48).middle)
+        # The search ends at 6, so a bound that gets that far never reaches x.
         return jnp.append(depth, jnp.where(ends > 5.99, jnp.inf, jnp.sinh(ends)))
 
     def depth_of(self, x: Array, z: Array) -> Array:
@@ -127,6 +132,7 @@ class ParetoTail:
 
     def mean_beyond(self, t: Array, z: Array) -> Array:
         gammas = self._gammas(z)
+        # The mean beyond x is x/(1 − γ).
         logs = jnp.where(
             gammas >= 1, jnp.inf, gammas * t - jnp.log1p(-jnp.where(gammas < 1, gammas, 0))
         )
@@ -179,22 +185,24 @@ class GeneralizedParetoTail(ParetoTail):
         """The delta method on the logarithm of an excess, given in units of the scale."""
         size, change = jax.jvp(excess, (self.gamma,), (jnp.ones_like(self.gamma),))
         slope = change / jnp.where(size == 0, 1, size)
+        # Of ln scale + ln excess(γ).
         variance = self.scale_variance + 2 * slope * self.covariance + (slope * self.stderr) ** 2
         signs = _signs(size)[1:]
-        reach = jnp.hypot(size * jnp.expm1(signs * z * jnp.sqrt(variance)), z / self.k**0.5)
-        return self.threshold + self.scale * jnp.append(size, size + signs * reach)
+        half_width = jnp.hypot(size * jnp.expm1(signs * z * jnp.sqrt(variance)), z / self.k**0.5)
+        return self.threshold + self.scale * jnp.append(size, size + signs * half_width)
 
     def value(self, t: Array, z: Array) -> Array:
         return self._around(lambda gamma: box_cox(gamma, t), z)
 
     def depth_of(self, x: Array, z: Array) -> Array:
+        # The inverse of `value`: t = ln(1 + γ·excess)/γ.
         excess = (x - self.threshold) / self.scale
         inside, flat = self.gamma * excess > -1, self.gamma * excess == 0
         t = log1p(jnp.where(inside, self.gamma * excess, 0)) / jnp.where(flat, 1, self.gamma)
         return self._with_bounds(jnp.where(inside, jnp.where(flat, excess, t), jnp.inf), x, z)
 
     def mean_beyond(self, t: Array, z: Array) -> Array:
-        found = self._around(lambda gamma: (box_cox(gamma, t) + 1) / (1 - gamma), z)
+        figures = self._around(lambda gamma: (box_cox(gamma, t) + 1) / (1 - gamma), z)
         gammas = self._gammas(z)
-        found = jnp.where(self.gamma >= 1, self.value(t, z), found)
-        return jnp.where(gammas >= 1, jnp.inf, found)
+        figures = jnp.where(self.gamma >= 1, self.value(t, z), figures)
+        return jnp.where(gammas >= 1, jnp.inf, figures)

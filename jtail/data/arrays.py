@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jtail.backend.kernels import Kernel, host_job
+from jtail.backend.kernels import Kernel
+from jtail.backend.settings import host_job
 from jtail.backend.types import AnyArray, Data, DType, Real, Result, Tree
 from jtail.data.tracing import is_traced, on_host
 
@@ -49,6 +50,17 @@ class Input(NamedTuple):
 
 def read(x: Data) -> Input:
     """Take in a list, or a NumPy, pandas, JAX or array-API array, with no copy if possible."""
+    given = _read_any(x)
+    _require_real(given.array.dtype)
+    return given
+
+
+def unwrapped(tree: Tree) -> Tree:
+    """Results of the caller's array type, as NumPy or JAX holds them."""
+    return jax.tree.map(lambda leaf: _read_any(leaf).array, tree)
+
+
+def _read_any(x: Data) -> Input:
     if isinstance(x, list | tuple) and x and is_traced(x[0]):
         x = jnp.asarray(x)
     if isinstance(x, jax.Array):
@@ -87,12 +99,10 @@ def _as_numpy(x: Data) -> np.ndarray:
             f"x must be a rectangular array of real numbers ({error}). For samples of "
             "different lengths, pad with NaN and pass nan_policy='omit'"
         ) from None
-    _require_real(array.dtype)
     return array
 
 
 def _read_jax(x: jax.Array) -> Input:
-    _require_real(x.dtype)
     given = x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else jnp.result_type(float)
     dtype = np.dtype(np.float64 if given == np.float64 else np.float32)
     at_home = not is_traced(x) and [d.platform for d in x.devices()] == ["cpu"]
@@ -113,7 +123,6 @@ def _read_foreign(x: Data, library: Any) -> Input:
         raise TypeError("x requires a gradient, which cannot pass through JAX; give x.detach()")
     in_host_memory = x.__dlpack_device__()[0] == 1
     array: Any = np.from_dlpack(x) if in_host_memory else jnp.from_dlpack(x)
-    _require_real(array.dtype)
     single = array.dtype in (np.float16, np.float32)
     dtype = np.float32 if single else np.float64 if in_host_memory else jnp.result_type(float)
 
@@ -174,12 +183,12 @@ def compute(function: Kernel, *args: Tree, **options: Any) -> Tree:
 
 def compute_like(like: Result, function: Kernel, tree: Tree, *args: Real, **options: Any) -> Tree:
     """`compute` on a tree of earlier results, giving the array type of one of them."""
-    tree = jax.tree.map(lambda leaf: read(leaf).array, tree)
+    tree = unwrapped(tree)
     if is_traced(tree, args) or any(isinstance(a, jax.Array) for a in jax.tree.leaves(tree)):
         work = functools.partial(compute, function, **options)
         return (sharded_like(like, like.ndim, work) if isinstance(like, jax.Array) else work)(
             tree, *args
         )
     _, dtype, restore = read(like)
-    found = compute(function, tree, *map(on_host, args), **options)
-    return jax.tree.map(lambda a: restore(np.asarray(a, dtype)), found)
+    results = compute(function, tree, *jax.tree.map(on_host, args), **options)
+    return jax.tree.map(lambda a: restore(np.asarray(a, dtype)), results)

@@ -11,50 +11,126 @@ import jax.numpy as jnp
 import numpy as np
 
 from jtail.backend import limits, sizing
-from jtail.backend.kernels import debug_checks_off
-from jtail.backend.types import AnyArray, Data, Real, Tree, Whole
-from jtail.data import checks, on_device, on_host, tracing
-from jtail.data.design import read_marks
-from jtail.data.on_host import Work
+from jtail.backend.forks import require_own_threads
+from jtail.backend.settings import debug_checks_off
+from jtail.backend.types import AnyArray, Data, Real, Result, Tree, Whole
+from jtail.data import arrays, checks, on_device, on_host, summaries, tracing
+from jtail.data.chunking import Work
+from jtail.data.design import SamplingDesign, read_design
 from jtail.data.per_sample import is_per_sample, map_per_sample
-from jtail.data.rows import Rows
+from jtail.data.rows import Rows, read_rows
 
 
-class Batch(Rows):
-    """Samples, ready for a function of their sorted values."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Batch:
+    """A call's samples, checked and ready for a function of their `EmpiricalTail`."""
 
-    def __init__(
-        self,
-        x: Data,
-        axis: int,
-        nan_policy: str,
-        n: Whole = None,
-        change: Callable[..., AnyArray] | None = None,
-        **marks: Data,
-    ) -> None:
-        """`marks` are `censored`, `counts` and `dependent`; see `read_marks`."""
-        super().__init__(x, axis, nan_policy, change)
-        self._size = n if n is None or tracing.is_traced(n) else checks.count("n", n, 2)
-        self.marks = read_marks(self, self._size, **marks)
+    rows: Rows
+    size: Whole | None
+    """n, if the rows hold only the top of each sample."""
+    design: SamplingDesign
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.rows.shape
+
+    @property
+    def length(self) -> int | None:
+        """How many entries each sample has, if that is known."""
+        return self.rows.length
 
     @property
     def most_values(self) -> int | None:
         """How many values the largest sample holds, if that is known."""
-        return self.length if self.marks.counts is None else self.marks.largest_total
+        return self.length if self.design.counts is None else self.design.largest_total
 
-    def expand_table(self, reason: str) -> None:
-        """Write out every value of a frequency table, for work that needs each rank."""
-        if self.marks.counts is not None:
-            self.marks.require_writable(reason, traced=self._stays_with_jax())
-            self.marks = dataclasses.replace(self.marks, expands=True)
+    def restore(self, result: Tree) -> Result:
+        """Give a result the caller's array type."""
+        return self.rows.restore(result)
 
-    def _stays_with_jax(self, *args: Tree) -> bool:
-        return self.on_device or tracing.is_traced(args, self._size, self.marks)
+    def written_out(self, reason: str) -> "Batch":
+        """With every value of a frequency table written out, for work that needs each rank."""
+        if self.design.counts is None:
+            return self
+        self.design.require_writable(reason, traced=self.stays_with_jax())
+        return dataclasses.replace(self, design=dataclasses.replace(self.design, written_out=True))
 
-    def prefer_float64(self, *args: Tree) -> None:
-        """Work in float64 if the work is on the host, whatever the precision of the data."""
-        if not self._stays_with_jax(args):
-            self.dtype = np.dtype(np.float64)
+    def in_float64(self, *args: Tree) -> "Batch":
+        """To be worked on in float64 if the work is on the host, whatever the data's precision."""
+        if self.stays_with_jax(args):
+            return self
+        rows = dataclasses.replace(self.rows, dtype=np.dtype(np.float64))
+        return dataclasses.replace(self, rows=rows)
+
+    def stays_with_jax(self, *args: Tree) -> bool:
+        """Whether work with these arguments takes the device's route."""
+        return self.rows.on_device or tracing.is_traced(args, self.size, self.design)
+
+    def map(self, function: Callable[..., Tree], *args: Tree, work: Work | None = None) -> Tree:
+        """Apply `function(sample, *args)`, whose results have the samples on their last axis.
+
+        They come back with the batch's axes first, as NumPy or JAX arrays; `restore` gives
+        them the caller's type.
+        """
+        work = work or Work()
+        with_jax = self.stays_with_jax(args)
+        if self.design.needs_every_entry:
+            work = work._replace(n_top=None)
+        if self.rows.stream and (work.n_top is None or with_jax):
+            raise ValueError(
+                "a stream is read once and only its top is kept, so it needs a concrete k and "
+                "an estimator that does not read the whole sample. Give k= and fixed "
+                "second-order values, or load the data as an array"
+            )
+        if not with_jax:
+            by_chunk = self._by_chunk(args)
+            return on_host.map_rows(function, self.rows, self.size, self.design, by_chunk, work)
+        if self.design.written_out:
+            self.design.require_writable("this estimator or rule", traced=True)
+        with debug_checks_off():
+            args = map_per_sample(partial(self._spread, jnp), args)
+        return on_device.map_rows(function, self.rows, self.size, self.design, args, work.n_top)
+
+    def map_levels(
+        self,
+        function: Callable[..., Tree],
+        arg: Tree,
+        k: AnyArray | None,
+        grid: tuple[int, ...],
+        work: Work,
+    ) -> AnyArray:
+        """Apply `function(sample, arg, levels)`, which gives (*grid, levels, samples).
+
+        `levels` is k in a row, or None for all. The result is (*batch, *grid, *k.shape).
+        """
+        if k is None and self.design.is_table:
+            k = self.design.every_level()
+        levels = None if k is None else k.ravel()
+        k_shape = ((self.most_values or 2) - 1,) if k is None else k.shape
+        count = math.prod(k_shape)
+        shape = self.shape + grid + k_shape
+        if not self.stays_with_jax(arg, k):
+            limits.require_memory(
+                math.prod(shape) * self.rows.dtype.itemsize,
+                f"a result of shape {shape}",
+                "Ask for fewer levels with k=, or pass the samples or the grid in parts",
+            )
+            if levels is not None and count > 1:
+                # Repeat levels up to one of few lengths, since each length compiles.
+                levels = np.resize(levels, min(sizing.padded(count), 2 ** (count - 1).bit_length()))
+        result = self.map(function, arg, levels, work=work._replace(trim=count))
+        if self.rows.stream and k is not None:
+            checks.levels(k, self.length)  # Only now is its length known.
+        return result.reshape(shape)
+
+    def map_summaries(self, function: Callable[..., Tree], results: Tree, shared: Tree) -> Tree:
+        """Apply `function(result, shared)` to each sample's part of what `map` gave."""
+        if self.stays_with_jax(results):
+            shared = arrays.cast(shared, jax.dtypes.canonicalize_dtype(self.rows.dtype))
+            return summaries.map_with_jax(function, results, shared, len(self.shape))
+        shared = arrays.cast(shared, self.rows.dtype)
+        x64 = self.rows.dtype == np.float64
+        return summaries.map_on_host(function, results, shared, self.shape, x64)
 
     def _spread(self, library: ModuleType, value: Real) -> AnyArray:
         try:
@@ -65,30 +141,7 @@ class Batch(Rows):
                 f"but the batch has shape {self.shape}"
             ) from None
 
-    def map(self, function: Callable[..., Tree], *args: Tree, work: Work | None = None) -> Tree:
-        """Apply `function(sample, *args)`, whose results have the samples on their last axis.
-
-        They come back with the batch's axes first, as NumPy or JAX arrays; `restore` gives
-        them the caller's type.
-        """
-        work, with_jax = work or Work(), self._stays_with_jax(args)
-        if self.marks.is_table or self.marks.censored is not None:
-            work = work._replace(depth=None)
-        if self.stream and (work.depth is None or with_jax):
-            raise ValueError(
-                "a stream is read once and only its top is kept, so it needs a concrete k and "
-                "an estimator that does not read the whole sample. Give k= and fixed "
-                "second-order values, or load the data as an array"
-            )
-        if with_jax:
-            if self.marks.expands:
-                self.marks.require_writable("this estimator or rule", traced=True)
-            with debug_checks_off():
-                args = map_per_sample(partial(self._spread, jnp), args)
-            return on_device.map_rows(function, self, self._size, self.marks, args, work.depth)
-        return on_host.map_rows(function, self, self._size, self.marks, self._by_block(args), work)
-
-    def _by_block(self, args: Tree) -> Callable[[slice, int], Tree]:
+    def _by_chunk(self, args: Tree) -> Callable[[slice, int], Tree]:
         nodes, structure = jax.tree.flatten(args, is_leaf=is_per_sample)
         nodes = [
             jax.tree.map(lambda a: self._spread(np, self._cast(a)).ravel(), node)
@@ -109,30 +162,28 @@ class Batch(Rows):
 
     def _cast(self, leaf: Real) -> np.ndarray:
         leaf = tracing.on_host(leaf)
-        return leaf if leaf.dtype.kind in "biu" else leaf.astype(self.dtype, copy=False)
+        return leaf if leaf.dtype.kind in "biu" else leaf.astype(self.rows.dtype, copy=False)
 
-    def map_levels(
-        self, function: Callable[..., Tree], arg: Tree, k: Whole, grid: tuple[int, ...], work: Work
-    ) -> AnyArray:
-        """Apply `function(sample, arg, levels)`, which gives (*grid, levels, samples).
 
-        `levels` is k in a row, or None for all. The result is (*batch, *grid, *k.shape).
-        """
-        if k is None and self.marks.is_table:
-            k = self.marks.every_level()
-        levels, shape = (
-            (None, ((self.most_values or 2) - 1,)) if k is None else (k.ravel(), k.shape)
-        )
-        count, shape = math.prod(shape), self.shape + grid + shape
-        if not self._stays_with_jax(arg, k):
-            limits.require_memory(
-                math.prod(shape) * self.dtype.itemsize,
-                f"a result of shape {shape}",
-                "Ask for fewer levels with k=, or pass the samples or the grid in parts",
-            )
-            if levels is not None and count > 1:
-                levels = np.resize(levels, min(sizing.padded(count), 2 ** (count - 1).bit_length()))
-        result = self.map(function, arg, levels, work=work._replace(trim=count))
-        if self.stream:
-            checks.levels(k, self.length)  # Only now is its length known.
-        return result.reshape(shape)
+def read_batch(
+    x: Data,
+    axis: int,
+    nan_policy: str,
+    n: Whole | None = None,
+    change: Callable[..., AnyArray] | None = None,
+    *,
+    censored: Data | None = None,
+    counts: Data | None = None,
+    dependent: bool = False,
+) -> Batch:
+    """Check the arguments that describe a call's samples."""
+    require_own_threads()
+    rows = read_rows(x, axis, nan_policy, change)
+    if n is not None and not tracing.is_traced(n):
+        n = checks.count("n", n, 2)
+        if n >= 2**31 and rows.dtype != np.float64:
+            raise ValueError(f"n = {n:,} needs 64 bits; pass x as a NumPy array, or in float64")
+    if censored is None and counts is None and dependent is False:
+        return Batch(rows, n, SamplingDesign())
+    rows = rows.loaded()
+    return Batch(rows, n, read_design(rows, n, censored, counts, dependent))

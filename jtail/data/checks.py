@@ -63,11 +63,16 @@ def one_of(choices: Collection[Any]) -> Check:
     return check
 
 
-def count(name: str, value: Real, least: int = 1) -> int:
-    """Return a whole number of at least `least`. 1e6 counts as whole."""
+def count(name: str, value: Real, least: int = 1, most: int = 2**53) -> int:
+    """Return a whole number from `least` to `most`. 1e6 counts as whole.
+
+    By default it ends where floats stop counting exactly.
+    """
     whole = isinstance(value, int | np.integer) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}")
+    if value > most:
+        raise ValueError(f"{name} must be at most {most:,}; got {value!r}")
     return int(value)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jtail.backend import sizing
+from jtail.backend import limits, sizing
 from jtail.backend.kernels import kernel
 from jtail.backend.threads import thread_map
 from jtail.backend.types import Tree
@@ -18,6 +18,7 @@ from jtail.data.per_sample import is_per_sample
 from jtail.data.tracing import is_traced
 
 POINTS_AT_ONCE = 32
+_BYTES_FOR_A_POINT = 200  # its arguments and results, and a copy of each
 
 
 def grid_shape(tree: Tree) -> tuple[int, ...]:
@@ -69,7 +70,7 @@ def require_shared_second_order(tree: Tree) -> None:
             raise ValueError("here, the rho and beta of a SecondOrder must be single numbers")
 
 
-@kernel("function", "options")
+@kernel
 def _on_grid(tree: Tree, *, function: Any, options: tuple[Any, ...]) -> Tree:
     def work(width: int) -> Tree:
         return map_grid(lambda point: function(*point, **dict(options)), tree, width)
@@ -97,6 +98,9 @@ def compute_on_grid(
     size = math.prod(shape)
     if size == 0:
         raise ValueError(f"the grid is empty: its shape is {shape}")
+    limits.require_memory(
+        _BYTES_FOR_A_POINT * size, f"a grid of shape {shape}", "Pass the grid in parts"
+    )
     width = sizing.host_points(size)
 
     def each_leaf(change: Callable[[Any], Any], tree: Tree) -> Tree:
@@ -113,4 +117,5 @@ def compute_on_grid(
     def join(*parts: np.ndarray) -> Tree:
         return np.concatenate(parts)[:size].reshape(shape + parts[0].shape[1:])[()]
 
-    return jax.tree.map(join, *thread_map(chunk, range(0, size, width)))
+    chunks = thread_map(chunk, range(0, size, width), label=f"a grid of {size:,} points")
+    return jax.tree.map(join, *chunks)

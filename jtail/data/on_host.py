@@ -1,40 +1,28 @@
-"""Host data: sorted by NumPy, and passed to a kernel in blocks that run side by side."""
+"""Host data: sorted by NumPy, and passed to a kernel in chunks that run side by side."""
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jtail.backend import limits, sizing, threads
-from jtail.backend.kernels import host_job, kernel
-from jtail.backend.types import Tree
-from jtail.data.design import Marks
+from jtail.backend import limits, threads
+from jtail.backend.kernels import kernel
+from jtail.backend.settings import host_job
+from jtail.backend.types import Tree, Whole
+from jtail.data.chunking import ChunkPlan, Work, plan_chunks
+from jtail.data.design import SamplingDesign
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.on_device import on_unsorted
 from jtail.data.rows import Rows
-from jtail.data.top import Counts
+from jtail.data.top import Counts, selector
+
+ChunkArguments = Callable[[slice, int], Tree]
+"""Gives the arguments of some rows, padded to a width."""
+_BYTES_FOR_A_NUMBER = 48  # with the copies that a formula makes of it
 
 
-class Work(NamedTuple):
-    """What a function does with each sample, for sizing its blocks."""
-
-    depth: int | None = None
-    """How many order statistics it needs; None for all."""
-    weight: int = 1
-    """How many numbers it works on at once, for each of them."""
-    passes: int = 1
-    """How many times over."""
-    trim: int | None = None
-    """The unpadded length of the results' axis before the samples'."""
-    extra: int = 0
-    """How many more it holds for each sample, whatever its length."""
-    quicker: Callable | None = None
-    """A form of the function for host data. It leaves the levels first, as a loop gives them."""
-
-
-@kernel("function")
+@kernel
 def _on_sorted(values: jax.Array, counts: jax.Array, args: Tree, *, function: Callable) -> Tree:
     return function(EmpiricalTail(values, *counts), *args)
 
@@ -55,70 +43,115 @@ def _levels_back(result: np.ndarray) -> np.ndarray:
     return result.transpose(*range(1, result.ndim - 1), 0, -1)
 
 
-def _fill(fields: np.ndarray, seen: Counts, rows: Rows, size: int | None, depth: int) -> None:
-    """Set the fields of a `EmpiricalTail` after its values."""
+def _count_fields(seen: Counts, rows: Rows, size: int | None, n_top: int) -> list[Whole]:
+    """The fields of an `EmpiricalTail` after its values."""
     observed, positives, missing = seen
     if size is not None:
         if size < np.max(observed):
             raise ValueError(f"n = {size} is less than the {np.max(observed)} values given")
+        # If all the values at hand are positive, so are those left out.
         positives = np.where(positives == observed, size, positives)
-    fields[0] = np.minimum(observed, depth) * ((missing == 0) | (rows.policy != "propagate"))
-    fields[1], fields[2], fields[3] = observed if size is None else size, positives, missing
+    is_valid = (missing == 0) | (rows.nan_policy != "propagate")
+    n_entries = np.where(is_valid, np.minimum(observed, n_top), 0)
+    return [n_entries, observed if size is None else size, positives, missing]
+
+
+def _plain_chunks(
+    function: Callable, rows: Rows, size: int | None, plan: ChunkPlan, work: Work
+) -> Callable[[int, Tree], Tree]:
+    """The function on the chunk that starts at some row, which NumPy sorts."""
+    select = selector(rows, plan.n_top)
+
+    def run(start: int, args: Tree) -> Tree:
+        remaining = plan.samples - start
+        # With rows a power of two apart, the transpose would thrash the cache.
+        negated = np.empty((plan.width, plan.length + 8), rows.dtype)
+        negated[:, plan.n_top :] = np.nan
+        negated[remaining:] = np.nan
+        counts = np.zeros((4, plan.width), int)
+        if plan.samples:
+            fields = _count_fields(select(start, negated), rows, size, plan.n_top)
+            for row, field in zip(counts, fields, strict=True):
+                row[:remaining] = field
+        values = np.negative(negated.T[: plan.length], order="C")
+        if work.host_function is None:
+            return _on_sorted.run(values, counts, args, function=function)
+        result = _on_sorted.run(values, counts, args, function=work.host_function)
+        return _levels_back(np.asarray(result))
+
+    return run
+
+
+def _designed_chunks(
+    function: Callable, rows: Rows, size: int | None, design: SamplingDesign, plan: ChunkPlan
+) -> Callable[[int, Tree], Tree]:
+    """The same for data that are not plain, which JAX sorts together with their design."""
+
+    def run(start: int, args: Tree) -> Tree:
+        x, own_design = design.chunk(rows, slice(start, start + plan.width), plan.width, plan.held)
+        result = on_unsorted.run(
+            x,
+            size,
+            own_design,
+            args,
+            function=function,
+            omit=rows.nan_policy == "omit",
+            n_top=min(plan.length, plan.held),
+        )
+        return jax.tree.map(lambda a: np.moveaxis(np.asarray(a), 0, -1), result)
+
+    return run
+
+
+def _gathered(run: Callable[[int], Tree], rows: Rows, plan: ChunkPlan, trim: int | None) -> Tree:
+    """The results of every chunk, without their padding and with the batch's axes first."""
+    x64 = rows.dtype == np.float64
+
+    def unpadded(start: int) -> tuple[list[np.ndarray], Tree]:
+        parts, structure = jax.tree.flatten(run(start))
+        parts = [np.asarray(part)[..., : plan.samples - start] for part in parts]
+        if trim is not None:
+            parts = [part[..., :trim, :] for part in parts]
+        return parts, structure
+
+    # The first chunk compiles the kernel, and shows the shapes of the results.
+    with host_job(x64):
+        first, structure = unpadded(0)
+    results = [np.empty((plan.samples, *part.shape[:-1]), part.dtype) for part in first]
+
+    def store(start: int) -> None:
+        parts = unpadded(start)[0] if start else first
+        for whole, part in zip(results, parts, strict=True):
+            _copy_transposed(part, whole[start : start + plan.width])
+
+    if plan.samples <= plan.width:
+        store(0)
+    else:
+        threads.thread_map(store, range(0, plan.samples, plan.width), x64)
+    return structure.unflatten([a.reshape(rows.shape + a.shape[1:]) for a in results])
 
 
 def map_rows(
     function: Callable,
     rows: Rows,
     size: int | None,
-    marks: Marks,
-    args: Callable[[slice, int], Tree],
+    design: SamplingDesign,
+    args: ChunkArguments,
     work: Work,
 ) -> Tree:
-    """See `Batch.map`. `args` gives the arguments of some rows, padded to a width."""
-    total, entries = math.prod(rows.shape), marks.entries(rows) or 2**62
-    depth = min(work.depth or entries, entries)
-    length = sizing.padded(depth, total * work.passes)
-    held = sizing.padded(entries, total * work.passes) if marks else length  # They sort in JAX.
-    width = sizing.host_rows(total, held + work.extra, work.weight)
-    if held * width * work.weight > 2**19:
-        limits.require_memory(
-            48 * held * width * work.weight,
-            f"working on {depth:,} order statistics",
-            "Give the largest k that you need, so that only the top of each sample is kept",
-        )
-    select, x64 = rows.selector(entries if marks else depth), rows.dtype == np.float64
-
-    def of_sorted(start: int, own: Tree) -> Tree:
-        # With rows a power of two apart, the transpose would thrash the cache.
-        out, fields = np.empty((width, length + 8), rows.dtype), np.zeros((4, width), int)
-        out[:, depth:] = out[total - start :] = np.nan
-        if total:
-            _fill(fields[:, : total - start], select(start, out), rows, size, depth)
-        values = np.negative(out.T[:length], order="C")
-        found = _on_sorted.run(values, fields, own, function=work.quicker or function)
-        return _levels_back(np.asarray(found)) if work.quicker else found
-
-    def of_marked(start: int, own: Tree) -> Tree:
-        x, own_marks = marks.block(rows, slice(start, start + width), width, held)
-        how = {"function": function, "omit": rows.policy == "omit", "depth": min(length, held)}
-        found = on_unsorted.run(x, size, own_marks, own, **how)
-        return jax.tree.map(lambda a: np.moveaxis(np.asarray(a), 0, -1), found)
-
-    def run(start: int) -> tuple[list[np.ndarray], Tree]:
-        own = args(slice(start, start + width), width)
-        parts, structure = jax.tree.flatten((of_marked if marks else of_sorted)(start, own))
-        kept = (slice(work.trim),) * (work.trim is not None) + (slice(total - start),)
-        return [np.asarray(part)[..., *kept] for part in parts], structure
-
-    def store(start: int) -> None:
-        for whole, part in zip(results, run(start)[0] if start else first, strict=True):
-            _copy_transposed(part, whole[start : start + width])
-
-    with host_job(x64):
-        first, structure = run(0)
-    results = [np.empty((total, *part.shape[:-1]), part.dtype) for part in first]
-    if total <= width:
-        store(0)
+    """See `Batch.map`."""
+    plan = plan_chunks(math.prod(rows.shape), design.entries(rows), work, design.is_plain)
+    limits.require_memory(
+        _BYTES_FOR_A_NUMBER * plan.held * plan.width * work.weight,
+        f"working on {plan.n_top:,} order statistics",
+        "Give the largest k that you need, so that only the top of each sample is kept",
+    )
+    if design.is_plain:
+        of_chunk = _plain_chunks(function, rows, size, plan, work)
     else:
-        threads.thread_map(store, range(0, total, width), x64)
-    return structure.unflatten([a.reshape(rows.shape + a.shape[1:]) for a in results])
+        of_chunk = _designed_chunks(function, rows, size, design, plan)
+
+    def run(start: int) -> Tree:
+        return of_chunk(start, args(slice(start, start + plan.width), plan.width))
+
+    return _gathered(run, rows, plan, work.trim)

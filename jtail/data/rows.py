@@ -1,153 +1,181 @@
 """A caller's samples as rows: held in an array, or read once from chunks."""
 
+import dataclasses
 import math
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial
-from typing import Protocol, runtime_checkable
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol, cast, runtime_checkable
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
-from jtail.backend.types import AnyArray, Data
+from jtail.backend.portable import namespace
+from jtail.backend.types import AnyArray, Data, Result, Tree
 from jtail.data import arrays, checks
-from jtail.data.top import Counts, Sieve, sort_rows
 
-_LONG_ROW = 2**16
+LONG_ROW = 2**16
+"""From this length on, finding the top of a row in one pass beats sorting it."""
 
 
 @runtime_checkable
 class Chunked(Protocol):
-    """An array that is computed a block at a time, as Dask's is."""
+    """An array that is computed a chunk at a time, as Dask's is."""
 
     shape: tuple[int, ...]
     numblocks: tuple[int, ...]
     blocks: Data
 
 
-def _is_long(x: Data, axis: int) -> bool:
-    if isinstance(x, np.ndarray) or not isinstance(x, Chunked):
-        return False
-    return -len(x.shape) <= axis < len(x.shape) and x.shape[axis] >= _LONG_ROW
+class Stream:
+    """One sample, as chunks that can be read once."""
+
+    def __init__(self, chunks: Iterator[Data]) -> None:
+        self._chunks = chunks
+        self.length: int | None = None
+        """How many values it held, once it has been read."""
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        length = 0
+        for chunk in self._chunks:
+            values = np.asarray(arrays.read(chunk).array)
+            if sum(size > 1 for size in values.shape) > 1:
+                raise ValueError(
+                    f"a stream is one sample, but a chunk has shape {values.shape}; stream one "
+                    "column at a time, or flatten the chunks if all their values belong together"
+                )
+            length += values.size
+            yield values.reshape(1, -1)
+        self.length = length
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class Rows:
     """The samples along one axis of an array, or one sample as a stream of chunks."""
 
-    def __init__(
-        self, x: Data, axis: int, nan_policy: str, change: Callable[..., AnyArray] | None
-    ) -> None:
-        """`change` is applied to the values first, a block at a time."""
-        checks.one_of(("propagate", "raise", "omit"))("nan_policy", nan_policy)
-        self.policy, self._change = nan_policy, change
-        self.stream = x if isinstance(x, Iterator) else None
-        self._chunked = x if _is_long(x, axis) else None
-        unread = self.stream is not None or self._chunked is not None
-        array, self.dtype, self.restore = arrays.read(np.ones(2) if unread else x)
-        shape = array.shape if self._chunked is None else x.shape
-        if not shape:
-            raise ValueError("x must be an array of observations, not a single number")
-        self._axis = np.lib.array_utils.normalize_axis_index(axis, len(shape))
-        self.shape: tuple[int, ...] = shape[: self._axis] + shape[self._axis + 1 :]
-        self.length: int | None = None if self.stream else shape[self._axis]
-        if shape[self._axis] < 2:
-            raise ValueError(
-                f"a sample needs at least 2 values, but x has shape {shape}, with "
-                f"{shape[self._axis]} along axis {axis}"
-                + "; if a sample is a column, pass axis=0"
-                * (len(shape) > 1 and shape[0] > 1)
-            )
-        self._given = array
-        self.is_read_in_parts = unread or isinstance(x, np.memmap)
+    given: AnyArray | Chunked | Stream
+    axis: int
+    shape: tuple[int, ...]
+    """Of the batch."""
+    dtype: np.dtype
+    """The precision to compute in."""
+    restore: Callable[[Tree], Result]
+    """Gives a result the caller's array type."""
+    nan_policy: str
+    change: Callable[..., AnyArray] | None
+    """Applied to the values first, a chunk at a time."""
+    is_read_in_parts: bool
+    """Whether the values may be too many to hold in memory."""
+
+    @property
+    def stream(self) -> Stream | None:
+        return self.given if isinstance(self.given, Stream) else None
+
+    @property
+    def length(self) -> int | None:
+        """How many entries a row has. A stream's is unknown until it has been read."""
+        return self.given.length if isinstance(self.given, Stream) else self.given.shape[self.axis]
 
     @property
     def on_device(self) -> bool:
         """Whether JAX holds the values, in a tracer or on a device that NumPy cannot see."""
-        return not isinstance(self._given, np.ndarray)
+        return isinstance(self.given, jax.Array)
+
+    @property
+    def is_loaded(self) -> bool:
+        return isinstance(self.given, np.ndarray | jax.Array)
+
+    def loaded(self) -> "Rows":
+        """The same rows, with a chunked array computed."""
+        if self.is_loaded or self.stream is not None:
+            return self
+        return dataclasses.replace(self, given=arrays.read(self.given).array)
+
+    @property
+    def _as_given(self) -> AnyArray:
+        return cast(AnyArray, self.loaded().given)
 
     @property
     def array(self) -> AnyArray:
         """All values, with the samples along the last axis."""
-        if self._chunked is not None:
-            self._given, self._chunked = arrays.read(self._chunked).array, None
-        if self._axis == self._given.ndim - 1:
-            return self._given
-        return (jnp if self.on_device else np).moveaxis(self._given, self._axis, -1)
+        array = self._as_given
+        if self.axis == array.ndim - 1:
+            return array
+        return namespace(array).moveaxis(array, self.axis, -1)
 
-    def aligned(self, name: str, marks: AnyArray) -> AnyArray:
+    def parts(self) -> Iterator[np.ndarray]:
+        """The values of a stream or of a chunked array, as (rows, some values) at a time."""
+        if isinstance(self.given, Stream):
+            yield from self.given
+            return
+        chunked = cast(Chunked, self.given)
+        earlier_axes = (slice(None),) * self.axis
+        for j in range(chunked.numblocks[self.axis]):
+            part = arrays.read(chunked.blocks[*earlier_axes, j]).array
+            yield np.moveaxis(part, self.axis, -1).reshape(math.prod(self.shape), -1)
+
+    def aligned(self, name: str, values: AnyArray) -> AnyArray:
         """An array with an entry for each value, arranged as `array` is."""
-        library, shape = np if isinstance(marks, np.ndarray) else jnp, self.array.shape
-        if marks.shape == self._given.shape:
-            return library.moveaxis(marks, self._axis, -1)
-        if marks.shape != shape[-1:]:
+        if values.shape == self._as_given.shape:
+            return namespace(values).moveaxis(values, self.axis, -1)
+        if values.shape != (self.length,):
             raise ValueError(
-                f"{name} must have an entry for each value: its shape is {marks.shape}, and that "
-                f"of x is {self._given.shape}"
+                f"{name} must have an entry for each value: its shape is {values.shape}, and that "
+                f"of x is {self._as_given.shape}"
             )
-        return library.broadcast_to(marks, shape)
+        return namespace(values).broadcast_to(values, self.array.shape)
 
-    def changed(self, data: Data) -> Data:
-        return data if self._change is None else self._change(data.astype(self.dtype, copy=False))
+    def changed(self, data: Tree) -> Tree:
+        return data if self.change is None else self.change(data.astype(self.dtype, copy=False))
 
     def inspect(self, data: np.ndarray, offset: int, row: int = 0) -> None:
-        """Raise for an infinity, or for a missing value that the policy forbids."""
+        """Raise for an infinity, or for a missing value that the nan_policy forbids."""
         data = data.reshape(-1, data.shape[-1])
-        bad = ~np.isfinite(data) if self.policy == "raise" else np.isinf(data)
+        bad = ~np.isfinite(data) if self.nan_policy == "raise" else np.isinf(data)
         if bad.any():
             i, j = np.argwhere(bad)[0]
             index = list(np.unravel_index(row + i, self.shape))
-            index.insert(self._axis, offset + j)
+            index.insert(self.axis, offset + j)
             place = f"x[{', '.join(map(str, index))}]"
             if np.isnan(data[i, j]):
                 raise ValueError(f"{place} is missing (NaN); pass nan_policy='omit' to skip it")
             raise ValueError(f"{place} is infinite; remove it, or set it to NaN and omit it")
 
-    def _sieve(self, row: int, depth: int) -> Sieve:
-        return Sieve(depth, partial(self.inspect, row=row), self.changed)
 
-    def _read_once(self, depth: int) -> list[Sieve]:
-        sieves = [self._sieve(row, depth) for row in range(math.prod(self.shape))]
-        parts: Iterable[np.ndarray]
-        if self._chunked is None:
-            parts = map(_flat, self.stream or ())
-        else:
-            whole = (slice(None),) * self._axis
-            blocks = range(self._chunked.numblocks[self._axis])
-            read = (arrays.read(self._chunked.blocks[*whole, j]).array for j in blocks)
-            parts = (np.moveaxis(a, self._axis, -1).reshape(len(sieves), -1) for a in read)
-        for part in parts:
-            for sieve, values in zip(sieves, part, strict=True):
-                sieve.add(values)
-        return sieves
-
-    def selector(self, depth: int) -> Callable[[int, np.ndarray], Counts]:
-        """A function that fills an array with the top `depth` of the rows from some start on."""
-        once = self.stream or (self._chunked is not None and depth < (self.length or 0))
-        sifted = self._read_once(depth) if once else None
-        rows = np.empty((0, 0)) if once else np.asarray(self.array).reshape(-1, self.length or 0)
-
-        def select(start: int, out: np.ndarray) -> Counts:
-            block = rows[start : start + len(out)]
-            if sifted is not None:
-                sieves = sifted[start : start + len(out)]
-            elif block.shape[1] < max(_LONG_ROW, 16 * depth):
-                return sort_rows(self.changed(block), out, depth, partial(self.inspect, row=start))
-            else:
-                sieves = [self._sieve(start + j, depth) for j in range(len(block))]
-                for sieve, values in zip(sieves, block, strict=True):
-                    sieve.add(values)
-            out[:] = np.nan
-            counts = Counts(*np.transpose([s.finish(row) for s, row in zip(sieves, out)]))  # noqa: B905
-            self.length = int(counts.observed[0] + counts.missing[0])
-            return counts
-
-        return select
+def _is_long(x: Data, axis: int) -> bool:
+    if isinstance(x, np.ndarray) or not isinstance(x, Chunked):
+        return False
+    return -len(x.shape) <= axis < len(x.shape) and x.shape[axis] >= LONG_ROW
 
 
-def _flat(chunk: Data) -> np.ndarray:
-    values = np.asarray(arrays.read(chunk).array)
-    if sum(size > 1 for size in values.shape) > 1:
+def read_rows(x: Data, axis: int, nan_policy: str, change: Callable[..., AnyArray] | None) -> Rows:
+    """Check a caller's samples. A stream or a long chunked array is not read yet."""
+    checks.one_of(("propagate", "raise", "omit"))("nan_policy", nan_policy)
+    is_unread = isinstance(x, Iterator) or _is_long(x, axis)
+    array, dtype, restore = arrays.read(np.ones(2) if is_unread else x)
+    given: Any = array
+    shape = array.shape
+    if isinstance(x, Iterator):
+        given = Stream(x)
+    elif is_unread:
+        given = x
+        shape = given.shape
+
+    if not shape:
+        raise ValueError("x must be an array of observations, not a single number")
+    place = np.lib.array_utils.normalize_axis_index(axis, len(shape))
+    if shape[place] < 2:
+        may_be_columns = len(shape) > 1 and shape[0] > 1
+        hint = "; if a sample is a column, pass axis=0" if may_be_columns else ""
         raise ValueError(
-            f"a stream is one sample, but a chunk has shape {values.shape}; stream one column at "
-            "a time, or flatten the chunks if all their values belong together"
+            f"a sample needs at least 2 values, but x has shape {shape}, with "
+            f"{shape[place]} along axis {axis}{hint}"
         )
-    return values.reshape(1, -1)
+    return Rows(
+        given=given,
+        axis=place,
+        shape=shape[:place] + shape[place + 1 :],
+        dtype=dtype,
+        restore=restore,
+        nan_policy=nan_policy,
+        change=change,
+        is_read_in_parts=is_unread or isinstance(x, np.memmap),
+    )

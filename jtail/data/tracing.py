@@ -26,6 +26,11 @@ def known(value: Real) -> np.ndarray:
     return np.empty(0) if is_traced(value) else on_host(value).ravel()
 
 
+def may_be_true(mask: Real) -> bool:
+    """Whether any entry is true, or cannot be looked at now."""
+    return is_traced(mask) or bool(known(mask).any())
+
+
 def library_of(*trees: Tree) -> ModuleType:
     """NumPy, which keeps float64, unless the values are traced."""
     return jnp if is_traced(trees) else np

@@ -6,15 +6,10 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jtail.backend.types import Real
+from jtail.contract.properties import estimates_gamma
 from jtail.contract.tail import Tail
 from jtail.data import checks
-from jtail.evaluation.estimator import (
-    Estimator,
-    estimates_gamma,
-    estimator,
-    excess_scale,
-    require_estimator,
-)
+from jtail.evaluation.estimator import Estimator, estimator, excess_scale, require_estimator
 
 _FRACTION = checks.between(0, 1, "[)")
 

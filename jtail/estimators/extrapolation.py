@@ -7,12 +7,13 @@ from jax import Array
 
 from jtail.backend.elementary import box_cox, log
 from jtail.backend.types import Real
+from jtail.contract.declaration import Law
 from jtail.contract.tail import SecondOrderGiven, Tail
 from jtail.data import checks
 from jtail.estimators.combinators import of_gamma
 from jtail.estimators.power_means import hill
 from jtail.estimators.reduced_bias import CHECKS, resolve
-from jtail.evaluation.estimator import Estimator, Law, estimator
+from jtail.evaluation.estimator import Estimator, estimator
 
 _NEWTON_STEPS = 8
 

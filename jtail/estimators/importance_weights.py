@@ -8,9 +8,9 @@ from jax import Array
 from jtail.backend.types import AnyArray, Data, Real, Result
 from jtail.contract.tail import Tail
 from jtail.data import checks
-from jtail.data.batch import Batch
+from jtail.data.batch import read_batch
+from jtail.data.chunking import Work
 from jtail.data.empirical.tail import EmpiricalTail
-from jtail.data.on_host import Work
 from jtail.data.tracing import known
 from jtail.estimators.likelihood import Excesses
 from jtail.evaluation.estimator import Estimator, estimator
@@ -72,7 +72,7 @@ def pareto_k(
     array([0.7, 0.8, 0.8])
     """
     checks.one_of((False, True))("log", log)
-    batch = Batch(
+    batch = read_batch(
         weights, axis, nan_policy, change=_without_minus_infinity if log else _not_negative
     )
     n_top = None if batch.length is None else math.ceil(3 * batch.length**0.5) + 1

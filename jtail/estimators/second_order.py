@@ -13,14 +13,15 @@ from jtail.backend.elementary import box_cox, log
 from jtail.backend.records import record, static
 from jtail.backend.sorting import rows, sort_descending
 from jtail.backend.types import Data, DType, Real, Whole
+from jtail.contract.declaration import Law
 from jtail.contract.tail import Tail, as_formula
 from jtail.data import checks
-from jtail.data.batch import Batch
+from jtail.data.batch import read_batch
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.grid import map_grid
 from jtail.data.per_sample import SecondOrder
 from jtail.data.tracing import known
-from jtail.evaluation.estimator import Law, estimator
+from jtail.evaluation.estimator import estimator
 from jtail.evaluation.paths import SampleSource, StretchSource
 
 
@@ -155,7 +156,7 @@ class SecondOrderRule:
         >>> bool(-1.5 < rho < -0.5 and 0.8 < beta < 1.2)
         True
         """
-        batch = Batch(x, axis, nan_policy, n)
+        batch = read_batch(x, axis, nan_policy, n)
         tau = self.tau if tau is None else tau
         if tau is not None:
             tau = _one_tau(tau)

@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jtail.backend.types import Data, Real
+from jtail.contract.declaration import Law
 from jtail.contract.tail import Tail
-from jtail.data.batch import Batch
+from jtail.data.batch import read_batch
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.estimators.extrapolation import true_scale
-from jtail.evaluation.estimator import Law, estimator
+from jtail.evaluation.estimator import estimator
 from jtail.evaluation.sources import estimate
 
 
@@ -113,7 +114,7 @@ def _whole_sample_moments(sample: EmpiricalTail) -> tuple[Array, Array]:
 
 
 def _fit(law: Any, x: Data, axis: int, nan_policy: str) -> PWMFit:
-    batch = Batch(x, axis, nan_policy)
+    batch = read_batch(x, axis, nan_policy)
     return PWMFit(*map(batch.restore, batch.map(law)))
 
 

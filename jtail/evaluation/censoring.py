@@ -1,49 +1,53 @@
-"""How much of a tail is censored."""
+"""The form that an estimator takes on censored data."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.backend.running import cumsum
-from jtail.backend.sorting import first_to_reach, rows
-from jtail.data.design import PILE
-from jtail.data.empirical.tail import EmpiricalTail
-
-_UNLIKE = 4.5  # standard errors
-_PILE_SHARE = 0.02
-
-
-def _events(sample: EmpiricalTail, k: Array) -> Array:
-    """How many of the k largest values are not censored."""
-    entry = sample.entry_of(k)
-    beyond = jnp.where(rows(sample.censored, entry), 0, sample.values_in(entry + 1) - k)
-    return rows(sample.events, entry) - beyond
+from jtail.contract.declaration import (
+    BoundDeclaration,
+    Declaration,
+    arguments_of,
+    declaration_of,
+    true_gamma,
+)
+from jtail.contract.properties import Bound, estimates_gamma
+from jtail.contract.tail import HasFormula, Tail
 
 
-def uncensored_share(sample: EmpiricalTail, k: Array) -> tuple[Array, Array]:
-    """Their share, and whether it is alike throughout, as it is under random censoring.
-
-    Under caps it is not: the top quarter is censored more than the rest, or piles up at one value.
-    """
-    if sample.censored is None:
-        return jnp.ones(k.shape, sample.dtype), jnp.ones(k.shape, bool)
-    k = k.astype(sample.dtype)
-    quarter = jnp.ceil(k / 4)
-    share, top_share = _events(sample, k) / k, _events(sample, quarter) / quarter
-    variance = share * (1 - share) * (1 / quarter - 1 / k)
-    tied = sample.values_in(sample.entries_above(sample.values[:1], False)).astype(k.dtype)
-    pile = tied - _events(sample, jnp.maximum(tied, 1))
-    piled = (pile >= PILE) & (pile > _PILE_SHARE * k)
-    return share, ~piled & (share - top_share <= _UNLIKE * jnp.sqrt(variance))
+def _per_uncensored(tail: Tail, *, estimator: HasFormula, alike: bool = True) -> Array:
+    """Einmahl, Fils-Villetard and Guillou (2008): divide by the share that is not censored."""
+    share, is_alike = tail.uncensored()
+    return jnp.where(is_alike | (not alike), estimator.on(tail) / share, jnp.nan)
 
 
-def as_if_uncensored(sample: EmpiricalTail) -> EmpiricalTail:
-    """A sample with a value for each uncensored one, and the same scaled spacings on average.
+_PER_UNCENSORED = Declaration(_per_uncensored, true_gamma, {}, (), (), {}, censoring="own")
 
-    A censored value's scaled spacing is added to that of the nearest uncensored value above it.
-    """
-    total = cumsum(sample.levels * sample.log_spacings)
-    events = sample.events
-    count = rows(events, sample.held_positives[None] - 1)[0].astype(jnp.int32)
-    reached = rows(total, first_to_reach(events, sample.levels + 1) - 1)
-    falls = cumsum(jnp.diff(reached, axis=0, prepend=0) / sample.levels)
-    return EmpiricalTail.of(jnp.exp(-jnp.pad(falls, ((1, 0), (0, 0)))), count, count)
+
+def allows_for_censoring(estimator: BoundDeclaration) -> bool:
+    """Whether its own formula does, so that its estimate needs no division."""
+    return declaration_of(estimator).censoring == "own"
+
+
+def adapt_to_censoring(given: Bound, capped: bool = False) -> Bound:
+    """The form of an estimator for censored data, or an error if it has none."""
+    kind = declaration_of(given).censoring
+    if kind == "own":
+        return given
+    if kind == "inner":
+        return given.bind(estimator=adapt_to_censoring(arguments_of(given)["estimator"], capped))
+    fails_at_a_cap = capped and kind == "random"
+    if kind == "none" or not estimates_gamma(given) or fails_at_a_cap:
+        what = "a cap" if fails_at_a_cap else "censoring"
+        raise ValueError(
+            f"{given.name} is not valid under {what}; hill and generalized_pareto_ml are"
+        )
+    return type(given)(_PER_UNCENSORED, {"estimator": given, "alike": kind == "random"})
+
+
+def require_valid_quantiles(estimator: BoundDeclaration) -> None:
+    """Raise if it extrapolates with a model of its own, which knows nothing of censoring."""
+    if declaration_of(estimator).tail_model and not allows_for_censoring(estimator):
+        raise ValueError(
+            f"the quantiles of {estimator.name} are not valid under censoring; those of hill and "
+            "generalized_pareto_ml are"
+        )

@@ -18,12 +18,11 @@ from jtail.backend.sizing import nominal
 from jtail.backend.sorting import rows
 from jtail.backend.types import DType
 from jtail.backend.windows import window
+from jtail.contract.requirements import Requirements
 from jtail.contract.statistics import Arrays, LogMoments, Point, Running, Statistic, Step
 from jtail.contract.tail import SecondOrderGiven, Tail
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.per_sample import SecondOrder
-from jtail.evaluation import censoring
-from jtail.evaluation.dry_run import Requirements
 from jtail.evaluation.scalars import on_each
 from jtail.evaluation.tape import Recorder, Replay
 
@@ -53,7 +52,7 @@ class SampleSource:
         self.k = jnp.clip(k, 1, len(sample.values) - 1)
 
     def evaluate(self, formula: Partial) -> Array:
-        """Run a formula, so that an undefined value spoils no gradient but its own."""
+        """Run a formula, so that an undefined value makes no gradient NaN but its own."""
         recorder: Any = Recorder(self)
         defined = self.exists & jnp.isfinite(formula(Tail(recorder, self.sample.dtype)))
         # Backwards, 0 × NaN would leak into the sums that all levels share. Replaying the
@@ -106,20 +105,20 @@ class SampleSource:
         """The kind of source for one level of one sample."""
         return OneSampleSource
 
-    def apart(self, formula: Partial, needs: Requirements) -> Array:
+    def vmap_scalar(self, formula: Partial, needs: Requirements) -> Array:
         values = on_each(self.for_one(), self.sample, self.k, formula, needs)
         return jnp.where(self.exists, values, jnp.nan).astype(self.sample.dtype)
 
     def excess_counts(self) -> Arrays:
-        (before, through), censored = self.sample.rank_range, self.sample.censored
+        before, through = self.sample.rank_range
         counts = (jnp.minimum(through, self.level()) - before).clip(0)[:-1]
-        return counts, counts if censored is None else jnp.where(censored[:-1], 0, counts)
+        return counts, jnp.where(self.sample.is_event[:-1], counts, 0)
 
     def exceeding(self) -> Array:
         return self.sample.mass(self.k)
 
-    def uncensored(self) -> tuple[Array, Array]:
-        return censoring.uncensored_share(self.sample, self.k)
+    def event_share(self) -> tuple[Array, Array]:
+        return self.sample.event_share(self.k)
 
     def statistic(self, statistic: Statistic) -> Arrays:
         usable, unit = self._usable(statistic), self.sample.unit
@@ -149,9 +148,11 @@ class SampleSource:
             i, log_i, log_value, value, *spacings = piece
             inside = (i > 0) & (i <= k) & usable
             lengths = log_value - log_threshold, value - threshold, *spacings
-            depth = jnp.where(inside, log(k) - log_i, 0)
+            log_rank = jnp.where(inside, log(k) - log_i, 0)
+            # Outside the tail a length of 1 keeps every term, and its derivative,
+            # finite.
             safe = [zero_nan_cotangent(jnp.where(inside, length, 1)) for length in lengths]
-            point = Point(jnp.clip(i, 1, k), k, safe[0], safe[1], safe[2], safe[3], depth)
+            point = Point(jnp.clip(i, 1, k), k, safe[0], safe[1], safe[2], safe[3], log_rank)
             return tuple(jnp.where(inside, term, 0) for term in statistic.terms(point))
 
         spacings = ranks * sample.log_spacings, ranks * sample.spacings
@@ -182,6 +183,7 @@ class SampleSource:
 
     def shifted(self, formula: Partial, q: Array) -> Array:
         sample = self.sample
+        # Peaks over a random threshold: Araújo Santos, Fraga Alves and Gomes (2006).
         below = jnp.floor(q * (1 + nudge(q.dtype)) * self.size()).astype(sample.size.dtype)
         above = sample.size - below - 1
         origin = rows(sample.values, above[None].astype(jnp.int32))

@@ -15,10 +15,10 @@ from jax.tree_util import Partial
 from jtail.backend import sizing
 from jtail.backend.routes import zero_nan_cotangent
 from jtail.backend.types import Tree
+from jtail.contract.requirements import Requirements
 from jtail.contract.tail import Source, Tail
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.grid import map_grid
-from jtail.evaluation.dry_run import Requirements
 
 _TERMS_AT_ONCE = 2**19, 2**26
 
@@ -41,7 +41,7 @@ class _OneLevel:
             return jnp.reshape(value, ())
         return zero_nan_cotangent(jnp.where(self._source.level() > 0, value, 0).reshape(()))
 
-    def apart(self, formula: Partial, _: Requirements) -> Array:
+    def vmap_scalar(self, formula: Partial, _: Requirements) -> Array:
         return formula(self.tail())
 
     def excesses(self) -> Array:
@@ -51,11 +51,11 @@ class _OneLevel:
         return tuple(counts[:, 0] for counts in self._source.excess_counts())
 
     def __getattr__(self, question: str) -> Callable[..., Tree]:
-        def also_apart(formula: Partial, tail: Tail) -> Array:
+        def also_scalar(formula: Partial, tail: Tail) -> Array:
             return tail.apart(formula, self._needs)
 
         def ask(*arguments: Any) -> Tree:
-            passed = (Partial(also_apart, a) if isinstance(a, Partial) else a for a in arguments)
+            passed = (Partial(also_scalar, a) if isinstance(a, Partial) else a for a in arguments)
             return jax.tree.map(self.guarded, getattr(self._source, question)(*passed))
 
         return ask
@@ -83,8 +83,10 @@ def on_each(
         alone = jax.tree.map(lambda a: a[..., None], column)
 
         def at_level(point: tuple[Array, list[Array]]) -> Tree:
-            one = _OneLevel(source(alone, point[0].reshape(1, 1)), needs)
-            return jax.tree.unflatten(structure, map(one.guarded, point[1]))(one.tail())
+            level, own_leaves = point
+            one = _OneLevel(source(alone, level.reshape(1, 1)), needs)
+            own_formula = jax.tree.unflatten(structure, map(one.guarded, own_leaves))
+            return own_formula(one.tail())
 
         terms = len(sample.values) * sizing.nominal(sample.values.shape[1])
         narrow, wide = (

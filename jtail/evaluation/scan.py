@@ -21,7 +21,7 @@ from jtail.evaluation.tape import Recorder, Replay
 
 
 class _Level(NamedTuple):
-    """All that the walk reads at one level."""
+    """All that the scan reads at one level."""
 
     move: Step
     k: Array
@@ -47,20 +47,22 @@ class _Together(NamedTuple):
         return {j: part.advance(total[j], step.move) for j, part in self.parts.items()}
 
 
-def _stream(estimator: HasFormula, sample: EmpiricalTail) -> FusedScan:
-    """A walk down the levels, which updates every statistic and gives the estimates in each step.
+def _fused_scan(estimator: HasFormula, sample: EmpiricalTail) -> FusedScan:
+    """A scan down the levels, which updates every statistic and gives the estimates in each step.
 
     A first pass records the formula's questions. Those with a recurrence are then answered
-    inside the walk, and the compiler drops their recorded paths. The rest are read from theirs.
+    inside the scan, and the compiler drops their recorded paths. The rest are read from theirs.
     """
     recorder: Any = Recorder(SampleSource(sample))
     estimator.on(Tail(recorder, sample.dtype))
     tape, moves, unit = recorder.tape, steps(sample), sample.unit[0]
     # Once a threshold has no logarithm no later one has, so a NaN can do the masking for free.
     moves = moves._replace(log_spacing=jnp.where(sample.positive[1:], moves.log_spacing, jnp.nan))
-    live = {j: e.arguments[0] for j, e in enumerate(tape) if any(map(has_recurrence, e.arguments))}
+    recurrences = {
+        j: e.arguments[0] for j, e in enumerate(tape) if any(map(has_recurrence, e.arguments))
+    }
     recorded, structure = jax.tree.flatten(
-        {j: e.answer for j, e in enumerate(tape) if j not in live}
+        {j: e.answer for j, e in enumerate(tape) if j not in recurrences}
     )
 
     def emit(totals: Tree, level: _Level) -> Array:
@@ -68,7 +70,7 @@ def _stream(estimator: HasFormula, sample: EmpiricalTail) -> FusedScan:
         answers = jax.tree.unflatten(
             structure, [next(here) if jnp.ndim(a) == 2 else a for a in recorded]
         )
-        for j, statistic in live.items():
+        for j, statistic in recurrences.items():
             answers[j] = statistic.in_units(statistic.read(totals[j], level.move.k), unit)
         replay: Any = Replay(answers[j] for j in range(len(tape)))
         estimates = estimator.on(Tail(replay, sample.dtype))
@@ -76,18 +78,20 @@ def _stream(estimator: HasFormula, sample: EmpiricalTail) -> FusedScan:
 
     shape = sample.levels.shape
     varying = [jnp.broadcast_to(a, (shape[0], a.shape[1])) for a in recorded if jnp.ndim(a) == 2]
-    shortcuts = {j: short for j, part in live.items() if (short := part.shortcut(moves))}
-    found = FusedScan(_Together(live), _Level(moves, sample.levels, varying), emit)
+    shortcuts = {j: short for j, part in recurrences.items() if (short := part.shortcut(moves))}
+    fused = FusedScan(_Together(recurrences), _Level(moves, sample.levels, varying), emit)
     if not shortcuts:
-        return found
-    usual, quick = (_Together(live | {j: s[form] for j, s in shortcuts.items()}) for form in (0, 1))
+        return fused
+    usual, quick = (
+        _Together(recurrences | {j: s[form] for j, s in shortcuts.items()}) for form in (0, 1)
+    )
     exact = functools.reduce(operator.and_, (s.exact for s in shortcuts.values()))
-    return found._replace(shortcut=Shortcut(usual, quick, exact))
+    return fused._replace(shortcut=Shortcut(usual, quick, exact))
 
 
 def path(estimator: HasFormula, sample: EmpiricalTail) -> Array:
     """An estimator's values at every level, (levels, width), where no derivative is wanted."""
-    return _stream(estimator, sample).values()
+    return _fused_scan(estimator, sample).values()
 
 
 def sums_over_runs(
@@ -95,7 +99,7 @@ def sums_over_runs(
 ) -> Sums:
     """The `Sums` of an estimator at each level; None is every level."""
     if levels is None:
-        return _stream(estimator, sample).sums(target)
+        return _fused_scan(estimator, sample).sums(target)
     source = SampleSource(sample, levels[:, None])
     estimates = estimator.on(Tail(source, sample.dtype))
     return over_runs(jnp.where(source.exists, estimates, jnp.nan), target)

@@ -1,4 +1,4 @@
-"""Choosing the source that answers a formula from a block of samples."""
+"""Choosing the source that answers a formula from a chunk of samples."""
 
 from jax import Array
 
@@ -11,7 +11,7 @@ from jtail.evaluation.tables import TableSource
 
 def source(sample: EmpiricalTail, k: Whole = None) -> SampleSource:
     """The source at levels k of shape (levels, width or 1). A table needs them given."""
-    return SampleSource(sample, k) if sample.ranks is None else TableSource(sample, k)
+    return TableSource(sample, k) if sample.is_table else SampleSource(sample, k)
 
 
 def estimate(estimator: Formula, sample: EmpiricalTail, k: Whole = None) -> Array:

@@ -10,16 +10,17 @@ from jtail.backend.elementary import log
 from jtail.backend.routes import zero_nan_cotangent
 from jtail.backend.sorting import count_positive, rows
 from jtail.contract.statistics import Arrays, Point, Running, Statistic
+from jtail.data.empirical.counted import CountedTail
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.evaluation.paths import SampleSource, nudge
 
 
 class TableSource(SampleSource):
-    """A `Source` on samples with `ranks`. Every mean comes from its definition."""
+    """A `Source` on a `CountedTail`. Every mean comes from its definition."""
 
     def __init__(self, sample: EmpiricalTail, k: Array) -> None:
         self.sample, self._every_level = sample, False
-        k, held = k.astype(sample.dtype), sample.values_in(sample.n_entries[None])
+        k, held = k.astype(sample.dtype), sample.n_held[None]
         self.exists = (k >= 1) & (k < held)
         self.k = jnp.where(self.exists, k, 1)
         # One more may be lost in rounding, and half is enough.
@@ -72,13 +73,17 @@ class TableSource(SampleSource):
 
     def shifted(self, formula: Partial, q: Array) -> Array:
         sample = self.sample
+        assert isinstance(sample, CountedTail)
         above = sample.size - jnp.floor(q * (1 + nudge(q.dtype)) * self.size()) - 1
-        known = (q >= 0) & (above < sample.values_in(sample.n_entries[None])[0])
+        has_origin = (q >= 0) & (above < sample.n_held)
         values = sample.values - sample.value_at(above[None] + 1)
-        positives = sample.values_in(count_positive(values)[None])[0]
-        fields = {"size": above, "positives": positives, "ranks": jnp.minimum(sample.ranks, above)}
         excesses = replace(
-            sample, values=values, n_entries=jnp.where(known, sample.n_entries, 0), **fields
+            sample,
+            values=values,
+            n_entries=jnp.where(has_origin, sample.n_entries, 0),
+            size=above,
+            positives=sample.values_in(count_positive(values)[None])[0],
+            ranks=jnp.minimum(sample.ranks, above),
         )
         return TableSource(excesses, self.k).evaluate(formula)
 

@@ -1,1 +1,4 @@
-"""Choosing k, and fitting a tail to data."""
+"""Fitting a tail. It is a one-way pipeline.
+
+input → `EmpiricalTail` → a method → `FittedTail` and its status → notes and plots → `Fit`
+"""

@@ -10,15 +10,16 @@ import numpy as np
 from jax import Array, lax
 
 from jtail.backend import random
-from jtail.backend.kernels import host_job, kernel
+from jtail.backend.kernels import kernel
 from jtail.backend.loops import repeat
 from jtail.backend.running import cumsum
+from jtail.backend.settings import host_job
 from jtail.backend.types import Data, DType, Real, Seed, Tree, Whole
+from jtail.contract.declaration import describe
 from jtail.data import checks
 from jtail.data.arrays import compute, jax_dtype
 from jtail.data.per_sample import SecondOrder
 from jtail.data.tracing import require_concrete
-from jtail.evaluation.estimator import describe
 
 
 def parameter(name: str, value: Real, check: checks.Check = checks.positive) -> Real:
@@ -250,7 +251,7 @@ def traceable(model: Model) -> Model:
     return model
 
 
-@kernel("width", "n", "n_top", "dtype")
+@kernel
 def draw(
     model: Model, seed: Array, replicate: Array, first: Array, *, width: int, n: int, **how: Any
 ) -> Array:
@@ -263,7 +264,7 @@ def draw(
     return model._top(key, runs, n, n_top, dtype)
 
 
-@kernel("width", "n_top")
+@kernel
 def _draw_top(
     model: Model, seed: Array, replicate: Array, first: Array, n: Array, *, width: int, n_top: int
 ) -> Array:
@@ -273,17 +274,17 @@ def _draw_top(
     )
 
 
-@kernel()
+@kernel
 def _isf(model: Model, s: Array) -> Array:
     return model._quantile(-jnp.log1p(-s))
 
 
-@kernel()
+@kernel
 def _ppf(model: Model, q: Array) -> Array:
     return model._quantile(-jnp.log(q))
 
 
-@kernel()
+@kernel
 def _sf(model: Model, x: Array) -> Array:
     """Invert the quantile function, by bisection on ln c."""
     floor = math.log(jnp.finfo(x.dtype).tiny) + 1

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jtail.backend.kernels import host_job
+from jtail.backend.settings import host_job
 from jtail.backend.types import DType, Real, Seed
 from jtail.data import checks
 from jtail.models.base import Chunk, Disturbed, Model, parameter, require_model

@@ -5,13 +5,14 @@ from matplotlib.axes import Axes
 from jtail.backend.types import Data, Whole
 from jtail.drawing.figures import draw_panel
 from jtail.estimators.power_means import hill
-from jtail.inference import diagnostics
-from jtail.inference.result import Fit
+from jtail.inference.diagnostics import fit_panels, sample_panels
+from jtail.inference.diagnostics.sample_panels import one_sample
+from jtail.inference.result import Fit, fitted_tail_of
 
 
 def paths(
     x: Data,
-    estimators: diagnostics.Estimators = hill,
+    estimators: sample_panels.Estimators = hill,
     *,
     k: Whole = None,
     confidence_level: float | None = 0.95,
@@ -36,12 +37,13 @@ def paths(
     ax
         Where to draw; by default a new figure.
     """
-    return draw_panel(diagnostics.paths(x, estimators, k, confidence_level, log_k), ax)
+    panel = sample_panels.paths(one_sample(x), estimators, k, confidence_level, log_k)
+    return draw_panel(panel, ax)
 
 
 def pareto_quantile(x: Data, *, ax: Axes | None = None) -> Axes:
     """ln X_i against ln((n + 1)/i). A Pareto tail ends in a straight line of slope γ."""
-    return draw_panel(diagnostics.pareto_quantile(x), ax)
+    return draw_panel(sample_panels.pareto_quantile(one_sample(x)), ax)
 
 
 def mean_excess(x: Data, *, ax: Axes | None = None) -> Axes:
@@ -49,12 +51,13 @@ def mean_excess(x: Data, *, ax: Axes | None = None) -> Axes:
 
     Thresholds with fewer than three values above them are left out.
     """
-    return draw_panel(diagnostics.mean_excess(x), ax)
+    sample = one_sample(x)
+    return draw_panel(sample_panels.mean_excess(sample, sample.n_entries), ax)
 
 
 def fitted_tail(fit: Fit, *, confidence_level: float = 0.95, ax: Axes | None = None) -> Axes:
     """The share of the data beyond each value, with the fitted tail and its band."""
-    return draw_panel(diagnostics.fitted_tail(fit, confidence_level), ax)
+    return draw_panel(fit_panels.fitted_tail(fitted_tail_of(fit), confidence_level), ax)
 
 
 def return_levels(
@@ -70,9 +73,10 @@ def return_levels(
     A unit of the period holds `per` observations. The `longest` period is by default twenty
     times the record.
     """
-    return draw_panel(diagnostics.return_levels(fit, per, longest, confidence_level), ax)
+    panel = fit_panels.return_levels(fitted_tail_of(fit), per, longest, confidence_level)
+    return draw_panel(panel, ax)
 
 
 def extremal_index(x: Data, *, k: Whole = None, ax: Axes | None = None) -> Axes:
     """The estimates of θ against k, for one series in time order. Look for where they agree."""
-    return draw_panel(diagnostics.extremal_indices(x, k), ax)
+    return draw_panel(sample_panels.extremal_indices(x, k), ax)

@@ -26,7 +26,7 @@ def as_sample(values: Array, wanted: Whole, n: Real) -> EmpiricalTail:
     return EmpiricalTail.of(values, jnp.where(good, count, 0), size)
 
 
-@kernel()
+@kernel
 def chunk_sums(
     values: Array,
     wanted: Whole,

@@ -9,17 +9,20 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import jax
 import numpy as np
 
-from jtail.backend import kernels, limits
+from jtail.backend import limits
+from jtail.backend.settings import host_job
 from jtail.backend.sizing import Machine
 from jtail.backend.threads import local_devices, warm_allocator
 from jtail.backend.types import DType, Real, Result, Seed, Whole
+from jtail.contract.properties import specialise
 from jtail.contract.tail import SecondOrderSource
 from jtail.data import checks
 from jtail.data.arrays import cast
 from jtail.data.grid import POINTS_AT_ONCE, require_shared_second_order
 from jtail.data.tracing import require_concrete
+from jtail.evaluation.censoring import adapt_to_censoring
 from jtail.evaluation.dry_run import requirements
-from jtail.evaluation.estimator import Estimator, adapt_to_censoring, require_estimator, specialise
+from jtail.evaluation.estimator import Estimator, require_estimator
 from jtail.models.base import Chunk, Model, require_model
 from jtail.simulation.chunk import chunk_sums
 from jtail.simulation.tally import Tally
@@ -112,7 +115,7 @@ class Plan:
             size for estimator, size in sizes if requirements(estimator).paths or not self.dense
         ]
         grid, walked = (min(max(s, default=1), POINTS_AT_ONCE) for s in (held, self.grid_sizes))
-        width = machine.block_runs(self.n_top, grid, walked, self.runs, self.dtype)
+        width = machine.runs_in_a_chunk(self.n_top, grid, walked, self.runs, self.dtype)
         most = _ESTIMATES_PER_TASK // (width * self.n_top * sum(self.grid_sizes))
         return Cut(width, width * max(min(self.runs // (16 * width), most), 1))
 
@@ -141,7 +144,7 @@ class Plan:
         devices = local_devices()
         warm_allocator()
         x64 = self.dtype == np.float64
-        with kernels.host_job(x64), jax.default_device(devices[task % len(devices)]):
+        with host_job(x64), jax.default_device(devices[task % len(devices)]):
             firsts = range(start, min(start + self.cut.task_runs, self.runs), self.cut.block_runs)
             return functools.reduce(pool, (self._block(replicate, first) for first in firsts))
 

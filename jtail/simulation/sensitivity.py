@@ -7,10 +7,10 @@ from jax import Array
 
 from jtail.backend.types import Data, Real, Result, Whole
 from jtail.data import checks
-from jtail.data.batch import Batch
+from jtail.data.batch import read_batch
+from jtail.data.chunking import Work
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.grid import map_grid
-from jtail.data.on_host import Work
 from jtail.estimators.power_means import hill
 from jtail.evaluation.estimator import Estimator, require_estimator
 from jtail.evaluation.sources import estimate
@@ -54,7 +54,7 @@ def sensitivity(
     >>> print(jtail.sensitivity(x, 100), jtail.sensitivity(x, 100, estimator=jtail.t_hill).round(3))
     inf 0.015
     """
-    batch, estimator = Batch(x, axis, nan_policy), require_estimator(estimator)
+    batch, estimator = read_batch(x, axis, nan_policy), require_estimator(estimator)
     k = checks.levels(k, batch.length and batch.length + 1)
     checks.between(1)("k", k)
     checks.between(ends="(]")("outlier", outlier)

@@ -9,9 +9,10 @@ import numpy as np
 
 from jtail import estimators, models
 from jtail.backend.types import Json, Tree
+from jtail.contract.declaration import BUILT_IN, Declaration
 from jtail.data.per_sample import SecondOrder
 from jtail.estimators.second_order import SecondOrderRule
-from jtail.evaluation.estimator import BUILT_IN, Declaration, Estimator
+from jtail.evaluation.estimator import Estimator
 
 
 def encode(value: object) -> Json:

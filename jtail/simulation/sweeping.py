@@ -140,7 +140,9 @@ def _sharing_programs(jobs: Sequence[Job]) -> list[Job]:
     for job in jobs:
         plan = job.plan
         # A sum over a whole array of ranks is rounded differently once that array is padded.
-        exact = not any(w.apart or w.arrays for w in map(requirements, plan.declared.values()))
+        exact = not any(
+            w.vmap_scalar or w.arrays for w in map(requirements, plan.declared.values())
+        )
         if exact and plan.model._any_size and plan.model._traceable and plan.n_top == plan.n:
             runs = len(job.remaining) * plan.cut.task_runs
             work[family(job)][plan.n_top] += runs * plan.cost_of_a_rank

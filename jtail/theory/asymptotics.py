@@ -12,13 +12,14 @@ from jax import Array
 
 from jtail.backend.records import record, static
 from jtail.backend.types import Real, Whole
+from jtail.contract.properties import estimates_gamma, is_built_in
 from jtail.data import checks
 from jtail.data.grid import compute_on_grid
 from jtail.data.tracing import known
 from jtail.estimators.extrapolation import by_hill
 from jtail.estimators.power_means import hill
 from jtail.evaluation.dry_run import requirements
-from jtail.evaluation.estimator import Estimator, estimates_gamma, is_built_in, require_estimator
+from jtail.evaluation.estimator import Estimator, require_estimator
 from jtail.theory import audit, delta
 from jtail.theory.error import Error, least_level
 from jtail.theory.finite import expand_function

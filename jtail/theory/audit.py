@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jtail.contract.properties import is_built_in
 from jtail.evaluation.dry_run import requirements
-from jtail.evaluation.estimator import Estimator, is_built_in
+from jtail.evaluation.estimator import Estimator
 from jtail.theory import delta
 from jtail.theory.delta import Expansion, Influences
 from jtail.theory.law import LimitLaw

@@ -12,9 +12,10 @@ from jax import Array
 from jtail.backend import jaxprs
 from jtail.backend.loops import vary_like
 from jtail.backend.types import DType
+from jtail.contract.properties import estimates_gamma, is_built_in
 from jtail.contract.tail import Formula, as_formula
 from jtail.evaluation.dry_run import requirements
-from jtail.evaluation.estimator import Estimator, estimates_gamma, is_built_in
+from jtail.evaluation.estimator import Estimator
 from jtail.theory.law import LimitLaw, unbounded
 from jtail.theory.limit import LimitSource, NoLimit
 from jtail.theory.means import slope

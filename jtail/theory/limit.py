@@ -16,10 +16,10 @@ from jax.tree_util import Partial
 from jtail.backend import jaxprs
 from jtail.backend.loops import vary_like
 from jtail.backend.types import Real
+from jtail.contract.requirements import Requirements
 from jtail.contract.statistics import Arrays, Running, Statistic
 from jtail.contract.tail import SecondOrderGiven, Tail
 from jtail.data.per_sample import SecondOrder
-from jtail.evaluation.dry_run import Requirements
 from jtail.theory.law import LIMIT_LEVEL, LimitLaw, unbounded
 from jtail.theory.means import Means, point, slope
 
@@ -123,10 +123,10 @@ class LimitSource:
     def excess_counts(self) -> Arrays:
         return (self.excesses(),)
 
-    def uncensored(self) -> tuple[Array, Array]:
+    def event_share(self) -> tuple[Array, Array]:
         return self.law.zero + 1, jnp.array(True)
 
-    def apart(self, formula: Partial, needs: Requirements) -> Array:
+    def vmap_scalar(self, formula: Partial, needs: Requirements) -> Array:
         return self.evaluate(formula)
 
     def statistic(self, statistic: Statistic) -> Arrays:

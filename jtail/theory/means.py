@@ -58,7 +58,7 @@ class Means:
         self._crossings = None if isinstance(statistic, Running) else self._search()
 
     def _terms(self, at: Point) -> Arrays:
-        terms, like = self.statistic.terms(at), at.depth
+        terms, like = self.statistic.terms(at), at.log_rank
         return tuple(jnp.broadcast_to(term, like.shape).astype(like.dtype) for term in terms)
 
     def _plain(self, r: Array) -> Point:

@@ -11,9 +11,10 @@ from jax import Array, lax
 
 from jtail.backend import random
 from jtail.backend.types import Real, Tree, Whole
+from jtail.contract.properties import estimates_gamma
 from jtail.data import checks
 from jtail.evaluation.dry_run import requirements
-from jtail.evaluation.estimator import Estimator, estimates_gamma
+from jtail.evaluation.estimator import Estimator
 from jtail.evaluation.sources import estimate
 from jtail.models.base import Model, require_model
 from jtail.simulation.chunk import as_sample

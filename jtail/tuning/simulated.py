@@ -11,14 +11,16 @@ import optax
 from jax import Array, lax
 
 from jtail.backend import random
-from jtail.backend.kernels import Kernel, host_job
+from jtail.backend.kernels import host_program
 from jtail.backend.records import record
+from jtail.backend.settings import host_job
 from jtail.backend.types import Real, Seed, Tree, Whole
+from jtail.contract.properties import estimates_gamma
 from jtail.data import checks
 from jtail.data.arrays import cast, to_numpy
 from jtail.data.tracing import require_concrete
 from jtail.evaluation.dry_run import requirements
-from jtail.evaluation.estimator import Estimator, estimates_gamma, require_estimator
+from jtail.evaluation.estimator import Estimator, require_estimator
 from jtail.theory import delta
 from jtail.theory.law import limit_law
 from jtail.theory.limit import NoLimit
@@ -168,14 +170,14 @@ def tune(
         bounds = jax.tree.broadcast(tuple(bounds), (start, start))
     with host_job():
         valid = _region(estimator, risk.gammas)
-        search = Kernel(lambda p: _descend(risk, p, valid, bounds, optimizer, steps, key))
-        best, history, starts_valid, felt = to_numpy(search.run(start))
+        search = host_program(lambda p: _descend(risk, p, valid, bounds, optimizer, steps, key))
+        best, history, starts_valid, felt = to_numpy(search(start))
         if not starts_valid:
             raise ValueError(
                 f"{estimator} has no normal limit at some of these gamma; start elsewhere"
             )
-        measure = Kernel(lambda p: _measure(risk, p, test_steps, key))
-        (before, *_), (after, chosen, undefined) = to_numpy([measure.run(p) for p in (start, best)])
+        measure = host_program(lambda p: _measure(risk, p, test_steps, key))
+        (before, *_), (after, chosen, undefined) = to_numpy([measure(p) for p in (start, best)])
     if not np.isfinite(after.mean()):
         raise ValueError("the risk is undefined: on some model, no level gives an estimate")
     _warn_of_failures(felt, before - after)

@@ -44,7 +44,7 @@ def test_sharing_a_program_changes_no_bit(name):
     law = models.Contaminated(models.StudentT(2), 50.0, count=1)
     options = {"estimators": ESTIMATORS[name], "runs": 40, "replicates": 1, "target": 0.5}
     study = jtail.sweep([law], n=[30, 77], **options)[law, 30]
-    assert study._plan.padding == (0 if requirements(ESTIMATORS[name]).apart else 47)
+    assert study._plan.padding == (0 if requirements(ESTIMATORS[name]).vmap_scalar else 47)
     assert_same_study(study, jtail.simulate(law, n=30, seed=study.seed, **options))
 
 

@@ -1,0 +1,1 @@
+"""The largest values of samples, in one form for each kind of data."""

@@ -1,163 +1,290 @@
-"""A block of sorted samples."""
+"""The empirical tail, and its plain form: each entry is one value, known exactly.
 
-from typing import Any, NamedTuple
+The other forms answer the same questions, so callers do not ask which one they hold.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from types import ModuleType
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jtail.backend.elementary import log_ratio
+from jtail.backend.elementary import power_of_two_below
+from jtail.backend.portable import (
+    count_above,
+    count_positive,
+    log_ratio,
+    namespace,
+    rows,
+    stop_gradient,
+)
 from jtail.backend.records import record
-from jtail.backend.running import cumsum
-from jtail.backend.sorting import count_above, count_positive, first_to_reach, rows
-from jtail.backend.types import Real
+from jtail.backend.types import (
+    ByEntry,
+    ByLevel,
+    BySample,
+    ByTime,
+    CountBySample,
+    EntryMask,
+    LevelMask,
+    Levels,
+    Real,
+    Whole,
+)
 
 
 class Series(NamedTuple):
-    """The samples in time order, down the first axis. A missing value is NaN, in its place."""
+    """The samples in time order. A missing value is NaN, in its place."""
 
-    values: Array
-    censored: Array | None
+    values: ByTime
+    is_event: Array
 
 
 @record
 class EmpiricalTail:
-    """The largest values of several samples.
+    """The largest values of one sample, or of several.
 
-    Order statistics run down the first axis and samples along the last, where a CPU's
-    vector lanes and a GPU's threads can share them.
+    Entries run down the first axis and samples along the last, where a CPU's vector lanes and a
+    GPU's threads can share them. One sample needs no second axis, and may be held by NumPy.
+
+    An *entry* is a row of `values`, counted from 0. A *rank* counts values from 1 at the largest.
+    An *event* is a value that is known exactly, and not only as a lower bound.
     """
 
-    values: Real
-    """(depth, width): X_1 ≥ X_2 ≥ …. Entries from `count` on are padding."""
-    n_entries: Real
-    """(width,): how many entries are data. It is 0 for a spoiled sample."""
-    size: Real
-    """(width,): n, the size of the whole sample."""
-    positives: Real
-    """(width,): how many values of the whole sample are positive."""
-    missing: Real = None
-    """(width,): how many missing values were left out, if the data are a caller's."""
-    lift: Real = None
+    values: ByEntry
+    """X_1 ≥ X_2 ≥ …. Entries from `n_entries` on are padding."""
+    n_entries: CountBySample
+    """How many entries are data. It is 0 for an invalid sample."""
+    size: CountBySample
+    """n, the size of the whole sample."""
+    positives: CountBySample
+    """How many values of the whole sample are positive."""
+    missing: CountBySample | None = None
+    """How many missing values were left out, if the data are a caller's."""
+    lift: BySample | None = None
     """Added to ln X_1, to stand for a largest value beyond the range of floats."""
-    ranks: Real = None
-    """(depth, width): in a frequency table, how many values lie in each row or above it."""
-    censored: Real = None
-    """(depth, width): which entries are only lower bounds. Among ties, they come first."""
     series: Series | None = None
     """The same values in time order, if they are dependent."""
 
-    @classmethod
-    def of(cls, values: Array, count: Real, size: Real) -> "EmpiricalTail":
+    is_table: ClassVar[bool] = False
+    """Whether an entry may stand for several values, which rules out running sums."""
+    is_exact: ClassVar[bool] = True
+    """Whether every value is an event."""
+
+    @staticmethod
+    def of(values: ByEntry, n_entries: Whole, size: Whole) -> "EmpiricalTail":
         """From all the values at hand. If those are positive, so are any left out."""
-        count, size = (jnp.broadcast_to(a, values.shape[1:]) for a in (count, size))
+        count = jnp.broadcast_to(n_entries, values.shape[1:])
+        n = jnp.broadcast_to(size, values.shape[1:])
         held = jnp.minimum(count_positive(values), count)
-        return cls(values, count, size, jnp.where(held == count, size, held).astype(size.dtype))
+        return EmpiricalTail(values, count, n, jnp.where(held == count, n, held).astype(n.dtype))
+
+    # The entries.
+
+    @property
+    def xp(self) -> ModuleType:
+        """NumPy or `jax.numpy`, whichever holds the values."""
+        return namespace(self.values)
 
     @property
     def dtype(self) -> Any:
         """The precision of the values."""
         return self.values.dtype
 
-    @property
-    def levels(self) -> Array:
-        """(depth − 1, 1): every level k."""
-        return jnp.arange(1, len(self.values), dtype=jnp.int32)[:, None]
+    def _count_from(self, first: int) -> Array:
+        numbers = self.xp.arange(first, len(self.values), dtype=np.int32)
+        return numbers if self.values.ndim == 1 else numbers[:, None]
 
     @property
-    def present(self) -> Array:
+    def entries(self) -> Array:
+        """The index of every entry."""
+        return self._count_from(0)
+
+    @property
+    def levels(self) -> Levels:
+        """Every level k."""
+        return self._count_from(1)
+
+    @property
+    def present(self) -> EntryMask:
         """Which entries are data."""
-        return jnp.arange(len(self.values), dtype=jnp.int32)[:, None] < self.n_entries[None]
+        return self.entries < self.n_entries[None]
 
     @property
-    def positive(self) -> Array:
+    def positive(self) -> EntryMask:
         """Which entries are data that have a logarithm."""
-        return jnp.arange(len(self.values), dtype=jnp.int32)[:, None] < self.held_positives[None]
+        return self.entries < self.held_positives[None]
 
     @property
-    def held_positives(self) -> Array:
+    def held_positives(self) -> CountBySample:
         """How many of the entries at hand are positive."""
-        if self.ranks is not None:
-            return jnp.minimum(count_positive(self.values), self.n_entries)
-        return jnp.where(self.positives < self.n_entries, self.positives, self.n_entries).astype(
-            jnp.int32
-        )
+        fewer = self.xp.where(self.positives < self.n_entries, self.positives, self.n_entries)
+        return fewer.astype(np.int32)
+
+    def entries_above(self, limits: Real, strictly: bool = True) -> Array:
+        """How many entries lie above each limit."""
+        values = self.xp.where(self.present, stop_gradient(self.values), -np.inf)
+        return count_above(values, limits, strictly)
+
+    def for_keeping(self) -> Self:
+        """What a fit holds on to: no time order, and padding that is safe to compare."""
+        return replace(self, values=self.xp.where(self.present, self.values, -np.inf), series=None)
+
+    # The values, in the forms that statistics are made of.
 
     @property
-    def log_spacings(self) -> Array:
+    def log_spacings(self) -> ByLevel:
         """d_k = ln(X_k/X_{k+1}) at every level, and 0 where it is undefined."""
         usable = self.positive[1:]
-        upper, lower = self.values[:-1], self.values[1:]
-        spacings = log_ratio(jnp.where(usable, upper, 1), jnp.where(usable, lower, 1))
-        return spacings if self.lift is None else spacings.at[0].add(self.lift)
+        upper = self.xp.where(usable, self.values[:-1], 1)
+        lower = self.xp.where(usable, self.values[1:], 1)
+        return self._lifted(log_ratio(upper, lower))
 
     @property
-    def logs(self) -> Array:
+    def logs(self) -> ByEntry:
         """ln(X_i/X_2) wherever X_i is positive."""
-        positive = jnp.where(self.positive, self.values, 1)
-        logs = log_ratio(positive, jnp.where(self.held_positives > 1, self.values[1:2], 1))
+        positive = self.xp.where(self.positive, self.values, 1)
+        second = self.xp.where(self.held_positives > 1, self.values[1:2], 1)
+        return self._lifted(log_ratio(positive, second))
+
+    def _lifted(self, logs: Array) -> Array:
         return logs if self.lift is None else logs.at[0].add(self.lift)
 
     @property
     def unit(self) -> Array:
-        """(1, width): a unit in which no excess overflows when squared."""
+        """(1, samples): a unit in which no excess overflows when squared."""
         top = jnp.abs(jnp.where(self.present[:2], self.values[:2], 0)).max(0, keepdims=True)
-        return lax.stop_gradient(jnp.where(top > 0, top, 1))
+        return power_of_two_below(stop_gradient(jnp.where(top > 0, top, 1)))
 
     @property
-    def scaled(self) -> Array:
+    def scaled(self) -> ByEntry:
         """The values in that unit, and 0 for padding."""
         return jnp.where(self.present, self.values, 0) / self.unit
 
     @property
-    def spacings(self) -> Array:
+    def spacings(self) -> ByLevel:
         """X_k − X_{k+1} at every level in that unit, and 0 where it is undefined."""
-        return jnp.where(self.present[1:], self.values[:-1] - self.values[1:], 0) / self.unit
+        # Scale first: XLA would flush the differences of tiny values to 0.
+        scaled = self.scaled
+        return jnp.where(self.present[1:], scaled[:-1] - scaled[1:], 0)
 
-    def as_level(self, k: Array) -> Array:
-        """A level in the type that holds it. A table's can outgrow 32-bit integers."""
-        return k.astype(jnp.int32 if self.ranks is None else self.dtype)
+    # Ranks. A form whose entries stand for several values overrides the first five.
 
-    def values_in(self, entries: Array) -> Array:
-        """How many values the first so many entries stand for: (some, width)."""
-        if self.ranks is None:
-            return entries
-        return jnp.where(entries > 0, rows(self.ranks, entries - 1), 0)
+    def as_level(self, k: Array) -> Levels:
+        """A level, in the type that computations hold it in."""
+        return k.astype(np.int32)
 
-    def entry_of(self, rank: Array) -> Array:
-        """The entry that holds the value of each rank, from 1: (some, width or 1)."""
-        return (
-            rank.astype(jnp.int32) - 1 if self.ranks is None else first_to_reach(self.ranks, rank)
-        )
+    def as_count(self, count: Array) -> Array:
+        """A count of values, in the type that a result shows it in."""
+        return count.astype(np.int32) if jnp.issubdtype(count.dtype, jnp.floating) else count
 
-    def value_at(self, rank: Array) -> Array:
+    def values_in(self, entries: Whole) -> Array:
+        """How many values the first so many entries stand for."""
+        return self.xp.asarray(entries)
+
+    def entry_of(self, rank: Whole) -> Array:
+        """The entry that holds the value of each rank."""
+        return self.xp.asarray(rank).astype(np.int32 if self.xp is jnp else int) - 1
+
+    def entry_of_mass(self, mass: Array) -> Array:
+        """The first entry whose `masses` exceed a whole number."""
+        return mass.astype(np.int32)
+
+    def value_at(self, rank: Whole) -> Array:
         """X_rank."""
         return rows(self.values, self.entry_of(rank))
 
-    def entries_above(self, limits: Array, strictly: bool = True) -> Array:
-        values = jnp.where(self.present, lax.stop_gradient(self.values), -jnp.inf)
-        return count_above(values, limits, strictly)
+    def n_above(self, limits: Real, strictly: bool = True) -> Array:
+        """How many of the values at hand lie above each limit."""
+        return self.values_in(self.entries_above(limits, strictly))
 
     @property
-    def rank_range(self) -> tuple[Array, Array]:
+    def n_held(self) -> CountBySample:
+        """How many values are at hand."""
+        return self.values_in(self.n_entries[None])[0]
+
+    @property
+    def rank_range(self) -> tuple[ByEntry, ByEntry]:
         """How many values lie above each entry, and how many in it or above."""
-        entries = jnp.arange(len(self.values), dtype=jnp.int32)[:, None]
-        before, through = (self.values_in(entries + j).astype(self.dtype) for j in (0, 1))
+        before = self.values_in(self.entries).astype(self.dtype)
+        through = self.values_in(self.entries + 1).astype(self.dtype)
         return before, through
 
     @property
-    def events(self) -> Array:
-        """How many values that are not censored lie in each entry or above it."""
+    def counts(self) -> ByEntry:
+        """How many values each entry stands for."""
         before, through = self.rank_range
-        return cumsum(jnp.where(self.present & ~self.censored, through - before, 0))
+        return through - before
 
-    def mass(self, k: Array) -> Array:
-        """n times the probability of the k largest values' range: k, or Kaplan and Meier's."""
-        if self.censored is None:
-            return k.astype(self.dtype)
-        before, through = self.rank_range
-        lost = self.present & self.censored & (before > 0)
-        gains = cumsum(jnp.where(lost, log_ratio(through, jnp.maximum(before, 1)), 0))
-        entry = self.entry_of(k)
-        # The level may split a censored row, whose lower part then counts too.
-        end = jnp.where(rows(self.censored, entry), self.values_in(entry + 1), k).astype(self.dtype)
-        return end * jnp.exp(gains[-1:] - rows(gains, entry))
+    @property
+    def effective_size(self) -> BySample:
+        """How many independent values would estimate a probability as precisely."""
+        return self.xp.maximum(self.size, 1).astype(self.dtype)
+
+    # Events. A form whose values may be lower bounds overrides these.
+
+    @property
+    def is_event(self) -> EntryMask:
+        """Which entries are known exactly."""
+        return self.xp.ones(self.entries.shape, bool)
+
+    @property
+    def n_events(self) -> CountBySample:
+        """How many of the positive values at hand are events."""
+        return self.values_in(self.held_positives[None])[0]
+
+    def events_among(self, k: Whole) -> Array:
+        """How many of the k largest values are events."""
+        return self.xp.asarray(k)
+
+    def event_share(self, k: Levels) -> tuple[ByLevel, LevelMask]:
+        """Their share, and whether it is alike throughout those values."""
+        return self.xp.ones(k.shape, self.dtype), self.xp.ones(k.shape, bool)
+
+    def event_at(self, rank: Array) -> Array:
+        """The value of each rank among the events."""
+        return self.value_at(rank)
+
+    def entries_before_event(self, value: Array) -> Array:
+        """How many entries come before the first event that has this value."""
+        return self.entries_above(value)
+
+    def sum_over_bounds(self, terms: Callable[[], ByEntry], entries: Array) -> Array:
+        """The sum of a term over the positive values after so many entries that are no events."""
+        return self.xp.zeros(entries.shape, self.dtype)
+
+    def of_events(self) -> "EmpiricalTail":
+        """A sample of events alone, with the same scaled spacings on average."""
+        return self
+
+    def level_with_events(self, events: CountBySample) -> CountBySample:
+        """The level here that matches a level of `of_events`."""
+        return events
+
+    # Probabilities.
+
+    def mass(self, k: Whole) -> Array:
+        """n times the probability of the range of the k largest values."""
+        return self.xp.asarray(k).astype(self.dtype)
+
+    @property
+    def masses(self) -> ByEntry:
+        """n times the probability of each entry's value or more."""
+        return self.mass(self.rank_range[1])
+
+    @property
+    def support(self) -> ByEntry:
+        """The value at which each entry's probability lies, and NaN for padding."""
+        return self.xp.where(self.present, self.values, np.nan)
+
+    def survival(self, x: Real) -> Array:
+        """The estimate of P(X > x), for an x within the values at hand or above them."""
+        above = self.n_above(x)
+        return self.xp.where(above > 0, self.mass(above.clip(1)), 0) / self.size
+
+    def as_arguments(self) -> dict[str, Array]:
+        """What an estimator must be told of one sample, beside its values."""
+        return {}

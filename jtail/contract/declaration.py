@@ -1,0 +1,208 @@
+"""What an estimator declares, and the same with its parameters bound."""
+
+import dataclasses
+import functools
+import importlib
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, Protocol, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jtail.backend.types import Real, Tree
+from jtail.contract.tail import SecondOrderSource, Tail
+from jtail.contract.tail_models import TailModel
+from jtail.data import checks
+from jtail.data.grid import grid_shape
+from jtail.data.per_sample import SecondOrder
+from jtail.data.tracing import known
+
+Declared = Callable[..., Array]
+"""A function of a `Tail` and of parameters."""
+Target = Callable[..., Real]
+
+Censoring = Literal["random", "any", "own", "inner", "none"]
+
+
+class Law(Protocol):
+    """What holds the true values that estimators aim at: a model, or the limit law."""
+
+    @property
+    def gamma(self) -> Real: ...
+    @property
+    def scale(self) -> Real: ...
+    @property
+    def positive_second_order(self) -> SecondOrder | None: ...
+    def isf(self, s: Real, /) -> Real: ...
+    def sf(self, x: Real, /) -> Real: ...
+
+
+def true_gamma(law: Law, **_: object) -> Real:
+    """The usual target."""
+    return law.gamma
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Declaration:
+    """All that is fixed about an estimator; see `estimator` for the fields."""
+
+    formula: Declared
+    target: Target | None
+    start: Mapping[str, float]
+    static: tuple[str, ...]
+    fixed: tuple[str, ...]
+    checks: Mapping[str, checks.Check]
+    excess_scale: Declared | None = None
+    limit: Declared | None = None
+    tail_model: Callable[..., TailModel] | None = None
+    specialised: Callable[..., Any] | None = None
+    censoring: Censoring = "random"
+
+    @property
+    def name(self) -> str:
+        return self.formula.__name__.lstrip("_")
+
+    @functools.cached_property
+    def parameters(self) -> dict[str, inspect.Parameter]:
+        """The formula's parameters after the tail."""
+        return dict(list(inspect.signature(self.formula).parameters.items())[1:])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if BUILT_IN.get(self.name) is self:
+            return _built_in, (self.formula.__module__, self.name)
+        return Declaration, tuple(getattr(self, f.name) for f in dataclasses.fields(self))
+
+
+BUILT_IN: dict[str, Declaration] = {}
+"""The package's own declarations, by name, so that files and workers can refer to them."""
+
+
+def _built_in(module: str, name: str) -> Declaration:
+    importlib.import_module(module)
+    return BUILT_IN[name]
+
+
+class BoundDeclaration:
+    """A declaration with values for its parameters: all of an `Estimator` but how it is answered.
+
+    It is a pytree whose leaves are its bound numerical parameters.
+    """
+
+    def __init__(self, declaration: Declaration, params: Mapping[str, Any]) -> None:
+        self._declaration = declaration
+        self._params = dict(params)
+
+    def bind(self, **params: Tree) -> Self:
+        """The same estimator with these parameters set; arrays form a grid.
+
+        A combinator passes names that are not its own to the estimator inside it.
+        """
+        bound = dict(self._params)
+        for name, value in params.items():
+            if name in self._declaration.parameters:
+                bound[name] = self._checked(name, value)
+            elif self._inner is not None:
+                bound["estimator"] = bound["estimator"].bind(**{name: value})
+            else:
+                names = ", ".join(self._declaration.parameters) or "none"
+                raise TypeError(f"{self.name} has no parameter {name!r}; its parameters: {names}")
+        return type(self)(self._declaration, bound) if params else self
+
+    def _checked(self, name: str, value: Any) -> Any:
+        declaration = self._declaration
+        is_option = isinstance(declaration.parameters[name].default, str | bool)
+        is_part = isinstance(value, BoundDeclaration | SecondOrderSource)
+        if value is None and declaration.parameters[name].default is None:
+            return None
+        if name in declaration.checks:
+            declaration.checks[name](name, value)
+        if isinstance(value, SecondOrder):
+            return SecondOrder(checks.real("rho", value.rho), checks.real("beta", value.beta))
+        if is_option or is_part or name in declaration.static:
+            return value
+        value = checks.real(name, value)
+        checks.finite(name, value)
+        if value.size == 0:
+            raise ValueError(f"{name} is empty; give at least one value")
+        return value if value.dtype.kind == "f" else value.astype(float)
+
+    def formula(self, tail: Tail) -> Array:
+        """Its declared formula, just as it is written. Other formulas use `on`."""
+        return self._declaration.formula(tail, **self._params)
+
+    @property
+    def name(self) -> str:
+        """The name of its formula."""
+        return self._declaration.name
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The parameters that are set, with those of the estimator inside a combinator."""
+        own = {name: value for name, value in self._params.items() if value is not None}
+        return own if self._inner is None else own.pop("estimator").params | own
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of its parameter grid."""
+        return grid_shape(self) if self._params else ()
+
+    @property
+    def _inner(self) -> "BoundDeclaration | None":
+        return self._params.get("estimator")
+
+    def target(self, law: Law) -> Real:
+        """The true value of what it estimates, under a model."""
+        if self._declaration.target is not None:
+            return self._declaration.target(law, **self._params)
+        return self._params["estimator"].target(law)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
+        options: dict[str, Any] = {}
+        leaves: dict[str, Any] = {}
+        for name, value in sorted(self._params.items()):
+            default = self._declaration.parameters[name].default
+            is_option = isinstance(default, str | bool) or name in self._declaration.static
+            (options if is_option else leaves)[name] = value
+        return tuple(leaves.values()), (self._declaration, tuple(leaves), tuple(options.items()))
+
+    @classmethod
+    def tree_unflatten(cls, structure: Tree, leaves: Tree) -> Self:
+        declaration, names, options = structure
+        return cls(declaration, dict(options) | dict(zip(names, leaves, strict=True)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._declaration, self._params)
+
+    def __repr__(self) -> str:
+        shown = []
+        for name, parameter in self._declaration.parameters.items():
+            value = self._params.get(name)
+            text = describe(value)
+            if value is not None and text != describe(parameter.default):
+                shown.append(text if name == "estimator" else f"{name}={text}")
+        return f"{self.name}({', '.join(shown)})" if shown else self.name
+
+
+def declaration_of(estimator: BoundDeclaration) -> Declaration:
+    """All that is fixed about an estimator."""
+    return estimator._declaration
+
+
+def arguments_of(estimator: BoundDeclaration) -> dict[str, Any]:
+    """The arguments of its own formula. A combinator's include the estimator inside it."""
+    return estimator._params
+
+
+def describe(value: Any) -> str:
+    """A parameter as a person would type it."""
+    if isinstance(value, SecondOrder):
+        return f"SecondOrder(rho={describe(value.rho)}, beta={describe(value.beta)})"
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and known(value).size:
+        return (
+            repr(known(value).reshape(value.shape).tolist())
+            if value.size <= 32
+            else f"<array of shape {value.shape}>"
+        )
+    return repr(value)

@@ -1,0 +1,88 @@
+"""What follows from an estimator's declaration, and from those of the estimators inside it."""
+
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jtail.contract.declaration import (
+    BUILT_IN,
+    BoundDeclaration,
+    arguments_of,
+    declaration_of,
+    true_gamma,
+)
+from jtail.data import checks
+from jtail.data.per_sample import is_per_sample
+
+Bound = TypeVar("Bound", bound=BoundDeclaration)
+
+
+def inner_of(estimator: Bound) -> Bound | None:
+    """The estimator inside a combinator."""
+    return arguments_of(estimator).get("estimator")
+
+
+def layers_of(estimator: Bound) -> list[Bound]:
+    """The estimator, and those inside it."""
+    inner = inner_of(estimator)
+    return [estimator] if inner is None else [estimator, *layers_of(inner)]
+
+
+def is_same_formula(one: BoundDeclaration, other: BoundDeclaration) -> bool:
+    """Whether they differ in their parameters at most."""
+    return declaration_of(one) is declaration_of(other)
+
+
+def specialise(estimator: Bound) -> Bound:
+    """An equal estimator, in the quickest form that its known parameters allow."""
+    inner = inner_of(estimator)
+    if inner is not None and (quicker_inner := specialise(inner)) is not inner:
+        estimator = estimator.bind(estimator=quicker_inner)
+    specialised = declaration_of(estimator).specialised
+    if specialised is None:
+        return estimator
+    return specialised(**arguments_of(estimator)) or estimator
+
+
+def with_true_second_order(estimator: Bound) -> Bound:
+    """The estimator without fixed values of ρ and β₂, so that theory gives it the true ones."""
+    return jax.tree.map(
+        lambda node: None if is_per_sample(node) else node, estimator, is_leaf=is_per_sample
+    )
+
+
+def is_built_in(estimator: BoundDeclaration) -> bool:
+    """Whether it and all those inside it are the package's own."""
+    is_own = BUILT_IN.get(estimator.name) is declaration_of(estimator)
+    parts = [a for a in arguments_of(estimator).values() if isinstance(a, BoundDeclaration)]
+    return is_own and all(map(is_built_in, parts))
+
+
+def estimates_gamma(estimator: BoundDeclaration) -> bool:
+    """Whether its target is γ."""
+    targets = (declaration_of(layer).target for layer in layers_of(estimator))
+    return next(target for target in targets if target is not None) is true_gamma
+
+
+def has_excess_scale(estimator: BoundDeclaration) -> bool:
+    """Whether it, or one inside it, declares the scale of the excesses."""
+    return any(declaration_of(layer).excess_scale for layer in layers_of(estimator))
+
+
+def holds_for_any_gamma(estimator: BoundDeclaration) -> bool:
+    """Whether the estimator innermost declares that scale, and so holds for γ ≤ 0 too."""
+    return declaration_of(layers_of(estimator)[-1]).excess_scale is not None
+
+
+def free_parameters(estimator: BoundDeclaration) -> dict[str, Any]:
+    """The parameters to optimise, each at its bound value or else at its declared start."""
+    free: dict[str, Any] = {}
+    for layer in reversed(layers_of(estimator)):
+        declaration = declaration_of(layer)
+        arguments = arguments_of(layer).items()
+        bound = {name: a for name, a in arguments if isinstance(a, np.ndarray | jax.Array)}
+        for name, value in (dict(declaration.start) | bound).items():
+            if name not in declaration.fixed:
+                free[name] = checks.real(name, value)
+    return free

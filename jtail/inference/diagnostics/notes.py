@@ -1,0 +1,111 @@
+"""What a reader of a fit should know before trusting it."""
+
+import operator
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jtail.contract.tail_models import ParetoTail
+from jtail.data.empirical.tail import EmpiricalTail
+from jtail.inference.diagnostics import symptoms
+from jtail.inference.diagnostics.printing import percent
+from jtail.inference.fitted_tail import FittedTail
+from jtail.inference.model_averaging.method import heavy_probability_of
+from jtail.inference.model_averaging.tail import AveragedTail
+from jtail.inference.status import why_no_estimate
+
+_SMALL_SAMPLE = 200
+_SMALL_LEVEL = 15
+_TIED_SHARE = 0.2
+_CLEARLY_HEAVY = 0.95
+_FAR_FROM_ZERO = 0.1
+
+
+def notes_on(fitted: FittedTail) -> tuple[Any, ...]:
+    """The notes on a fit that is on the host. A batch has a tuple of them for each sample."""
+    if np.ndim(fitted.gamma):
+        parts = (jax.tree.map(operator.itemgetter(i), fitted) for i in range(len(fitted.gamma)))
+        return tuple(map(notes_on, parts))
+    missing = fitted.observations.missing
+    notes = [f"Missing values left out: {missing}."] if missing else []
+    if np.isnan(fitted.gamma):
+        return (*notes, f"No estimate: {why_no_estimate(fitted)}.")
+    return (*notes, *_on_an_estimate(fitted))
+
+
+def _on_an_estimate(fitted: FittedTail) -> Iterator[str]:
+    sample = fitted.sample
+    k = int(fitted.observations.k)
+    positives = int(sample.n_above(0.0))
+    yield from symptoms.cap(sample)
+    yield from _clusters(fitted)
+    yield from _about_the_model(fitted)
+    yield from _small_sample(k, positives)
+    yield from _ties(sample, k)
+    if positives <= max(k, 2):
+        return
+
+    least = sample.value_at(sample.n_held)
+    is_far = positives == sample.size and sample.value_at(k + 1) < (1 + _FAR_FROM_ZERO) * least
+    if is_far:
+        yield (
+            "The data lie far from 0 beside their spread, which hides gamma from methods on "
+            "logarithms. A shift leaves generalized_pareto_pwm and port(hill) unchanged."
+        )
+    yield from _may_not_be_heavy(fitted)
+    if not is_far and sample.events_among(sample.n_held) == sample.n_held:
+        yield from symptoms.outliers(sample, k)
+
+
+def _clusters(fitted: FittedTail) -> Iterator[str]:
+    if fitted.as_given is None:
+        return
+    series = np.asarray(fitted.as_given, np.float64)
+    as_upper = fitted.side.as_upper
+    yield from symptoms.clusters(series if as_upper is None else as_upper(series), fitted.sample)
+
+
+def _about_the_model(fitted: FittedTail) -> Iterator[str]:
+    has_logarithms = fitted.sample.value_at(fitted.observations.k) > 0
+    if fitted.assumes_heavy and (fitted.gamma < 0 or not has_logarithms):
+        yield (
+            "Quantiles beyond the threshold are NaN: this estimator's need gamma >= 0 and a "
+            "threshold > 0. Those of moment and generalized_pareto_pwm do not."
+        )
+    if isinstance(fitted.estimate.model, ParetoTail):
+        yield from fitted.estimate.model.notes()
+
+
+def _small_sample(k: int, positives: int) -> Iterator[str]:
+    if k < _SMALL_LEVEL or k + 2 < positives < _SMALL_SAMPLE:
+        yield (
+            f"Small sample: {k} of {positives} positive values lie beyond the threshold, so "
+            "the interval is rough."
+        )
+
+
+def _ties(sample: EmpiricalTail, k: int) -> Iterator[str]:
+    top = min(k + 1, int(sample.events_among(sample.n_held)))
+    entries = sample.entries_above(sample.event_at(np.asarray(top)), strictly=False)
+    distinct = len(np.unique(sample.values[:entries][sample.is_event[:entries]]))
+    if distinct < (1 - _TIED_SHARE) * top:
+        yield (
+            f"Ties: the top {top} values hold only {distinct} distinct ones. Rounded or "
+            "capped data can bias the estimate; no noise was added."
+        )
+
+
+def _may_not_be_heavy(fitted: FittedTail) -> Iterator[str]:
+    heavy: float | None
+    if isinstance(fitted.estimate.model, AveragedTail) and not fitted.assumes_heavy:
+        heavy = float(fitted.estimate.model.heavy_probability)
+    else:
+        heavy = heavy_probability_of(fitted.sample)
+    if heavy is not None and heavy < _CLEARLY_HEAVY:
+        how = "ends or turns lighter" if heavy <= 0.5 else "may turn lighter"
+        yield (
+            f"The tail may not be heavy: it {how} among the largest values; the probability of a "
+            f"heavy one is {percent(heavy)}."
+        )

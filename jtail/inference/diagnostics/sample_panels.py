@@ -1,0 +1,164 @@
+"""The panels by which to judge the tail of one sample, as data."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from jtail.backend.types import Data, Real, Whole
+from jtail.contract.properties import estimates_gamma
+from jtail.data import arrays, checks
+from jtail.data.empirical.tail import EmpiricalTail
+from jtail.drawing.charts import Mark, Panel
+from jtail.estimators.second_order import second_order
+from jtail.evaluation.dry_run import requirements
+from jtail.evaluation.estimator import Estimator, require_estimator
+from jtail.inference.dependence.extremal_index import extremal_index
+from jtail.theory.asymptotics import asymptotics
+
+_POINTS = 512
+
+Estimators = Estimator | Sequence[Estimator] | Mapping[str, Estimator]
+
+
+def one_sample(x: Data) -> EmpiricalTail:
+    """A caller's values on the host, without the missing ones."""
+    values = np.asarray(arrays.read(x).array, np.float64)
+    if values.ndim != 1:
+        raise ValueError(f"a plot shows one sample, but x has shape {values.shape}; index it first")
+    if np.isinf(values).any():
+        raise ValueError(f"x[{np.isinf(values).argmax()}] is infinite; remove it")
+    values = -np.sort(-values[~np.isnan(values)])
+    if len(values) < 3:
+        raise ValueError(f"a plot needs at least 3 values; x has {len(values)}")
+    size: Any = np.int64(len(values))
+    return EmpiricalTail(values, size, size, (values > 0).sum())
+
+
+def _ranks_up_to(last: Whole) -> np.ndarray:
+    """Enough ranks from 1 to `last` for a linear axis and for a logarithmic one."""
+    if last < 1:
+        raise ValueError("this plot needs positive values, and x has too few")
+    both = np.r_[np.geomspace(1, last, _POINTS), np.linspace(1, last, _POINTS)]
+    return np.unique(both.round().astype(int))
+
+
+def ranks_of_events(sample: EmpiricalTail, last: Whole) -> np.ndarray:
+    """Those of such ranks whose values are known exactly."""
+    ranks = _ranks_up_to(last)
+    return ranks[sample.is_event[sample.entry_of(ranks)]]
+
+
+def _path(estimator: Estimator, sample: EmpiricalTail, k: np.ndarray) -> np.ndarray:
+    described = {name: a[: sample.n_entries] for name, a in sample.as_arguments().items()}
+    return estimator(sample.values[: sample.n_entries], k, **described)
+
+
+def _stderr(estimator: Estimator, sample: EmpiricalTail, path: np.ndarray, k: np.ndarray) -> Real:
+    if not estimates_gamma(estimator):
+        return np.nan
+    rho = -1.0
+    if requirements(estimator).second_order:
+        rho = second_order(sample.values[: sample.n_entries]).rho
+    if np.isnan(rho):
+        return np.nan
+    variance = asymptotics(estimator, np.nan_to_num(path), rho).variance
+    return np.sqrt(variance / np.maximum(sample.events_among(k), 1))
+
+
+def _labelled(estimators: Estimators) -> Iterator[tuple[str, Estimator]]:
+    """Each estimator at each point of its grid."""
+    if not isinstance(estimators, Mapping):
+        listed: Any = estimators if isinstance(estimators, list | tuple) else [estimators]
+        estimators = {e.name if require_estimator(e).shape else repr(e): e for e in listed}
+    for name, estimator in estimators.items():
+        grid = {
+            parameter: np.broadcast_to(values, estimator.shape)
+            for parameter, values in require_estimator(estimator).params.items()
+            if isinstance(values, np.ndarray) and values.ndim
+        }
+        for point in np.ndindex(estimator.shape):
+            params = {parameter: values[point] for parameter, values in grid.items()}
+            settings = [f"{parameter} = {value:g}" for parameter, value in params.items()]
+            yield ", ".join([name, *settings]), estimator.bind(**params)
+
+
+def _range_of_the_middle(paths: list[np.ndarray], k: np.ndarray) -> tuple[float, float] | None:
+    """Limits for the axis of the estimates. The two ends of a path are wild, and are left out."""
+    middles = np.reshape(paths, (-1, len(k)))[:, (k >= 5) & (k <= 0.6 * k.max())]
+    settled = middles[np.isfinite(middles)]
+    if len(settled) <= 20 or np.ptp(settled) == 0:
+        return None
+    low, high = np.quantile(settled, [0.02, 0.98])
+    margin = 0.5 * (high - low) + 0.2 * abs(np.median(settled))
+    return low - margin, high + margin
+
+
+def paths(
+    sample: EmpiricalTail,
+    estimators: Estimators,
+    k: Whole,
+    confidence_level: float | None,
+    log_k: bool,
+) -> Panel:
+    """See `jtail.plot.paths`."""
+    if k is None:
+        positives = sample.n_above(0.0)
+        k = _ranks_up_to((positives if positives > 2 else sample.n_held) - 1)
+    k = np.sort(k, None)
+    if confidence_level is not None:
+        checks.probability("confidence_level", confidence_level)
+
+    marks: list[Mark] = []
+    for label, estimator in _labelled(estimators):
+        path = _path(estimator, sample, k)
+        band = None
+        if confidence_level is not None:
+            half_width = ndtri((1 + confidence_level) / 2) * _stderr(estimator, sample, path, k)
+            band = path - half_width, path + half_width
+        marks.append(Mark(k, path, label, f"C{len(marks) % 10}", band=band))
+    ylim = _range_of_the_middle([mark.y for mark in marks], k)
+    return Panel("k", "estimate", {}, ylim=ylim, log_x=log_k, marks=marks)
+
+
+def pareto_quantile(sample: EmpiricalTail) -> Panel:
+    """See `jtail.plot.pareto_quantile`."""
+    ranks = ranks_of_events(sample, sample.n_above(0.0))
+    log_periods = np.log((sample.n_held + 1) / sample.mass(ranks))
+    dots = Mark(log_periods, np.log(sample.value_at(ranks)), dots=True)
+    return Panel("ln((n + 1)/rank)", "ln value", {}, "Pareto quantile plot", marks=[dots])
+
+
+def mean_excess(sample: EmpiricalTail, entries: Whole) -> Panel:
+    """See `jtail.plot.mean_excess`. It shows the first so many entries."""
+    values = sample.values[:entries]
+    masses = sample.masses[:entries]
+    # The mean excess is the integral of the survival function above the threshold, over its value.
+    integrals = np.cumsum(masses[:-1] * -np.diff(values))
+    thresholds = _ranks_up_to(len(values) - 1)
+    fewest_above = min(3, masses[thresholds.max() - 1])
+    ends_ties = values[thresholds - 1] > values[thresholds]
+    thresholds = thresholds[(masses[thresholds - 1] >= fewest_above) & ends_ties]
+    means = integrals[thresholds - 1] / masses[thresholds - 1]
+    title = "Mean excess" if sample.is_event[0] else "Mean excess, cut off at the largest value"
+    dots = Mark(values[thresholds], means, dots=True)
+    return Panel("threshold", "mean excess", {}, title, marks=[dots])
+
+
+def extremal_indices(x: Data, k: Whole) -> Panel:
+    """See `jtail.plot.extremal_index`."""
+    n = int(one_sample(x).size)
+    if k is None:
+        k = np.unique(np.geomspace(min(10, n - 1), max(n // 4, 2), 64).astype(int))
+    k = np.sort(k, None)
+    estimates = {
+        "intervals": extremal_index(x, k),
+        "K-gaps, K = 1": extremal_index(x, k, method="kgaps"),
+        "K-gaps, K = 5": extremal_index(x, k, method="kgaps", run=5),
+        "sliding blocks": extremal_index(x, k, method="sliding"),
+    }
+    marks = [Mark(k, theta, label, f"C{j}") for j, (label, theta) in enumerate(estimates.items())]
+    return Panel(
+        "k", "extremal index", {}, "Extremal index", ylim=(0, 1.05), log_x=True, marks=marks
+    )

@@ -1,0 +1,190 @@
+"""Fitting a tail to data in one call: it checks the arguments and picks a method."""
+
+import warnings
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jtail.backend.types import Data, Real, Seed, Whole
+from jtail.contract.properties import has_excess_scale
+from jtail.data import checks
+from jtail.data.batch import Batch, read_batch
+from jtail.data.tracing import known
+from jtail.estimators.power_means import hill
+from jtail.evaluation.censoring import require_valid_quantiles
+from jtail.evaluation.estimator import Estimator, matched
+from jtail.inference.estimate import Estimate, Observations
+from jtail.inference.fitted_tail import FittedTail
+from jtail.inference.model_averaging.method import by_averaging
+from jtail.inference.result import Fit
+from jtail.inference.sides import SIDES, Side
+from jtail.inference.single_estimator.method import at_level, by_rule, over_threshold
+from jtail.inference.status import why_no_estimate
+from jtail.inference.threshold.selection import level_search, require_single_estimator
+
+_AVERAGING = {
+    "any": "averaging over heavy, tapered, light and bounded laws",
+    "heavy": "averaging over heavy-tailed laws",
+}
+
+
+class _Outcome(NamedTuple):
+    """What a method made of a batch."""
+
+    estimate: Estimate
+    observations: Observations
+    method: str
+    assumes_heavy: bool
+
+
+def fit(
+    x: Data,
+    k: Whole = None,
+    *,
+    estimator: Estimator | None = None,
+    assume: str = "any",
+    threshold: Real = None,
+    tail: str = "upper",
+    n: int | None = None,
+    censored: Data = None,
+    counts: Data = None,
+    dependent: bool = False,
+    seed: Seed = 0,
+    axis: int = -1,
+    nan_policy: str = "omit",
+) -> Fit:
+    """Estimate the tail of one sample or of a batch, with intervals.
+
+    By default it weighs heavy, tapered, light and bounded laws by how well they fit. That
+    method is deterministic, and unchanged by units. With `k`, `threshold` or `estimator`, it
+    takes one estimator at one level.
+
+    Parameters
+    ----------
+    x, axis
+        The samples, as for any `Estimator`.
+    k
+        A level, one level for each sample, or the name of a `select_k` rule. With an
+        estimator alone, the rule is `"amse"`.
+    estimator
+        Any estimator of γ. With `k` or `threshold` alone, it is Hill's.
+    assume
+        `"heavy"` keeps the default method to γ > 0, where it gives c·γ for x^c. That estimates
+        γ more sharply if the tail is known to be heavy.
+    threshold
+        In place of `k`: use the values beyond this one, or beyond one for each sample.
+    tail
+        `"upper"`, `"lower"` for the negative values, or `"absolute"`.
+    n
+        The size of the whole sample, if `x` holds only its most extreme values.
+    censored
+        A mask like `x`: true where the real value is at least as extreme as the one given, as it
+        is at a policy limit.
+    counts
+        How many times each value occurs, for a frequency table.
+    dependent
+        Whether `x` is a series in time order whose extremes may cluster. Intervals then allow for
+        that, and return levels use the extremal index.
+    seed
+        For a bootstrap rule.
+    nan_policy
+        By default missing values are left out, and counted in `Fit.missing`.
+
+    Returns
+    -------
+    Fit
+        If a lone sample has no estimate, that is an error that says why. In a batch, or
+        under `jit`, its γ is NaN, and its notes say why.
+
+    Examples
+    --------
+    >>> fit = jtail.fit(models.Frechet(0.5).sample(5000, seed=0))
+    >>> low, high = fit.confidence_interval(0.95)
+    >>> bool(low < 0.5 < high)
+    True
+    >>> print(fit.sf(fit.isf(1e-4)).round(10))
+    0.0001
+    """
+    checks.one_of(SIDES)("tail", tail)
+    checks.one_of(_AVERAGING)("assume", assume)
+    side = SIDES[tail]
+    batch = read_batch(
+        x, axis, nan_policy, n, side.as_upper, censored=censored, counts=counts, dependent=dependent
+    )
+
+    if k is None and estimator is None and threshold is None:
+        outcome = _Outcome(*by_averaging(batch, assume), _AVERAGING[assume], assume == "heavy")
+    else:
+        estimator = _checked(hill if estimator is None else estimator, batch, assume)
+        outcome = _by_one_estimator(batch, estimator, k, threshold, side, seed)
+
+    may_hide_clusters = not (dependent or batch.rows.is_read_in_parts) and counts is None
+    fitted = FittedTail(
+        estimate=outcome.estimate,
+        observations=outcome.observations,
+        as_given=batch.rows.array.copy() if may_hide_clusters else None,
+        side=side,
+        assumes_heavy=outcome.assumes_heavy,
+        threshold_is_given=threshold is not None,
+    )
+    _require_an_estimate(fitted, batch)
+    result = Fit(
+        gamma=outcome.estimate.gamma,
+        stderr=outcome.estimate.stderr,
+        k=outcome.observations.k,
+        threshold=side.mirror(outcome.estimate.threshold),
+        n=outcome.observations.n,
+        missing=outcome.observations.missing,
+        extremal_index=outcome.observations.extremal_index,
+        _fitted=fitted,
+        method=", ".join([outcome.method, *batch.design.qualifiers]),
+        tail=tail,
+    )
+    return jax.tree.map(batch.restore, result)
+
+
+def _checked(estimator: Estimator, batch: Batch, assume: str) -> Estimator:
+    """Return the estimator if it suits the data and the assumption."""
+    estimator = require_single_estimator(estimator, "fit")
+    if assume == "heavy" and has_excess_scale(estimator):
+        raise ValueError(f"{estimator} may give gamma <= 0; leave out assume='heavy', or it")
+    matched(estimator, batch)
+    if not batch.design.is_exact:
+        require_valid_quantiles(estimator)
+    return estimator
+
+
+def _by_one_estimator(
+    batch: Batch, estimator: Estimator, k: Whole, threshold: Real, side: Side, seed: Seed
+) -> _Outcome:
+    _, batch = matched(estimator, batch)
+    if threshold is not None:
+        if k is not None:
+            raise ValueError("give k or threshold, not both: each sets the other")
+        checks.finite("threshold", threshold)
+        threshold = side.mirror(checks.real("threshold", threshold) * 1.0)
+        where = "over the threshold given"
+        estimate, observations = over_threshold(batch, estimator, threshold)
+    elif k is None or isinstance(k, str):
+        search = level_search(k or "amse", estimator, seed)
+        where = f"at the level chosen by {search.method!r}"
+        estimate, observations = by_rule(batch, search)
+    else:
+        where = "at the level given"
+        estimate, observations = at_level(batch, estimator, checks.levels(k, batch.most_values))
+    return _Outcome(estimate, observations, f"{estimator} {where}", not has_excess_scale(estimator))
+
+
+def _require_an_estimate(fitted: FittedTail, batch: Batch) -> None:
+    """Raise if a lone sample has no estimate, and warn if no sample of a batch has one."""
+    gamma = known(fitted.gamma)
+    if not gamma.size or not np.isnan(gamma).all():
+        return
+    if not batch.shape:
+        raise ValueError(why_no_estimate(fitted.on_host()))
+    warnings.warn(
+        f"none of the {gamma.size} samples, of {batch.length} values each, has a fit; their "
+        "notes say why. If the samples are the columns, pass axis=0",
+        stacklevel=3,
+    )

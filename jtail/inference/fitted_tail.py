@@ -1,0 +1,140 @@
+"""All that a fit knows. `Fit` shows it to the caller, and the diagnostics read it."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jtail.backend.kernels import kernel
+from jtail.backend.normal import normal_half_width
+from jtail.backend.portable import namespace
+from jtail.backend.records import record, static
+from jtail.backend.types import Data, Real, Result, Scalar
+from jtail.data import arrays, checks
+from jtail.data.empirical.tail import EmpiricalTail
+from jtail.data.summaries import over_batch
+from jtail.data.tracing import may_be_true
+from jtail.inference.estimate import Estimate, Observations
+from jtail.inference.questions import (
+    Answer,
+    Exceedance,
+    ExpectedShortfall,
+    Extrapolation,
+    Quantile,
+    Question,
+    ReturnLevel,
+    ask_the_data,
+    ask_the_model,
+)
+from jtail.inference.sides import Side
+
+
+class Summary(NamedTuple):
+    """What the model says of γ and of the tail's shape. See `Fit`."""
+
+    low: Result
+    high: Result
+    alpha: Result
+    heavy_probability: Result
+    bounded_probability: Result
+    scale: Result
+    endpoint: Result
+
+
+@kernel
+def _summarise(estimates: Estimate, confidence_level: Scalar, *, assumes_heavy: bool) -> Summary:
+    def of_sample(estimate: Estimate) -> Summary:
+        model = estimate.model
+        low, high = model.gamma_interval(normal_half_width(confidence_level))
+        is_heavy = estimate.gamma > 0
+        summary = Summary(
+            low=low,
+            high=high,
+            alpha=jnp.where(is_heavy, 1 / jnp.where(is_heavy, estimate.gamma, 1), jnp.inf),
+            heavy_probability=jnp.where(assumes_heavy, 1, model.heavy_probability),
+            bounded_probability=model.bounded_probability,
+            scale=model.scale_of_excesses,
+            endpoint=model.endpoint,
+        )
+        return jax.tree.map(lambda a: jnp.where(jnp.isnan(estimate.gamma), jnp.nan, a), summary)
+
+    return over_batch(of_sample, estimates, estimates.gamma.ndim)
+
+
+def _confidence_level(value: Real) -> Real:
+    checks.probability("confidence_level", value)
+    if np.ndim(value):
+        raise ValueError("confidence_level must be one number")
+    return checks.real("confidence_level", value)
+
+
+def _with_logarithm(s: Real) -> tuple[Real, Real]:
+    """NumPy takes the logarithm if it can, since XLA reads the smallest floats as 0."""
+    checks.probability("the probability s", s)
+    s = checks.real("s", s)
+    return s, namespace(s).log(s)
+
+
+@record
+class FittedTail:
+    """The fit of a batch, as an upper tail. Every array has the batch's axes first."""
+
+    estimate: Estimate
+    observations: Observations
+    as_given: Real
+    """The values in the caller's order, to look for clusters in; None if that makes no sense."""
+    side: Side = static()
+    assumes_heavy: bool = static()
+    threshold_is_given: bool = static()
+
+    @property
+    def gamma(self) -> Result:
+        return self.estimate.gamma
+
+    @property
+    def sample(self) -> EmpiricalTail:
+        return self.observations.sample
+
+    def on_host(self) -> "FittedTail":
+        """The same in NumPy, with the data in float64."""
+        fitted = jax.tree.map(lambda leaf: np.asarray(leaf)[()], arrays.unwrapped(self))
+        sample = arrays.cast(fitted.sample, np.float64)
+        return replace(fitted, observations=fitted.observations._replace(sample=sample))
+
+    def summary(self, confidence_level: Real = 0.95) -> Summary:
+        summary: Summary = arrays.compute_like(
+            self.gamma,
+            _summarise,
+            self.estimate,
+            _confidence_level(confidence_level),
+            assumes_heavy=self.assumes_heavy,
+        )
+        return summary._replace(endpoint=self.side.mirror(summary.endpoint))
+
+    def quantile(self, s: Real, confidence_level: Real = 0.95) -> Answer:
+        return self._answer(Quantile(*_with_logarithm(s)), confidence_level)
+
+    def return_level(self, s: Real, confidence_level: Real = 0.95) -> Answer:
+        return self._answer(ReturnLevel(*_with_logarithm(s)), confidence_level)
+
+    def expected_shortfall(self, s: Real, confidence_level: Real = 0.95) -> Answer:
+        return self._answer(ExpectedShortfall(*_with_logarithm(s)), confidence_level)
+
+    def exceedance(self, x: Data, confidence_level: Real = 0.95) -> Answer:
+        x = self.side.mirror(checks.real("x", x) * 1.0)
+        return self._answer(Exceedance(x), confidence_level)
+
+    def _answer(self, question: Question, confidence_level: Real) -> Answer:
+        asked = question, _confidence_level(confidence_level)
+        data = self.observations
+        tails = Extrapolation(self.estimate, data.n, data.extremal_index)
+        answer: Answer
+        answer, in_body = arrays.compute_like(self.gamma, ask_the_model, tails, *asked)
+        if may_be_true(arrays.unwrapped(in_body)):
+            so_far = tails, data, answer, in_body
+            answer = arrays.compute_like(self.gamma, ask_the_data, so_far, *asked)
+        if question.is_a_value and self.side.is_mirrored:
+            return Answer(-answer.value, low=-answer.high, high=-answer.low)
+        return answer

@@ -1,0 +1,179 @@
+"""What can be asked of a fit. The model answers beyond the threshold, and the data below it.
+
+A question holds arrays of points. Its methods take one point and one sample.
+"""
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jtail.backend.kernels import kernel
+from jtail.backend.normal import normal_half_width
+from jtail.backend.records import record
+from jtail.backend.types import BySample, Real, Result, Scalar, Tree, WithBounds
+from jtail.data.summaries import over_batch
+from jtail.inference.body import Body
+from jtail.inference.estimate import Estimate, Observations
+
+
+class Extrapolation(NamedTuple):
+    """All that is needed beyond the threshold."""
+
+    estimate: Estimate
+    n: BySample
+    extremal_index: BySample
+
+    @property
+    def size(self) -> BySample:
+        return jnp.maximum(self.n, 1).astype(self.estimate.gamma.dtype)
+
+    @property
+    def mass(self) -> BySample:
+        return jnp.maximum(self.estimate.mass, 1).astype(self.estimate.gamma.dtype)
+
+    @property
+    def probability(self) -> BySample:
+        """Of exceeding the threshold."""
+        return self.mass / self.size
+
+
+@record
+class Quantile:
+    """The value that is exceeded with probability s."""
+
+    s: Real
+    log_s: Real
+
+    is_a_value: ClassVar[bool] = True
+    """Whether the answer is in the data's units, and so is mirrored with them."""
+
+    def for_sample(self, tail: Extrapolation) -> "Quantile":
+        return self
+
+    def is_beyond(self, tail: Extrapolation) -> Array:
+        return self.s <= tail.probability
+
+    def depth(self, tail: Extrapolation) -> Scalar:
+        return jnp.maximum(jnp.log(tail.probability) - self.log_s, 0)
+
+    def of_model(self, tail: Extrapolation, z: Scalar) -> WithBounds:
+        return tail.estimate.model.value(self.depth(tail), z)
+
+    def of_body(self, body: Body, z: Scalar, of_model: WithBounds) -> WithBounds:
+        return body.quantile(self.s, z)
+
+
+@record
+class ReturnLevel(Quantile):
+    """The value that a cluster of extremes exceeds once in 1/s observations."""
+
+    def for_sample(self, tail: Extrapolation) -> Quantile:
+        # A cluster holds 1/θ exceedances on average (Leadbetter 1983).
+        s = self.s / tail.extremal_index
+        log_s = self.log_s - jnp.log(tail.extremal_index)
+        return Quantile(jnp.where(s < 1, s, jnp.nan), jnp.where(s < 1, log_s, jnp.nan))
+
+
+@record
+class ExpectedShortfall(Quantile):
+    """The mean beyond the value that is exceeded with probability s."""
+
+    def of_model(self, tail: Extrapolation, z: Scalar) -> WithBounds:
+        return tail.estimate.model.mean_beyond(self.depth(tail), z)
+
+    def of_body(self, body: Body, z: Scalar, of_model: WithBounds) -> WithBounds:
+        return body.mean_beyond(self.s, z, of_model)
+
+
+@record
+class Exceedance:
+    """The probability of exceeding x."""
+
+    x: Real
+
+    is_a_value: ClassVar[bool] = False
+
+    def for_sample(self, tail: Extrapolation) -> "Exceedance":
+        return self
+
+    def is_beyond(self, tail: Extrapolation) -> Array:
+        return self.x >= tail.estimate.threshold
+
+    def of_model(self, tail: Extrapolation, z: Scalar) -> WithBounds:
+        depths = tail.estimate.model.depth_of(jnp.maximum(self.x, tail.estimate.threshold), z)
+        probabilities = jnp.exp(jnp.log(tail.probability) - depths).clip(max=1)
+        return jnp.where(self.x == jnp.inf, 0, probabilities)
+
+    def of_body(self, body: Body, z: Scalar, of_model: WithBounds) -> WithBounds:
+        return body.probability(self.x, z)
+
+
+Question = Quantile | Exceedance
+
+
+class Answer(NamedTuple):
+    """Each field has the shape (*batch, *points)."""
+
+    value: Result
+    low: Result
+    high: Result
+
+    @property
+    def interval(self) -> tuple[Result, Result]:
+        return self.low, self.high
+
+
+def _over_points(function: Callable[..., Tree], question: Question, *others: Tree) -> Tree:
+    return over_batch(lambda at: function(*at), (question, *others), _n_axes(question))
+
+
+def _n_axes(question: Question) -> int:
+    return jax.tree.leaves(question)[0].ndim
+
+
+@kernel
+def ask_the_model(
+    tails: Extrapolation, question: Question, confidence_level: Scalar
+) -> tuple[Answer, Array]:
+    """The model's answers, and where the data must answer instead."""
+    z = normal_half_width(confidence_level)
+
+    def of_sample(tail: Extrapolation) -> tuple[Answer, Array]:
+        failed = jnp.isnan(tail.estimate.gamma)
+
+        def at(point: Question) -> tuple[Answer, Array]:
+            point = point.for_sample(tail)
+            answer = jnp.where(failed, jnp.nan, point.of_model(tail, z))
+            return Answer(*answer), ~failed & ~point.is_beyond(tail)
+
+        return _over_points(at, question)
+
+    return over_batch(of_sample, tails, tails.n.ndim)
+
+
+@kernel
+def ask_the_data(
+    fits: tuple[Extrapolation, Observations, Answer, Array],
+    question: Question,
+    confidence_level: Scalar,
+) -> Answer:
+    """Complete what `ask_the_model` gave. Only this part is compiled for each size of sample."""
+    z = normal_half_width(confidence_level)
+
+    def of_sample(fit: tuple[Extrapolation, Observations, Answer, Array]) -> Answer:
+        tail, data, answers, in_body = fit
+        body = Body(
+            data.sample, tail.estimate.threshold, tail.mass, tail.size, data.count_inflation
+        )
+
+        def at(point: Question, answer: Answer, in_body: Array) -> Answer:
+            of_model = jnp.stack(answer)
+            of_body = point.for_sample(tail).of_body(body, z, of_model)
+            return Answer(*jnp.where(in_body, of_body, of_model))
+
+        return _over_points(at, question, answers, in_body)
+
+    return over_batch(of_sample, fits, fits[0].n.ndim)

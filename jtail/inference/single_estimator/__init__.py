@@ -1,0 +1,1 @@
+"""The fit of one estimator at one level, with intervals that ignore its bias."""

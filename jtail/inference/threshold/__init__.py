@@ -1,0 +1,1 @@
+"""Choosing the level k from the data."""

@@ -1,0 +1,173 @@
+"""The rules for k by name, and `select_k`."""
+
+import math
+import warnings
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jtail.backend.records import record, static
+from jtail.backend.sizing import nominal
+from jtail.backend.types import CountBySample, Data, Real, Result, Seed
+from jtail.contract.properties import is_same_formula
+from jtail.data import checks
+from jtail.data.batch import Batch, read_batch
+from jtail.data.chunking import Work
+from jtail.data.empirical.tail import EmpiricalTail
+from jtail.data.tracing import known
+from jtail.estimators.combinators import of_gamma
+from jtail.estimators.power_means import hill
+from jtail.evaluation.cost import long_wait
+from jtail.evaluation.dry_run import requirements
+from jtail.evaluation.estimator import Estimator, require_estimator
+from jtail.evaluation.sources import estimate
+from jtail.inference.estimate import FEWEST_POSITIVES
+from jtail.inference.threshold.bootstrap import danielsson_level, gomes_level
+from jtail.inference.threshold.kolmogorov_smirnov import ks_level
+from jtail.inference.threshold.plug_in import amse_level
+from jtail.inference.threshold.rule import Resampling, Rule
+from jtail.inference.threshold.samsee import samsee_level
+from jtail.inference.threshold.stability import stability_level
+
+RULES = {
+    "amse": Rule(amse_level, needs_a_variance=True),
+    "double_bootstrap": Rule(danielsson_level, resamples=True, only_for_hill=True),
+    "gomes_bootstrap": Rule(gomes_level, resamples=True),
+    "samsee": Rule(samsee_level, only_for_hill=True),
+    "stability": Rule(stability_level),
+    "ks": Rule(ks_level),
+}
+RESAMPLES = 500
+FAILURE_CAUSES = (
+    f"It needs at least {FEWEST_POSITIVES} positive values, none missing, few ties, and an "
+    "estimator with a finite variance at their gamma"
+)
+
+_MOST_RESAMPLES = 2**32 - 1  # Each has a 32-bit counter for its random draws.
+_TERMS_IN_A_RESAMPLED_VALUE = 10
+
+
+@record
+class LevelSearch:
+    """A rule with its estimator and its draws, ready to run on a chunk of samples."""
+
+    estimator: Estimator
+    key: Real
+    method: str = static()
+    resamples: int = static()
+
+    @property
+    def passes(self) -> int:
+        """How many times it goes over a sample."""
+        return self.resamples if RULES[self.method].resamples else 1
+
+    def level(self, sample: EmpiricalTail) -> CountBySample:
+        """The level for each sample, or 0 where the rule fails."""
+        events = sample.of_events()
+        real = RULES[self.method].level(
+            events, self.estimator, Resampling(self.key, self.resamples)
+        )
+        k = jnp.clip(jnp.nan_to_num(real), 1, events.held_positives - 1).astype(jnp.int32)
+        gamma = estimate(self.estimator, events, k[None])[0]
+        has_estimate = jnp.isfinite(gamma) & (gamma != 0)
+        is_found = jnp.isfinite(real) & has_estimate & (events.held_positives >= FEWEST_POSITIVES)
+        return sample.level_with_events(jnp.where(is_found, k, 0))
+
+
+def require_single_estimator(estimator: Any, caller: str) -> Estimator:
+    """Return an estimator of γ with no grid."""
+    if of_gamma(require_estimator(estimator), caller).shape:
+        raise ValueError(f"{caller} takes one value of each parameter; loop or vmap over the grid")
+    return estimator
+
+
+def level_search(
+    method: str, estimator: Estimator, seed: Seed, resamples: int = RESAMPLES
+) -> LevelSearch:
+    """Check that the rule applies to the estimator."""
+    checks.one_of(RULES)("the rule for k", method)
+    rule = RULES[method]
+    if rule.only_for_hill and not is_same_formula(estimator, hill):
+        raise ValueError(
+            f"{method!r} is derived for Hill's estimator alone; for {estimator.name}, use "
+            "'amse', 'gomes_bootstrap', 'stability' or 'ks'"
+        )
+    if rule.needs_a_variance and requirements(estimator).median:
+        raise ValueError(
+            f"{method!r} needs a variance, which a median lacks; use 'stability' or 'ks'"
+        )
+    resamples = checks.count("resamples", resamples)
+    if rule.resamples:
+        checks.count("resamples", resamples, most=_MOST_RESAMPLES)
+    return LevelSearch(estimator, checks.seed_words(seed), method, resamples)
+
+
+def _levels(sample: EmpiricalTail, search: LevelSearch) -> CountBySample:
+    return search.level(sample)
+
+
+def _warn_of_many_resamples(batch: Batch, search: LevelSearch) -> None:
+    values = math.prod(map(nominal, batch.shape)) * (batch.length or 0)
+    time = long_wait(_TERMS_IN_A_RESAMPLED_VALUE * values * search.passes)
+    if time and search.passes > RESAMPLES:
+        warnings.warn(
+            f"{search.passes:,} resamples will take some {time} on a CPU; {RESAMPLES} are usual",
+            stacklevel=3,
+        )
+
+
+def select_k(
+    x: Data,
+    method: str = "amse",
+    *,
+    estimator: Estimator = hill,
+    seed: Seed = 0,
+    resamples: int = RESAMPLES,
+    axis: int = -1,
+    nan_policy: str = "propagate",
+) -> Result:
+    """Choose the level k for each sample, from its positive values.
+
+    Parameters
+    ----------
+    x, axis, nan_policy
+        The samples, as for any `Estimator`.
+    method
+        `"amse"` plugs estimates of ρ and β₂ into the optimal level (Hall 1982).
+        `"double_bootstrap"` is that of Danielsson et al. (2001), for Hill's estimator, and
+        `"gomes_bootstrap"` that of Gomes, Figueiredo and Neves (2012), for any. `"samsee"`
+        is the rule of Schneider et al. (2021), for Hill's. `"stability"` finds the flattest
+        stretch of the path. `"ks"` minimises the Kolmogorov–Smirnov distance to a Pareto law
+        (Clauset et al. 2009).
+    estimator
+        The estimator of γ that will use the level.
+    seed, resamples
+        For the bootstraps.
+
+    Returns
+    -------
+    array
+        Integers with the batch's shape. If the rule fails on a lone sample, that is an error.
+        In a batch the level is then 0, with a warning unless under `jit`.
+
+    Examples
+    --------
+    >>> x = models.Burr(1.0, -1.0).sample(2000, seed=0)
+    >>> bool(100 < jtail.select_k(x, method="amse") < 300)  # the optimum is 200
+    True
+    """
+    search = level_search(method, require_single_estimator(estimator, "select_k"), seed, resamples)
+    batch = read_batch(x, axis, nan_policy)
+    _warn_of_many_resamples(batch, search)
+    k = batch.in_float64(search).map(_levels, search, work=Work(passes=search.passes))
+    failures = int(np.sum(known(k) == 0))
+    if failures and not batch.shape:
+        raise ValueError(f"the rule {method!r} found no level. {FAILURE_CAUSES}")
+    if failures:
+        warnings.warn(
+            f"the rule {method!r} found no level for {failures} of the samples, which get k = 0. "
+            f"{FAILURE_CAUSES}",
+            stacklevel=2,
+        )
+    return batch.restore(k)
