@@ -25,11 +25,6 @@ def _names_for_examples(doctest_namespace):
     doctest_namespace.update(jtail=jtail, models=jtail.models, np=np, jnp=jnp)
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _release_compiled_code():
-    """Each compiled program holds memory maps, of which a process has only so many."""
-    yield
-    jax.clear_caches()
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ import pandas as pd
 import jtail
 from bench.laws import FAR_QUANTILES, laws
 from bench.timing import Figure
-from jtail.inference.selection import RULES
+from jtail.inference.threshold.selection import RULES
 
 SEED, FITS = 777, 128
 # For each n: the runs that find Hill's best level, of the quick rules, and of the bootstraps.

@@ -8,7 +8,7 @@ import numpy as np
 import jtail
 from bench.timing import Figure
 from jtail import models
-from jtail.evaluation.estimator import estimates_gamma
+from jtail.contract.properties import estimates_gamma
 
 LAWS = {
     "Fréchet(0.5)": models.Frechet(0.5),

@@ -17,8 +17,8 @@ from bench.timing import Figure, race
 from jtail.backend.routes import lowering_for
 from jtail.backend.sizing import Machine
 from jtail.models.base import draw
+from jtail.simulation.arguments import make_plan
 from jtail.simulation.chunk import chunk_sums
-from jtail.simulation.plan import make_plan
 
 SHAPES = (100_000, 100), (10_000, 1000), (100, 100_000), (1, 10**7)
 SIZES = 100, 1000, 100_000

@@ -7,10 +7,12 @@ RMSE of the quantile's logarithm, over that of Weissman's estimator with Hill's 
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -19,7 +21,7 @@ import jtail
 from bench import columns
 from bench.accuracy import geometric_mean
 from bench.timing import Figure
-from jtail.inference import prior
+from jtail.inference.model_averaging import prior
 
 SIZES = 300, 2000
 HEAVY = {
@@ -156,10 +158,10 @@ def sensitivity() -> Iterator[Figure]:
     yield Figure("the usual prior: ratio", geometric_mean(base.ratio), "")
     for factor in (0.5, 2):
         odds = {f: 1 / (1 + (1 / getattr(usual, f) - 1) / factor) for f in ("shifted", "rough")}
-        changes = {f: usual._replace(**{f: value}) for f, value in odds.items()} | {
-            field: usual._replace(**{field: np.multiply(getattr(usual, field), factor)})
-            for field in ("body", "fading", "wander", "level")
-        }
+        changes = {f: usual._replace(**{f: value}) for f, value in odds.items()}
+        for field in ("body_sd", "fading", "random_walk_sd", "intercept_sd"):
+            scaled = jax.tree.map(partial(np.multiply, factor), getattr(usual, field))
+            changes[field] = usual._replace(**{field: scaled})
         changes["heavy families"] = _reweighed(("pareto", "burr", "spliced"), factor)
         for name, changed in changes.items():
             found = under(changed)

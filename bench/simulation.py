@@ -12,7 +12,7 @@ import jtail
 from bench import baselines
 from bench.timing import Figure, race, seconds, speed_up
 from jtail import models
-from jtail.backend.kernels import host_job
+from jtail.backend.settings import host_job
 from jtail.models.base import Chunk
 
 GRID = np.sort(np.r_[-1, 3.6, np.random.default_rng(0).uniform(-1, 3.6, 14)])

@@ -19,8 +19,7 @@ def _start():
 def in_child(function, *arguments):
     global _pool
     context = multiprocessing.get_context("spawn")
-    # Compiled programs hold memory maps, of which a process has only so many.
-    _pool = _pool or ProcessPoolExecutor(1, context, _start, max_tasks_per_child=24)
+    _pool = _pool or ProcessPoolExecutor(1, context, _start)
     try:
         return _pool.submit(function, *arguments).result()
     except BrokenExecutor:

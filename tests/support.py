@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 import jtail
-from jtail.evaluation.estimator import free_parameters
-from jtail.simulation.plan import Plan
+from jtail.contract.properties import free_parameters
+from jtail.simulation import workers
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "fixtures"
@@ -92,7 +92,7 @@ def cuda_program(function, *arguments):
 @contextlib.contextmanager
 def interrupted(at):
     """Press Ctrl-C at each task where `at(plan, task)` holds, and expect it to reach the caller."""
-    run = Plan.run
+    run = workers.run_task
 
     def run_or_stop(plan, task):
         if at(plan, task):
@@ -100,6 +100,6 @@ def interrupted(at):
         return run(plan, task)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Plan, "run", run_or_stop)
+        patch.setattr(workers, "run_task", run_or_stop)
         with pytest.raises(KeyboardInterrupt):
             yield

@@ -14,7 +14,8 @@ from jtail.backend.routes import elementwise
 from jtail.backend.types import DType
 
 # ln 2 in two parts; an integer times the first is exact in float32.
-_LN2_HIGH, _LN2_LOW = 0.693359375, -2.1219444005469058e-4
+_LN2_HIGH = 0.693359375
+_LN2_LOW = -2.1219444005469058e-4
 
 
 def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
@@ -43,7 +44,8 @@ def _expm1_by_instruction(z: Array) -> Array:
 
 
 def _expm1_by_series(z: Array) -> Array:
-    info, cap = jnp.finfo(z.dtype), largest_exponent(z.dtype)
+    info = jnp.finfo(z.dtype)
+    cap = largest_exponent(z.dtype)
     z = jnp.where(z > cap, cap, jnp.where(z < -cap, -cap, z))
     # Write z as octave · ln 2 + r, so that e^z = 2^octave e^r with a small r.
     octave = lax.round(z * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
@@ -108,7 +110,8 @@ def _log_of(octave: Array, s: Array) -> Array:
 def _split_ratio(a: Array, b: Array) -> tuple[Array, Array, Array]:
     """Write a/b as 2^octave a'/b', with a' in [1, 2) and b' near it."""
     info = jnp.finfo(a.dtype)
-    bits_a, bits_b = _bits(a), _bits(b)
+    bits_a = _bits(a)
+    bits_b = _bits(b)
     octave = (bits_a - bits_b + (1 << (info.nmant - 1))) >> info.nmant
     shift = ((bits_a >> info.nmant) - (info.maxexp - 1)) << info.nmant
     a = lax.bitcast_convert_type(bits_a - shift, a.dtype)

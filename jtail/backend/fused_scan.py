@@ -77,7 +77,8 @@ class FusedScan(NamedTuple):
         if self.recurrence.additive:
             return over_runs(self._from_paths(), typical)
         tiles = GPU_TILES.cut(self.steps)
-        each, within = running.positions(tiles), GPU_TILES.through(self.recurrence, tiles)
+        each = running.positions(tiles)
+        within = GPU_TILES.through(self.recurrence, tiles)
         above = running.above_tiles(self.recurrence, within, GPU_TILES)
         emit = jax.jit(lambda total, step: self.emit(self.recurrence.merge(above, total), step))
         values = list(map(emit, within, each))

@@ -60,11 +60,13 @@ def _replay(closed: Any, arguments: list[tuple[Array, bool]], watch: Watcher) ->
         return (atom.val, False) if isinstance(atom, core.Literal) else known[atom]
 
     for equation in program.eqns:
-        given, operation = list(map(read, equation.invars)), equation.primitive
+        given = list(map(read, equation.invars))
+        operation = equation.primitive
         if operation.name == "jit":
             outputs = _replay(equation.params["jaxpr"], given, watch)
         else:
-            operands, varies = [value for value, _ in given], any(flag for _, flag in given)
+            operands = [value for value, _ in given]
+            varies = any(flag for _, flag in given)
             results = operation.bind(*operands, **operation.get_bind_params(equation.params))
             if not operation.multiple_results:
                 results = [watch(operation.name, operands, results, varies)]
@@ -81,7 +83,8 @@ def _watched(function: Callable[..., Tree], watch: Watcher, *arguments: Tree) ->
 
 def switches(function: Callable[[Tree], Tree], x: Tree) -> Array:
     """Numbers that change sign wherever a function of single numbers has a step or a kink."""
-    gaps, dtype = [], jax.tree.leaves(x)[0].dtype
+    gaps = []
+    dtype = jax.tree.leaves(x)[0].dtype
 
     def watch(name: str, operands: Sequence[Array], result: Array, varies: bool) -> Array:
         if varies and (name in _COMPARISONS or name in ("abs", "sign")) and not result.shape:

@@ -91,6 +91,7 @@ class Kernel:
         return self._call(default_platform(), args, options)
 
     def _call(self, platform: str | None, args: Tree, options: dict[str, Any]) -> Tree:
+        structure: Any
         leaves, structure = jax.tree.flatten(args)
 
         def make() -> Callable[..., Tree]:

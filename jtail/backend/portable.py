@@ -79,6 +79,7 @@ def scan(
     """`lax.scan`."""
     if namespace(start, inputs) is jnp:
         return loops.scan(step, start, inputs)
+    structure: Any
     leaves, structure = jax.tree.flatten(inputs)
     state = start
     outputs = []

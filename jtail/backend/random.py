@@ -26,7 +26,8 @@ def threefry(key: Array, first: Whole, second: Whole) -> tuple[Array, Array]:
         for shift in _ROTATIONS[group % 2]:
             a = a + b
             b = a ^ ((b << shift) | (b >> (32 - shift)))
-        a, b = a + keys[(group + 1) % 3], b + keys[(group + 2) % 3] + (group + 1)
+        a = a + keys[(group + 1) % 3]
+        b = b + keys[(group + 2) % 3] + (group + 1)
     return a, b
 
 

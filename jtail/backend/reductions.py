@@ -36,7 +36,8 @@ def _in_three_sums(values: Array, centre: Array) -> Sums:
 
 def _pooled(left: list[Tree], right: list[Tree]) -> list[Tree]:
     def sums(count: Array, first: Array, second: Array) -> Tree:
-        lone, defined = count < 0, jnp.isfinite(first)
+        lone = count < 0
+        defined = jnp.isfinite(first)
         error = jnp.where(defined, first, 0)
         of_lone = defined.astype(count.dtype), error, error * error
         return jax.tree.map(lambda a, b: jnp.where(lone, a, b), of_lone, (count, first, second))

@@ -57,7 +57,8 @@ def _search(function: Callable[[Array], Array], low: Array, high: Array) -> Arra
         new = _pick(share > 0, _Trial(x, function(x)), last)
         # Keep the end whose sign differs from the new point's.
         same_side = (jnp.sign(new.value) == jnp.sign(last.value)) & (steps > 1) | (share == 0)
-        old, opposite = _pick(same_side, last, opposite), _pick(same_side, opposite, last)
+        old = _pick(same_side, last, opposite)
+        opposite = _pick(same_side, opposite, last)
         least_step = 2 * eps * (jnp.abs(x) + eps * jnp.abs(high - low))
         share = jnp.where(share > 0, _next_share(new, opposite, old, least_step), 0)
         encloses = jnp.sign(new.value) * jnp.sign(opposite.value) < 0

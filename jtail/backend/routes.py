@@ -93,7 +93,8 @@ def elementwise(
         mlir.register_lowering(made, mlir.lower_fun(route, multiple_results=False), platform)
 
     def apply(*operands: Array) -> Array:
-        dtype, rank = jnp.result_type(*operands), max(map(jnp.ndim, operands))
+        dtype = jnp.result_type(*operands)
+        rank = max(map(jnp.ndim, operands))
         return made.bind(*(lax.broadcast_to_rank(jnp.asarray(a, dtype), rank) for a in operands))
 
     return apply

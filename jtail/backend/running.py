@@ -91,7 +91,8 @@ class Tiling(NamedTuple):
         return list(itertools.accumulate(rest, traced_once, initial=recurrence.leaf(first)))
 
 
-CPU_TILES, GPU_TILES = Tiling(32, False), Tiling(16, True)
+CPU_TILES = Tiling(32, False)
+GPU_TILES = Tiling(16, True)
 
 
 def is_sequential(length: int, dtype: DType) -> bool:

@@ -12,9 +12,11 @@ from jtail.contract.properties import estimates_gamma, free_parameters, speciali
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator
 from jtail.models import Frechet
-from jtail.simulation.engine import simulate
+from jtail.simulation.simulate import simulate
 
-_N, _RUNS, _K = 200, 32, 60
+_N = 200
+_RUNS = 32
+_K = 60
 
 
 def _same(found: np.ndarray, expected: np.ndarray) -> bool:
@@ -25,11 +27,14 @@ class SmallSamples:
     """An estimator on a few samples from a Fréchet law."""
 
     def __init__(self, estimator: Estimator, gamma: float, seed: int) -> None:
-        self._estimator, self._model, self._seed = estimator, Frechet(gamma), seed
+        self._estimator = estimator
+        self._model = Frechet(gamma)
+        self._seed = seed
         self._x = self._model.order_statistics(_N, _RUNS, seed=seed)
 
     def agreement(self) -> Finding:
-        estimator, paths = self._estimator, self._estimator(self._x)
+        estimator = self._estimator
+        paths = self._estimator(self._x)
         if not np.isfinite(paths[:, _K - 1]).any():
             return Finding(
                 "FAIL", f"it has no value on any of {_RUNS} samples, at k = {_K} of {_N}"
@@ -75,7 +80,8 @@ class SmallSamples:
             params = {name: value + steps[j] for j, (name, value) in enumerate(start.items(), 1)}
             return self._estimator(x + steps[0] * direction, _K, **params)
 
-        axes, zero = np.eye(1 + len(start)), np.zeros(1 + len(start))
+        axes = np.eye(1 + len(start))
+        zero = np.zeros(1 + len(start))
         with host_job():
             slopes = np.asarray(jax.jit(jax.grad(moved))(zero))
         for name, slope, axis in zip(["the data", *start], slopes, axes, strict=True):

@@ -13,15 +13,19 @@ from jtail.evaluation.estimator import Estimator
 from jtail.models import Pareto
 from jtail.theory.asymptotics import Asymptotics, asymptotics
 
-_N, _RUNS, _LEVELS = 16_000, 800, np.array([125, 1000])
-_RHO, _BETA = -1.0, 0.5
+_N = 16_000
+_RUNS = 800
+_LEVELS = np.array([125, 1000])
+_RHO = -1.0
+_BETA = 0.5
 _ERRORS = 3.5
 
 
 def _mean(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Over the runs with an estimate, and its standard error."""
     defined = np.ma.masked_invalid(values)
-    mean, stderr = defined.mean(0), defined.std(0) / np.sqrt(defined.count(0))
+    mean = defined.mean(0)
+    stderr = defined.std(0) / np.sqrt(defined.count(0))
     return mean.filled(np.nan), stderr.filled(np.nan)
 
 
@@ -39,14 +43,17 @@ class LargeSamples:
     """An estimator on Pareto samples, and on the same ones bent each way by a second order."""
 
     def __init__(self, estimator: Estimator, gamma: float, seed: int) -> None:
-        self._estimator, self._gamma, self._seed = estimator, gamma, seed
+        self._estimator = estimator
+        self._gamma = gamma
+        self._seed = seed
 
     @functools.cached_property
     def _periods(self) -> np.ndarray:
         return Pareto(1.0).order_statistics(_N, _RUNS, seed=self._seed)
 
     def _estimates(self, beta: float) -> np.ndarray:
-        estimator, t = self._estimator, self._periods
+        estimator = self._estimator
+        t = self._periods
         x = np.exp(self._gamma * (np.log(t) + beta * t**_RHO / _RHO))
         if requirements(estimator).shifts:  # Put the origin at 0, so that the shift adds no bias.
             x[:, int(_N * (0.999 - estimator.params.get("q", 0.5))) :] *= 1e-9

@@ -47,7 +47,8 @@ def check(estimator: Estimator, *, gamma: float = 0.15, seed: int = 0) -> Verdic
         raise ValueError("check takes one value of each parameter, not a grid")
     checks.positive("gamma", gamma)
     given = estimator, checks.number("gamma", gamma), checks.count("seed", seed, 0)
-    small, large = SmallSamples(*given), LargeSamples(*given)
+    small = SmallSamples(*given)
+    large = LargeSamples(*given)
     each = small.agreement, large.consistency, small.units, small.shifts, small.gradients
     with warnings.catch_warnings(action="ignore"):
         findings = {f.__name__: _tried(f) for f in (*each, large.variance, large.bias, small.cost)}

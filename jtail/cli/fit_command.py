@@ -4,16 +4,30 @@ import argparse
 import json
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import jtail
+from jtail.cli.flags import as_flag, with_flag
 from jtail.cli.text import plain, tell
+from jtail.inference.diagnostics.printing import printed
+from jtail.inference.result import fitted_tail_of
 from jtail.io.columns import Table, read_table
-from jtail.io.options import Options, quoted
+from jtail.io.messages import Message, ReadError, quoted
+from jtail.io.options import Options
 
-_MOST_PLOTS, _MOST_GROUPS = 50, 1000
+_MOST_PLOTS = 50
+_MOST_GROUPS = 1000
+
+
+class Input(NamedTuple):
+    """What the file holds."""
+
+    column: str
+    groups: dict[str | None, dict[str, Any]]
+    """The arguments that give `fit` each group's data."""
+    remarks: list[str]
 
 
 def _estimator(text: str | None) -> Any:
@@ -84,14 +98,14 @@ def _as_data(fit: "jtail.Fit", options: argparse.Namespace) -> dict[str, Any]:
         level, *ends = map(_number, _return_level(fit, period, options.per))
         entry = {"period": period, "per": options.per, "level": level, "level_interval": ends}
         data["return_levels"].append(entry)
-    return data | {"notes": list(fit.notes)}
+    return data | {"notes": list(map(with_flag, fit.notes))}
 
 
 def _as_text(fit: "jtail.Fit", options: argparse.Namespace) -> str:
     figures = {
-        f"{name.replace('_', ' ')} at {s:g}": found
+        f"{name.replace('_', ' ')} at {s:g}": with_interval
         for s in options.exceedance
-        for name, found in _extremes(fit, s).items()
+        for name, with_interval in _extremes(fit, s).items()
     }
     for period in options.return_period:
         figures[f"return level for {period:g}"] = _return_level(fit, period, options.per)
@@ -99,7 +113,8 @@ def _as_text(fit: "jtail.Fit", options: argparse.Namespace) -> str:
         f"  {label:27} {value:.5g}  (95% interval {low:.5g} to {high:.5g})"
         for label, (value, low, high) in figures.items()
     ]
-    return "\n".join([repr(fit), *lines])
+    notes = map(with_flag, fit.notes)
+    return "\n".join([printed(fitted_tail_of(fit).on_host(), fit.method, notes), *lines])
 
 
 def _check_plot(options: argparse.Namespace) -> None:
@@ -120,7 +135,7 @@ def _save_plots(fits: dict[str, Any], path: Path, numbered: bool) -> None:
 
     for number, (title, fit) in enumerate(fits.items(), start=1):
         target = path.with_stem(f"{path.stem}-{number}") if numbered else path
-        figure = draw(fit_chart(fit, plain(title)[:100]))
+        figure = draw(fit_chart(fitted_tail_of(fit), plain(title)[:100]))
         figure.savefig(target, dpi=120)
         plt.close(figure)
         tell(f"saved the plots of {title} in {target}")
@@ -128,14 +143,16 @@ def _save_plots(fits: dict[str, Any], path: Path, numbered: bool) -> None:
 
 def _groups(table: Table, options: argparse.Namespace) -> dict[str | None, dict[str, Any]]:
     """The data that `fit` takes, for each group in the order in which they first appear."""
-    censored, x = table.censored, table.values
+    censored = table.censored
+    x = table.values
     if options.cap is not None:
         reached = {"upper": x, "lower": -x, "absolute": abs(x)}[options.tail]
         capped = reached >= (-options.cap if options.tail == "lower" else options.cap)
         if not capped.any():
-            table.remarks.append(f"no value reaches the cap of {options.cap:g}")
+            table.remarks.append(Message(f"no value reaches the cap of {options.cap:g}"))
         censored = capped if censored is None else capped | censored
-    data, present = {"x": x, "counts": table.counts, "censored": censored}, ~np.isnan(x)
+    data = {"x": x, "counts": table.counts, "censored": censored}
+    present = ~np.isnan(x)
     kept = present | options.dependent  # In a series, a missing value keeps its place.
 
     def part(rows: np.ndarray) -> dict[str, Any]:
@@ -144,13 +161,14 @@ def _groups(table: Table, options: argparse.Namespace) -> dict[str | None, dict[
     if table.groups is None:
         return {None: part(kept)}
     codes, labels = table.groups
-    found, firsts = np.unique(codes[present], return_index=True)
-    if len(found) > _MOST_GROUPS:
-        raise ValueError(f"--by makes {len(found)} groups, and the limit is {_MOST_GROUPS}")
-    return {labels[code]: part(kept & (codes == code)) for code in found[firsts.argsort()]}
+    used, firsts = np.unique(codes[present], return_index=True)
+    if len(used) > _MOST_GROUPS:
+        raise ValueError(f"--by makes {len(used)} groups, and the limit is {_MOST_GROUPS}")
+    return {labels[code]: part(kept & (codes == code)) for code in used[firsts.argsort()]}
 
 
-def run(options: argparse.Namespace) -> None:
+def _check(options: argparse.Namespace) -> None:
+    """Refuse bad flags before the file is read."""
     for s in options.exceedance:
         if not 0 < s < 1:
             raise ValueError(
@@ -168,9 +186,23 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError(f"--cap must be a number; got {options.cap}")
     if options.n is not None and options.by is not None:
         raise ValueError("--n is the size of one sample, so it cannot go with --by")
-    table = read_table(Options(*(getattr(options, name) for name in Options._fields)))
-    column, groups = table.name, _groups(table, options)
-    remarks = table.remarks + [f"warning: {warning}" for warning in table.warnings]
+
+
+def read_input(options: argparse.Namespace) -> Input:
+    """Read the file that the flags name."""
+    try:
+        table = read_table(Options(*(getattr(options, name) for name in Options._fields)))
+    except ReadError as error:
+        raise ValueError(error.message.worded(as_flag)) from None
+    groups = _groups(table, options)
+    remarks = [remark.worded(as_flag) for remark in table.remarks]
+    remarks += [f"warning: {warning.worded(as_flag)}" for warning in table.warnings]
+    return Input(table.name, groups, remarks)
+
+
+def run(options: argparse.Namespace) -> None:
+    _check(options)
+    column, groups, remarks = read_input(options)
     if options.plot and len(groups) > _MOST_PLOTS:
         raise ValueError(f"--plot draws at most {_MOST_PLOTS} groups, and there are {len(groups)}")
     choices = {
@@ -182,7 +214,10 @@ def run(options: argparse.Namespace) -> None:
         "n": options.n,
         "dependent": options.dependent,
     }
-    fits, entries, texts, errors = {}, [], [], []
+    fits = {}
+    entries = []
+    texts = []
+    errors = []
     for label, data in groups.items():
         title = column if label is None else f"{column}, {options.by} = {label}"
         try:

@@ -108,7 +108,8 @@ class Mean(Statistic):
     """The mean of any term. It has no recurrence, so each level costs O(k)."""
 
     def __init__(self, term: Callable[[Point], Array], ranked: bool) -> None:
-        self._term, self.ranked = term, ranked
+        self._term = term
+        self.ranked = ranked
 
     def terms(self, point: Point) -> Arrays:
         return (self._term(point),)
@@ -120,7 +121,8 @@ class SpacingMean(Statistic):
     ranked = True
 
     def __init__(self, weight: Callable[[Array], Array], logarithmic: bool) -> None:
-        self._weight, self.logarithmic = weight, logarithmic
+        self._weight = weight
+        self.logarithmic = logarithmic
 
     def terms(self, point: Point) -> Arrays:
         spacing = point.scaled_log_spacing if self.logarithmic else point.scaled_spacing
@@ -145,7 +147,8 @@ class LogMoments(Running):
     def merge(self, upper: Tree, lower: Tree) -> Tree:
         # The threshold falls by `gap`, so each upper V becomes V + gap: expand its powers. The
         # leaves hold the terms in gap alone, since each counts all k values above it.
-        (upper_gap, sums), (gap, lower_sums) = upper, lower
+        (upper_gap, sums) = upper
+        (gap, lower_sums) = lower
         shifted = [
             sum((math.comb(j, m) * gap ** (j - m) * sums[m - 1] for m in range(1, j)), sums[j - 1])
             for j in self.powers
@@ -227,9 +230,11 @@ class MeanOfOrder(Running):
         return Shortcut(usual, quick, exact=~too_far)
 
     def terms(self, point: Point) -> Arrays:
-        p, v = self.parameter, point.log_excess
+        p = self.parameter
+        v = point.log_excess
         # `box_cox`, but from the one exponential, which the delta method differentiates thrice.
-        power, near = jnp.exp(p * v), jnp.abs(p * v) < 0.1
+        power = jnp.exp(p * v)
+        near = jnp.abs(p * v) < 0.1
         series = polynomial(
             jnp.where(near, p * v, 0), [1 / math.factorial(j) for j in range(1, 10)]
         )
@@ -282,7 +287,8 @@ class _FromTheTop(MeanOfOrder):
     """The same where nothing is merged, so that H alone is carried."""
 
     def __init__(self, p: Array, transform: Callable[[Array, Array], Array]) -> None:
-        self.parameter, self._transform = p, transform
+        self.parameter = p
+        self._transform = transform
 
     def _box_cox(self, gap: Array) -> Array:
         return self._transform(-self.parameter, gap)
@@ -301,7 +307,8 @@ class Shortfalls(Running):
 
     @staticmethod
     def _both(v: Array) -> Arrays:
-        near, shortfall = v < 0.3, -expm1(-v)
+        near = v < 0.3
+        shortfall = -expm1(-v)
         series = polynomial(-jnp.where(near, v, 0), [1 / math.factorial(j) for j in range(2, 14)])
         return shortfall, jnp.where(near, v * v * series, v - shortfall)
 
@@ -313,7 +320,8 @@ class Shortfalls(Running):
         return jnp.ones_like(step.k), both, both
 
     def merge(self, upper: Tree, lower: Tree) -> Tree:
-        (count, upper_fall, sums), (more, (shortfall, rest), lower_sums) = upper, lower
+        (count, upper_fall, sums) = upper
+        (more, (shortfall, rest), lower_sums) = lower
 
         def lowered(both: Arrays, count: Real) -> Arrays:
             """l and q of V + d, summed over values, from those of V and of the fall d."""
@@ -332,11 +340,13 @@ class QuantilePlot(Running):
     ranked = True
 
     def terms(self, point: Point) -> Arrays:
-        v, position = point.log_excess, jnp.log((point.k + 1) / point.i)
+        v = point.log_excess
+        position = jnp.log((point.k + 1) / point.i)
         return v, position, v * position, position**2
 
     def leaf(self, step: Step) -> Tree:
-        d, e = step.log_spacing, jnp.log1p(1 / step.k)
+        d = step.log_spacing
+        e = jnp.log1p(1 / step.k)
         return jnp.ones_like(step.k), d, e, (d, e, d * e, e * e)
 
     def merge(self, upper: Tree, lower: Tree) -> Tree:
@@ -358,7 +368,8 @@ class QuantilePlot(Running):
 class WeightedSpacings(Running):
     """The means of (i/k)^{−a} U_i and of the weights (i/k)^{−a}, for a < 1."""
 
-    ranked, additive = True, False
+    ranked = True
+    additive = False
 
     def __init__(self, a: Array) -> None:
         self.parameter = a

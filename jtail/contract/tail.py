@@ -78,7 +78,9 @@ class Tail:
     def __init__(
         self, source: Source, dtype: DType, scalar: bool = False, limit: "Tail | None" = None
     ) -> None:
-        self._source, self._dtype, self._scalar = source, dtype, scalar
+        self._source = source
+        self._dtype = dtype
+        self._scalar = scalar
         self._limit = limit  # On the limit law, the tail for a declared `limit=`.
 
     def _term(self, f: Callable[..., Array]) -> Callable[..., Array]:

@@ -89,7 +89,8 @@ class ParetoTail:
 
     def inflated(self, variance: Array, threshold_variance: Array) -> Self:
         """The model, were its estimates' variances so many times larger."""
-        stderr, k = self.stderr * variance**0.5, self.k / threshold_variance
+        stderr = self.stderr * variance**0.5
+        k = self.k / threshold_variance
         return dataclasses.replace(self, stderr=stderr, k=k)
 
     def extended(self, kind: type[Model], **fields: Tree) -> Model:
@@ -197,7 +198,8 @@ class GeneralizedParetoTail(ParetoTail):
     def depth_of(self, x: Array, z: Array) -> Array:
         # The inverse of `value`: t = ln(1 + γ·excess)/γ.
         excess = (x - self.threshold) / self.scale
-        inside, flat = self.gamma * excess > -1, self.gamma * excess == 0
+        inside = self.gamma * excess > -1
+        flat = self.gamma * excess == 0
         t = log1p(jnp.where(inside, self.gamma * excess, 0)) / jnp.where(flat, 1, self.gamma)
         return self._with_bounds(jnp.where(inside, jnp.where(flat, excess, t), jnp.inf), x, z)
 

@@ -1,6 +1,7 @@
 """What a caller says of the values beyond their size: censored, counted, or in time order."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -129,8 +130,8 @@ class SamplingDesign:
         """How many values each entry stands for, and which rows have a count that is impossible."""
         if self.counts is None:
             given = jnp.ones_like(x, bool) if self.given is None else self.given
-            return given.astype(jnp.int32), jnp.zeros(x.shape[:-1], bool)
-        counts = lax.stop_gradient(self.counts).astype(x.dtype)
+            return jnp.asarray(given, jnp.int32), jnp.zeros(x.shape[:-1], bool)
+        counts = jnp.asarray(lax.stop_gradient(self.counts), x.dtype)
         return counts, ~((counts >= 0) & (counts % 1 == 0)).all(-1)
 
     def sort(self, values: ByTime, weights: Array, n_top: int, **fields: Tree) -> EmpiricalTail:
@@ -145,7 +146,7 @@ class SamplingDesign:
         # The last key comes first. A censored value lies above an event that it ties with.
         keys = (-values,) if censored is None else (~censored, -values)
         order = jnp.lexsort(lax.stop_gradient(keys), 0)
-        further = {}
+        further: dict[str, Any] = {}
         if censored is not None:
             further["censored"] = jnp.take_along_axis(censored, order, 0)
         if self.counts is not None:

@@ -92,7 +92,8 @@ def compute_on_grid(
     """
     require_shared_second_order(args)
     function = differentiable if differentiable and is_traced(args) else function
-    static, shape = {"function": function, "options": tuple(options.items())}, grid_shape(args)
+    static = {"function": function, "options": tuple(options.items())}
+    shape = grid_shape(args)
     if (dtype := jax_dtype(args)) is not None:
         return _on_grid(cast(args, dtype), **static)
     size = math.prod(shape)

@@ -51,7 +51,8 @@ def on_unsorted(
     x: Array, size: Whole, design: SamplingDesign, args: Tree, *, function: Callable, **how: Any
 ) -> Tree:
     """Apply a function to the sorted rows of x. Its results lead with their axes."""
-    batch, total = x.shape[:-1], math.prod(x.shape[:-1])
+    batch = x.shape[:-1]
+    total = math.prod(x.shape[:-1])
 
     def compute(x: Array, size: Whole, design: SamplingDesign, args: Tree) -> Tree:
         x, design = jax.tree.map(lambda a: a.reshape(total, a.shape[-1]), (x, design))

@@ -50,7 +50,9 @@ def pickands(tail: Tail) -> Array:
     Pickands (1975), Ann. Statist. 3, 119–131.
     """
     m = jnp.floor(tail.k / 4)
-    top, middle, bottom = tail.excess(m), tail.excess(2 * m), tail.excess(4 * m)
+    top = tail.excess(m)
+    middle = tail.excess(2 * m)
+    bottom = tail.excess(4 * m)
     return log((top - middle) / (middle - bottom)) / math.log(2)
 
 

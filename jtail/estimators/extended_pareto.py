@@ -34,7 +34,8 @@ class ExtendedParetoTail(ParetoTail):
         return jnp.log1p(-jnp.where(self._is_a_law, self.delta, 0) * jnp.expm1(self.tau * rise))
 
     def _rises(self, t: Array, z: Array) -> Array:
-        plain, most = self.gamma * t, jnp.abs(self._bend(1e30 + 0 * t))
+        plain = self.gamma * t
+        most = jnp.abs(self._bend(1e30 + 0 * t))
         rise = root_between(lambda v: v + self._bend(v) - plain, 0 * t - 1e-6, plain + most + 1)
         # Hill's estimate is independent of the correction to it, which moves both γ and δ.
         hills = self.gamma**2 / self.k

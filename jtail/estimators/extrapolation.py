@@ -7,7 +7,8 @@ from jax import Array
 
 from jtail.backend.elementary import box_cox, log
 from jtail.backend.types import Real
-from jtail.contract.declaration import Law
+from jtail.contract.declaration import Law, arguments_of, declaration_of
+from jtail.contract.properties import is_same_formula
 from jtail.contract.tail import SecondOrderGiven, Tail
 from jtail.data import checks
 from jtail.estimators.combinators import of_gamma
@@ -61,11 +62,12 @@ def _weissman_quantile(
     reduced_bias: bool = False,
     second_order: SecondOrderGiven | None = None,
 ) -> Array:
-    distance = log(tail.exceedance / jnp.where(probability < 1, probability, jnp.nan))
+    depth = log(tail.exceedance / jnp.where(probability < 1, probability, jnp.nan))
     if reduced_bias:
         given = resolve(tail, second_order)
-        distance += tail.drift(given) * box_cox(given.rho, distance)
-    return _threshold(tail) * jnp.exp(estimator.on(tail) * distance)
+        # The second-order term of ln x: A(n/k)/γ times (e^{ρt} − 1)/ρ at depth t.
+        depth += tail.drift(given) * box_cox(given.rho, depth)
+    return _threshold(tail) * jnp.exp(estimator.on(tail) * depth)
 
 
 def weissman_quantile(
@@ -118,17 +120,18 @@ def _weissman_probability(
     second_order: SecondOrderGiven | None = None,
 ) -> Array:
     gamma = estimator.on(tail)
-    distance = wanted = log(value / _threshold(tail)) / jnp.where(gamma > 0, gamma, jnp.nan)
+    depth = wanted = log(value / _threshold(tail)) / jnp.where(gamma > 0, gamma, jnp.nan)
     if reduced_bias:
         given = resolve(tail, second_order)
         drift = tail.drift(given)
+        # Invert the reduced-bias quantile by Newton's method.
         for _ in range(_NEWTON_STEPS):
-            miss = distance + drift * box_cox(given.rho, distance) - wanted
-            slope = 1 + drift * jnp.exp(given.rho * distance)
-            distance -= miss / slope
+            miss = depth + drift * box_cox(given.rho, depth) - wanted
+            slope = 1 + drift * jnp.exp(given.rho * depth)
+            depth -= miss / slope
         solved = (slope > 0) & (jnp.abs(miss) < jnp.finfo(miss.dtype).eps ** 0.5)
-        distance = jnp.where(solved, distance, jnp.nan)
-    probability = tail.exceedance * jnp.exp(-distance)
+        depth = jnp.where(solved, depth, jnp.nan)
+    probability = tail.exceedance * jnp.exp(-depth)
     return jnp.where(probability <= 1, probability, jnp.nan)
 
 
@@ -152,12 +155,12 @@ def weissman_probability(
 def by_hill(other: Estimator) -> Estimator:
     """Weissman's plain estimator, from Hill's, of the same scale, quantile or probability."""
     given = other.params
-    if other._declaration is _weissman_quantile._declaration:
+    if is_same_formula(other, _weissman_quantile):
         return weissman_quantile(hill, given["probability"])
-    if other._declaration is _weissman_probability._declaration:
+    if is_same_formula(other, _weissman_probability):
         return weissman_probability(hill, given["value"])
-    if other._declaration.target is true_scale:
+    if declaration_of(other).target is true_scale:
         return weissman_scale(hill)
-    if other._declaration.target is None:
-        return by_hill(other._params["estimator"])
+    if declaration_of(other).target is None:
+        return by_hill(arguments_of(other)["estimator"])
     raise ValueError(f"Hill's estimator has no counterpart to {other.name}; give baseline=")

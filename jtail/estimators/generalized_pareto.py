@@ -34,7 +34,8 @@ def _efficient_gamma(tail: Tail) -> Array:
 
 def _zhang_stephens_fit(tail: Tail) -> Fitted:
     y = tail.excesses()  # Its grid grows with their number, so it takes them one by one.
-    return Excesses.of(y, *[(y > 0).astype(y.dtype)] * 2).posterior_mean(20)
+    counts = (y > 0).astype(y.dtype)
+    return Excesses.of(y, counts, events=counts).posterior_mean(20)
 
 
 @estimator(limit=lambda tail: _efficient(tail).scale)
@@ -51,8 +52,13 @@ def _without_ties(tail: Tail, usual: GeneralizedParetoTail) -> GeneralizedPareto
     """The model of the values that exceed the threshold, and do not just equal it."""
     count = Excesses.positive(tail).counts.sum()
     loss = usual.k / count
-    spreads = {"covariance": usual.covariance * loss, "scale_variance": usual.scale_variance * loss}
-    return dataclasses.replace(usual, k=count, stderr=usual.stderr * loss**0.5, **spreads)
+    return dataclasses.replace(
+        usual,
+        k=count,
+        stderr=usual.stderr * loss**0.5,
+        covariance=usual.covariance * loss,
+        scale_variance=usual.scale_variance * loss,
+    )
 
 
 @record
@@ -60,14 +66,16 @@ class LikelihoodTail(GeneralizedParetoTail):
     """The same, with an interval for γ from the profile likelihood."""
 
     excesses: Excesses
-    slack: Array
+    variance_inflation: Array
     """What dependence multiplies the variance by."""
 
     def inflated(self, variance: Array, threshold_variance: Array) -> "LikelihoodTail":
-        return dataclasses.replace(super().inflated(variance, threshold_variance), slack=variance)
+        return dataclasses.replace(
+            super().inflated(variance, threshold_variance), variance_inflation=variance
+        )
 
     def gamma_interval(self, z: Array) -> Array:
-        return self.excesses.interval(self.gamma, z * self.slack**0.5)
+        return self.excesses.interval(self.gamma, z * self.variance_inflation**0.5)
 
     def notes(self) -> Iterator[str]:
         if self.gamma == -1:
@@ -81,15 +89,18 @@ class LikelihoodTail(GeneralizedParetoTail):
 
 
 def _with_profile(tail: Tail, usual: GeneralizedParetoTail) -> TailModel:
-    excesses, model = Excesses.positive(tail), _without_ties(tail, usual)
+    excesses = Excesses.positive(tail)
+    model = _without_ties(tail, usual)
     (variance, covariance), (_, of_scale) = excesses.covariance(Fitted(model.gamma, model.scale))
-    observed = {"covariance": covariance, "scale_variance": of_scale}
-    observed["stderr"] = jnp.sqrt(jnp.where(excesses.is_censored, variance, 1))
-    spreads = {
-        f: jnp.where(excesses.is_censored, a, getattr(model, f)) for f, a in observed.items()
-    }
+    # Theory's variances hold only for events. With censored values, take the observed information.
+    is_censored = excesses.is_censored
     return model.extended(
-        LikelihoodTail, excesses=excesses, slack=jnp.ones_like(variance), **spreads
+        LikelihoodTail,
+        excesses=excesses,
+        variance_inflation=jnp.ones_like(variance),
+        stderr=jnp.where(is_censored, jnp.sqrt(jnp.where(is_censored, variance, 1)), model.stderr),
+        covariance=jnp.where(is_censored, covariance, model.covariance),
+        scale_variance=jnp.where(is_censored, of_scale, model.scale_variance),
     )
 
 

@@ -26,15 +26,17 @@ def _tail_length(n: Real) -> Array:
 @estimator
 def _shrunk_shape(tail: Tail, *, log: bool = False) -> Array:
     y = tail.excesses()
+    # From the excesses of the logarithms, those of the weights, in units of the largest weight.
     y = -jnp.exp(y - y[0]) * jnp.expm1(-y) if log else y
     gamma = Excesses.of(y, *tail.excess_counts()).posterior_mean(30).gamma
     varied = (tail.excess(tail.k) < tail.excess(1)) & (tail.k >= _SHORTEST_TAIL)
+    # Vehtari et al. (2024) shrink it towards ½, with the weight of ten values.
     return jnp.where(varied, (tail.k * gamma + 5) / (tail.k + 10), jnp.nan)
 
 
 def _pareto_k(sample: EmpiricalTail, shape: Estimator) -> Array:
-    found = estimate(shape, sample, _tail_length(sample.size.astype(sample.dtype))[None])[0]
-    return jnp.where(jnp.isnan(found) & (sample.n_entries > 0), jnp.inf, found)
+    k_hat = estimate(shape, sample, _tail_length(sample.size.astype(sample.dtype))[None])[0]
+    return jnp.where(jnp.isnan(k_hat) & (sample.n_entries > 0), jnp.inf, k_hat)
 
 
 def _without_minus_infinity(log_weights: AnyArray) -> AnyArray:

@@ -15,13 +15,26 @@ from jtail.backend.elementary import largest_exponent, log, log1p, polynomial
 from jtail.backend.roots import root_between
 from jtail.contract.tail import Tail
 
-_SCANNED, _REFINED = 32, 3
+_SCANNED = 32
+_REFINED = 3
 _NEAR = 0.05
+
+_RANGE_USED = 0.95  # of the floats' exponents
 
 
 class Fitted(NamedTuple):
     gamma: Array
     scale: Array
+
+
+class _Profile(NamedTuple):
+    """The likelihood at some θ = γ/scale, with the scale that is best there (Grimshaw 1993)."""
+
+    scale: Array
+    log_likelihood: Array
+    """For each event."""
+    score: Array
+    """Its slope in ln(1 + θ)."""
 
 
 class Excesses(NamedTuple):
@@ -58,55 +71,86 @@ class Excesses(NamedTuple):
     def _event_mean(self, terms: Array) -> Array:
         return (self.events * terms).sum(-1) / self.size
 
-    def _profile(self, theta: Array) -> tuple[Array, Array, Array]:
-        """At each θ: the best scale, the mean log-likelihood, and its slope."""
+    def _profile(self, theta: Array) -> _Profile:
+        # In a unit in which θ is at most 1, nothing below underflows however wide the data range.
+        stretch = lax.stop_gradient(jnp.maximum(theta, 1))
+        y = stretch[..., None] * self.y
+        ratio = theta / stretch
         z = theta[..., None] * self.y
-        near, shrunk, logs = jnp.abs(z) < _NEAR, self.y / (1 + z), log1p(z)
-        # (ln(1 + z) − z/(1 + z))/θ², which has no zero at θ = 0 to pass for a maximum.
-        series = polynomial(-jnp.where(near, z, 0), [(j + 1) / (j + 2) for j in range(12)])
-        far = jnp.where(near, 1, theta[..., None])
-        bend = self._mean(jnp.where(near, self.y**2 * series, (logs / far - shrunk) / far))
-        scale = self._mean(shrunk) + theta * bend
-        height = -jnp.log(scale) - 1 - self._event_mean(logs)
-        return scale, height, bend / scale - self._event_mean(shrunk)
+        shrunk = y / (1 + z)
+        logs = log1p(z)
 
-    def _likelihood(self, theta: Array) -> Array:
-        return self._profile(theta)[1]
+        # (ln(1 + z) − z/(1 + z))/θ², which has no zero at θ = 0 to pass for a maximum.
+        is_near = jnp.abs(z) < _NEAR
+        series = polynomial(-jnp.where(is_near, z, 0), [(j + 1) / (j + 2) for j in range(12)])
+        divisor = jnp.where(is_near, 1, ratio[..., None])
+        near = jnp.where(is_near, y, 0) ** 2 * series
+        bend = self._mean(jnp.where(is_near, near, (logs / divisor - shrunk) / divisor))
+
+        scale = self._mean(shrunk) + ratio * bend
+        return _Profile(
+            scale=scale / stretch,
+            log_likelihood=jnp.log(stretch / scale) - 1 - self._event_mean(logs),
+            score=(bend / scale - self._event_mean(shrunk)) * ((1 + theta) / stretch),
+        )
 
     def _at(self, theta: Array) -> Fitted:
-        scale = self._profile(theta)[0]
+        scale = self._profile(theta).scale
         return Fitted(theta * scale, scale * self.unit)
 
     def _ranked(self, rank: Array) -> Array:
         return jnp.where(jnp.cumsum(self.counts) >= rank, self.y, 0).max()
 
+    @property
+    def _log_smallest(self) -> Array:
+        return jnp.log(lax.stop_gradient(jnp.where(self.counts > 0, self.y, 1).min()))
+
+    def _bounds(self) -> tuple[Array, Array]:
+        """Every maximum has its ln(1 + θ) between these. The upper one is Grimshaw's."""
+        eps = jnp.finfo(self.y.dtype).eps
+        low = jnp.maximum(-2 * jnp.log(self.counts.sum()), math.log(8 * eps))
+        # θ < 2 (mean − smallest)/smallest², in logarithms.
+        spread = (self._mean(self.y) - jnp.exp(self._log_smallest)).clip(0)
+        high = jnp.logaddexp(0, jnp.log(2 * spread) - 2 * self._log_smallest)
+        return lax.stop_gradient((low, high))
+
     def maximum(self) -> Fitted:
         """The highest local maximum, or γ = −1 if the likelihood is higher there."""
-        smallest, info = jnp.where(self.counts > 0, self.y, 1).min(), jnp.finfo(self.y.dtype)
-        low = jnp.maximum(-2 * jnp.log(self.counts.sum()), math.log(8 * info.eps))
-        high = jnp.log1p(2 * (self._mean(self.y) - smallest) / smallest**2)
-        high = jnp.minimum(high, 0.4 * largest_exponent(info.dtype))
-        steps = jnp.linspace(0, 1, _SCANNED, dtype=info.dtype)
-        grid = lax.stop_gradient(low + (high - low) * steps)  # of ln(1 + θ)
-        _, height, slope = lax.stop_gradient(self._profile(jnp.expm1(grid)))
-        peaks = (slope[:-1] > 0) & (slope[1:] <= 0)
-        heights = jnp.where(peaks, jnp.maximum(height[:-1], height[1:]), -jnp.inf)
-        cells = jnp.argsort(-heights)[:_REFINED]
-        real = peaks[cells]
+        low, high = self._bounds()
+        highest = _RANGE_USED * largest_exponent(self.y.dtype)
+        grid = low + (jnp.minimum(high, highest) - low) * jnp.linspace(
+            0, 1, _SCANNED, dtype=low.dtype
+        )
+        scanned = lax.stop_gradient(self._profile(jnp.expm1(grid)))
+
+        # Refine the highest few of the cells in which the likelihood turns down.
+        has_peak = (scanned.score[:-1] > 0) & (scanned.score[1:] <= 0)
+        heights = jnp.maximum(scanned.log_likelihood[:-1], scanned.log_likelihood[1:])
+        cells = jnp.argsort(-jnp.where(has_peak, heights, -jnp.inf))[:_REFINED]
+        is_peak = has_peak[cells]
 
         def score(s: Array) -> Array:
-            return jnp.where(real, self._profile(jnp.expm1(s))[2] * jnp.exp(s), s)
+            return jnp.where(is_peak, self._profile(jnp.expm1(s)).score, s)
 
-        ends = (jnp.where(real, grid[cells + j], 2 * j - 1) for j in (0, 1))
-        theta = jnp.expm1(root_between(score, *ends))
-        likelihoods = jnp.where(real, self._likelihood(theta), -jnp.inf)
+        # A cell with no peak solves s = 0 instead, so that its gradient stays finite.
+        starts = jnp.where(is_peak, grid[cells], -1)
+        ends = jnp.where(is_peak, grid[cells + 1], 1)
+        theta = jnp.expm1(root_between(score, starts, ends))
+        likelihoods = jnp.where(is_peak, self._profile(theta).log_likelihood, -jnp.inf)
         gamma, scale = self._at(theta[likelihoods.argmax()])
-        none = ~(likelihoods.max() > 0) & (self.size > 0) & ~self.is_censored
-        gamma = jnp.where(real.any(), gamma, jnp.nan)
-        return Fitted(jnp.where(none, -1, gamma), jnp.where(none, self.unit, scale))
+
+        # In this unit, the uniform law up to the largest value has a log-likelihood of 0.
+        is_uniform = ~(likelihoods.max() > 0) & (self.size > 0) & ~self.is_censored
+        gamma = jnp.where(is_uniform, -1, jnp.where(is_peak.any(), gamma, jnp.nan))
+        is_out_of_range = (high > highest) & ~(scanned.score[-1] <= 0)
+        has_underflowed = jnp.isinf(self._log_smallest) | jnp.isnan(self.y).any()
+        is_lost = is_out_of_range | has_underflowed
+        scale = jnp.where(is_uniform, self.unit, scale)
+        return Fitted(jnp.where(is_lost, jnp.nan, gamma), jnp.where(is_lost, jnp.nan, scale))
 
     def posterior_mean(self, least_points: int) -> Fitted:
         """The fit at the mean of θ over a grid, weighted by the likelihood."""
+        # The grid of Zhang and Stephens (2009), which is set by the largest value and a quartile.
         points = least_points + jnp.floor(jnp.sqrt(self.size))
         j = jnp.arange(1, least_points + math.isqrt(len(self.y)) + 1, dtype=self.y.dtype)
         quartile = self._ranked(self.size + 1 - jnp.floor(self.size / 4 + 0.5))
@@ -125,10 +169,12 @@ class Excesses(NamedTuple):
         if theta.dtype == jnp.float32:  # It needs a base near the maximum.
             base = theta[lax.stop_gradient(gains_over(base)).argmax()]
         weights = jax.nn.softmax(gains_over(base))
-        return self._at(jnp.where(self.size > 1, (weights * theta).sum(), jnp.nan))
+        is_defined = (self.size > 1) & (quartile > 0)
+        return self._at(jnp.where(is_defined, (weights * theta).sum(), jnp.nan))
 
     def _likelihood_of(self, gamma: Array) -> Array:
         """The mean log-likelihood at a γ > −1 and its best scale."""
+        # The scale must exceed −γ times the largest excess. The gap between them is solved for.
         floor = jnp.maximum(-gamma, 0)
         rest = jnp.where(gamma > 0, gamma * self.y, floor * (1 - self.y))
 
@@ -136,9 +182,10 @@ class Excesses(NamedTuple):
             ratios = self.y / (jnp.exp(log_gap) + rest)
             return jnp.log(self._mean(ratios) + gamma * self._event_mean(ratios))
 
-        least = jnp.full_like(gamma, -0.4 * largest_exponent(gamma.dtype))
+        least = jnp.minimum(self._log_smallest - 5, -0.4 * largest_exponent(gamma.dtype))
         gap = jnp.exp(root_between(score, least, 1 + jnp.log(self._mean(jnp.ones_like(rest)))))
-        scale, gamma = floor + gap, jnp.where(gamma == 0, 1e-20, gamma)
+        scale = floor + gap
+        gamma = jnp.where(gamma == 0, 1e-20, gamma)
         logs = jnp.where(gamma > -0.5, log1p(gamma * self.y / scale), log((gap + rest) / scale))
         return -jnp.log(scale) - self._mean(logs) / gamma - self._event_mean(logs)
 
@@ -155,6 +202,7 @@ class Excesses(NamedTuple):
 
     def interval(self, gamma: Array, z: Array) -> Array:
         """The γ ≥ −1 about the maximum whose profile likelihood is within z²/2 of it."""
+        # By Wilks's theorem, twice the fall in the log-likelihood is χ² with one degree of freedom.
         lowest = jnp.full_like(gamma, math.log(jnp.finfo(gamma.dtype).eps) / 2)
         best = jnp.maximum(jnp.log1p(gamma), lowest)  # All three are of ln(1 + γ).
         cut = self._likelihood_of(jnp.expm1(best)) - z**2 / (2 * self.size)

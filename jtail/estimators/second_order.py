@@ -105,7 +105,8 @@ def _spread(rho: Array) -> Array:
 
 def _steadier_tau(sample: EmpiricalTail) -> tuple[Array, Array]:
     """Which of τ = 0 and 1 varies ρ less over ⌊n^0.995⌋ … ⌊n^0.999⌋, and its ρ at the last."""
-    n_top, held = len(sample.values), sample.held_positives
+    n_top = len(sample.values)
+    held = sample.held_positives
     first, last = (_power_level(held, power, sample.dtype) for power in (0.995, 0.999))
     window = StretchSource(sample, first, math.ceil(n_top**0.999 - n_top**0.995) + 2)
     both = second_order_rho.bind(tau=jnp.arange(2, dtype=sample.dtype))
@@ -194,7 +195,8 @@ def _one_tau(tau: Real) -> Any:
 
 
 def _at_levels(sample: EmpiricalTail, rule: SecondOrderRule, k: Whole, tau: Real) -> SecondOrder:
-    held, usual = sample.held_positives, k is None and rule.k is None
+    held = sample.held_positives
+    usual = k is None and rule.k is None
     source: SampleSource
     if k is not None:
         source = SampleSource(sample, k)

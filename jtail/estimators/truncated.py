@@ -29,7 +29,8 @@ def _span(tail: Tail) -> Array:
 
 def _lean(z: Array) -> Array:
     """½ − (1/z − 1/(e^z − 1)): how far below ½ a density e^{−zv} on (0, 1) has its mean."""
-    near, far = jnp.where(z < _NEAR, z, 0), jnp.maximum(z, _NEAR)
+    near = jnp.where(z < _NEAR, z, 0)
+    far = jnp.maximum(z, _NEAR)
     series = near * polynomial(near * near, _BERNOULLI)
     return jnp.where(z < _NEAR, series, 0.5 - 1 / far + 1 / expm1(far))
 

@@ -3,8 +3,9 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jtail.backend.elementary import power_of_two_below
 from jtail.backend.types import Data, Real
 from jtail.contract.declaration import Law
 from jtail.contract.tail import Tail
@@ -31,11 +32,15 @@ class PWMFit(NamedTuple):
 
 
 def _pareto(a0: Array, a1: Array) -> PWMFit:
-    ratio = a1 / (a0 - a1)
+    """From the law's moments a_s = E X (1 − F(X))^s = C/(s + 1 − γ)."""
+    # A quotient's derivative squares its divisor, so work in a unit near a_0.
+    unit = power_of_two_below(lax.stop_gradient(jnp.where(jnp.abs(a0) > 0, jnp.abs(a0), 1)))
+    ratio = (a1 / unit) / (a0 / unit - a1 / unit)
     return PWMFit(1 - ratio, a0 * ratio)
 
 
 def _generalized_pareto(a0: Array, a1: Array) -> PWMFit:
+    """Here a_s = δ/((s + 1)(s + 1 − γ)) (Hosking and Wallis 1987)."""
     return _pareto(a0, 2 * a1)
 
 

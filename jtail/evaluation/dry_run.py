@@ -16,7 +16,8 @@ from jtail.contract.statistics import Arrays, Point, Running, Statistic
 from jtail.contract.tail import SecondOrderGiven, Tail
 from jtail.data.per_sample import SecondOrder
 
-_PASSES_IN_A_LOOP, _PASSES_OVER_AN_ARRAY = 20, 100
+_PASSES_IN_A_LOOP = 20
+_PASSES_OVER_AN_ARRAY = 100
 
 
 class DryRun:
@@ -24,8 +25,10 @@ class DryRun:
 
     def __init__(self, one: Array) -> None:
         """`one` stands for every answer that varies with the level."""
-        self._one, self._fixed = one, jnp.ones((), one.dtype)
-        self._trace, self._within_a_mean = jaxprs.current_trace(), False
+        self._one = one
+        self._fixed = jnp.ones((), one.dtype)
+        self._trace = jaxprs.current_trace()
+        self._within_a_mean = False
         self.needs = Requirements()
         self.parameters: list[Array] = []
         """Those of its recurrences, which hold only if they do not vary with the level."""
@@ -90,7 +93,8 @@ class DryRun:
         else:
             self._note(1, paths=True)
         self._note(by_rank=statistic.ranked and not statistic.linear_in_rank)
-        outer, self._within_a_mean = self._within_a_mean, True
+        outer = self._within_a_mean
+        self._within_a_mean = True
         terms = statistic.terms(Point(*[self._one] * len(Point._fields)))
         self._within_a_mean = outer
         return tuple(self._one * value for value in statistic.finish(terms))

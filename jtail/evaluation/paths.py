@@ -41,12 +41,19 @@ def nudge(dtype: DType) -> float:
     """Enough to make 0.1 × 30 count as 3."""
     return 4 * float(jnp.finfo(dtype).eps)
 
+def difference(upper: Array, lower: Array) -> Array:
+    """NaN where it is too small for a float. XLA would make it 0, which would pass for a tie."""
+    gap = upper - lower
+    return jnp.where((gap == 0) & (upper != lower), jnp.nan, gap)
+
+
 
 class SampleSource:
     """A `Source` on samples. Answers that vary with the level have two axes, others one."""
 
     def __init__(self, sample: EmpiricalTail, k: Array | None = None) -> None:
-        self.sample, self._every_level = sample, k is None
+        self.sample = sample
+        self._every_level = k is None
         k = sample.levels if k is None else k.astype(jnp.int32)
         self.exists = (k >= 1) & (k < sample.n_entries[None])
         self.k = jnp.clip(k, 1, len(sample.values) - 1)
@@ -93,12 +100,12 @@ class SampleSource:
 
     def excess(self, i: Array) -> Array:
         index = jnp.atleast_2d(i).astype(jnp.int32) - 1
-        value = rows(self.sample.values, index) - self.threshold()
+        value = difference(rows(self.sample.values, index), self.threshold())
         return jnp.where((index >= 0) & (index <= self.k), value, jnp.nan)
 
     def excesses(self) -> Array:
         inside = self.exists & (self.sample.levels <= self.k)
-        return jnp.where(inside, self.sample.values[:-1] - self.threshold(), 0)
+        return jnp.where(inside, difference(self.sample.values[:-1], self.threshold()), 0)
 
     @classmethod
     def for_one(cls) -> "type[SampleSource]":
@@ -121,11 +128,14 @@ class SampleSource:
         return self.sample.event_share(self.k)
 
     def statistic(self, statistic: Statistic) -> Arrays:
-        usable, unit = self._usable(statistic), self.sample.unit
+        usable = self._usable(statistic)
+        unit = self.sample.unit
         if isinstance(statistic, Running) and jnp.ndim(statistic.parameter):
             # A parameter estimated from the data may be undefined; keep that out of the sums.
-            known, statistic = jnp.isfinite(statistic.parameter), copy.copy(statistic)
-            usable, statistic.parameter = usable & known, jnp.where(known, statistic.parameter, 0)
+            known = jnp.isfinite(statistic.parameter)
+            statistic = copy.copy(statistic)
+            usable = usable & known
+            statistic.parameter = jnp.where(known, statistic.parameter, 0)
         values = (
             self._run(statistic)
             if has_recurrence(statistic)
@@ -139,10 +149,14 @@ class SampleSource:
 
     def _means(self, statistic: Statistic) -> Arrays:
         """The means from their definition, a few ranks i at a time."""
-        sample, k = self.sample, self.level()
-        logs, values = sample.logs, sample.scaled
-        log_threshold, threshold = self._at_level(logs[1:]), self._at_level(values[1:])
-        usable, ranks = self._usable(statistic), sample.levels.astype(sample.dtype)
+        sample = self.sample
+        k = self.level()
+        logs = sample.logs
+        values = sample.scaled
+        log_threshold = self._at_level(logs[1:])
+        threshold = self._at_level(values[1:])
+        usable = self._usable(statistic)
+        ranks = sample.levels.astype(sample.dtype)
 
         def terms(piece: Arrays) -> Arrays:
             i, log_i, log_value, value, *spacings = piece
@@ -204,8 +218,8 @@ class SampleSource:
         return SecondOrder(jnp.where(rho < 0, rho, jnp.nan), beta)
 
     def drift(self, second_order: SecondOrder) -> Array:
-        distance = jnp.log(self.positives()) - jnp.log(self.level())
-        return second_order.beta * jnp.exp(second_order.rho * distance)
+        log_period = jnp.log(self.positives()) - jnp.log(self.level())
+        return second_order.beta * jnp.exp(second_order.rho * log_period)
 
 
 class OneSampleSource(SampleSource):

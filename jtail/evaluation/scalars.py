@@ -27,7 +27,8 @@ class _OneLevel:
     """A source on one level of one sample, whose answers are single numbers."""
 
     def __init__(self, source: Source, needs: Requirements) -> None:
-        self._source, self._needs = source, needs
+        self._source = source
+        self._needs = needs
 
     def tail(self) -> Tail:
         source: Any = self
@@ -63,7 +64,8 @@ class _OneLevel:
 
 def _over_samples(function: Callable[..., Tree], sample: EmpiricalTail, *others: Tree) -> Tree:
     """Apply a function to each sample alone. A leaf with no axis of samples is shared."""
-    width, given = sample.values.shape[1], (sample, *others)
+    width = sample.values.shape[1]
+    given = (sample, *others)
     axes = jax.tree.map(lambda a: -1 if jnp.ndim(a) and a.shape[-1] == width else None, given)
     given = jax.tree.map(lambda a: a[..., 0] if jnp.ndim(a) and a.shape[-1] != width else a, given)
     return jax.vmap(function, axes, -1)(*given)

@@ -55,7 +55,9 @@ def _fused_scan(estimator: HasFormula, sample: EmpiricalTail) -> FusedScan:
     """
     recorder: Any = Recorder(SampleSource(sample))
     estimator.on(Tail(recorder, sample.dtype))
-    tape, moves, unit = recorder.tape, steps(sample), sample.unit[0]
+    tape = recorder.tape
+    moves = steps(sample)
+    unit = sample.unit[0]
     # Once a threshold has no logarithm no later one has, so a NaN can do the masking for free.
     moves = moves._replace(log_spacing=jnp.where(sample.positive[1:], moves.log_spacing, jnp.nan))
     recurrences = {

@@ -19,8 +19,10 @@ class TableSource(SampleSource):
     """A `Source` on a `CountedTail`. Every mean comes from its definition."""
 
     def __init__(self, sample: EmpiricalTail, k: Array) -> None:
-        self.sample, self._every_level = sample, False
-        k, held = k.astype(sample.dtype), sample.n_held[None]
+        self.sample = sample
+        self._every_level = False
+        k = k.astype(sample.dtype)
+        held = sample.n_held[None]
         self.exists = (k >= 1) & (k < held)
         self.k = jnp.where(self.exists, k, 1)
         # One more may be lost in rounding, and half is enough.
@@ -53,14 +55,19 @@ class TableSource(SampleSource):
         return statistic.finish(self._means(statistic))
 
     def _means(self, statistic: Statistic) -> Arrays:
-        sample, k, usable = self.sample, self.k, self._usable(statistic)
-        logs, values = sample.logs, sample.scaled
-        log_threshold, threshold = rows(logs, self._entry), rows(values, self._entry)
+        sample = self.sample
+        k = self.k
+        usable = self._usable(statistic)
+        logs = sample.logs
+        values = sample.scaled
+        log_threshold = rows(logs, self._entry)
+        threshold = rows(values, self._entry)
 
         def terms(piece: Arrays) -> Arrays:
             before, through, log_value, value = piece
             count = jnp.where(usable, jnp.minimum(through, k) - before, 0)
-            inside, i = count > 0, (before + (count + 1) / 2).clip(1, k)
+            inside = count > 0
+            i = (before + (count + 1) / 2).clip(1, k)
             lengths = log_value - log_threshold, value - threshold
             log_excess, excess = (
                 zero_nan_cotangent(jnp.where(inside, length, 1)) for length in lengths

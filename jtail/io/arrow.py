@@ -37,7 +37,9 @@ def with_a_mark(text: Column, most: int) -> list[int]:
 def distinct(column: Column) -> tuple[np.ndarray, list[Cell]]:
     """Each cell's place in a list of the distinct ones."""
     packed = as_arrow(column).combine_chunks().dictionary_encode(null_encoding="encode")
-    cells = packed.dictionary.to_pylist() + [None] * bool(packed.indices.null_count)
+    cells = packed.dictionary.to_pylist()
+    if packed.indices.null_count:
+        cells.append(None)
     return packed.indices.fill_null(len(cells) - 1).to_numpy(), cells
 
 
@@ -58,8 +60,10 @@ def plain_numbers(text: Column, convention: str, model: str) -> np.ndarray:
         if convention == "point" and not before + after:
             with contextlib.suppress(pyarrow.ArrowInvalid):
                 return chunk.cast("float64")
-        found = compute.struct_field(compute.extract_regex(chunk, pattern), "digits")
-        found = compute.replace_substring(compute.replace_substring(found, group, ""), mark, ".")
-        return found.cast("float64")
+        written = compute.struct_field(compute.extract_regex(chunk, pattern), "digits")
+        written = compute.replace_substring(
+            compute.replace_substring(written, group, ""), mark, "."
+        )
+        return written.cast("float64")
 
     return pyarrow.chunked_array(list(map(of_chunk, text.chunks)), "float64").to_numpy()

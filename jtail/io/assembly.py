@@ -10,6 +10,7 @@ from jtail.io import layout as layouts
 from jtail.io import rows as table_rows
 from jtail.io.cells import Cells
 from jtail.io.layout import Layout, cell_at
+from jtail.io.messages import Message, Option, ReadError
 from jtail.io.options import Options
 from jtail.io.report import Report
 from jtail.io.rows import Body
@@ -21,20 +22,26 @@ _ROLES = "by", "counts", "censored"
 def _chosen(layout: Layout, head: list[Row], options: Options) -> dict[str, int]:
     """The place of the column for each role that has one."""
     named = {role: getattr(options, role) for role in (*_ROLES, "column")}
-    found = {r: layouts.find_column(layout, n, f"--{r}") for r, n in named.items() if n is not None}
+    places = {
+        role: layouts.find_column(layout, name, role)
+        for role, name in named.items()
+        if name is not None
+    }
     if options.column is None:
-        found["column"] = layouts.only_numeric_column(layout, head, found.values())
-    for one, other in itertools.combinations(found, 2):
-        if found[one] == found[other]:
-            raise ValueError(f"--{one} and --{other} name the same column")
-    return found
+        places["column"] = layouts.only_numeric_column(layout, head, places.values())
+    for one, other in itertools.combinations(places, 2):
+        if places[one] == places[other]:
+            raise ReadError(Option(one), " and ", Option(other), " name the same column")
+    return places
 
 
 class Assembly:
     """The rows below a sheet's header. Places count the loose rows first, and then the bulk."""
 
     def __init__(self, sheet: Sheet, options: Options, report: Report) -> None:
-        self._sheet, self._options, self._report = sheet, options, report
+        self._sheet = sheet
+        self._options = options
+        self._report = report
         last = math.inf if options.last_line is None else options.last_line
         head = [row for row in sheet.head if row[0] <= last]
         rows = table_rows.filled(head, Report(), True)
@@ -47,7 +54,8 @@ class Assembly:
         )
         lines, bulk, loose = sheet.rest(list(self.roles.values()), self._body.width)
         if len(lines) and lines[-1] > last:
-            lines, bulk = lines[lines <= last], [column[: (lines <= last).sum()] for column in bulk]
+            lines = lines[lines <= last]
+            bulk = [column[: len(lines)] for column in bulk]
         every = table_rows.filled(head + loose, report, trailing=not len(lines))
         self._note_the_top(every)
         self._loose = self._screened(every[self.layout.start :])
@@ -60,20 +68,23 @@ class Assembly:
         self.order = None if in_order else np.argsort(self.lines, kind="stable")
 
     def _note_the_top(self, rows: list[Row]) -> None:
-        start, header = self.layout.start, self.layout.header
+        start = self.layout.start
+        header = self.layout.header
         above = [line for j, (line, _) in enumerate(rows[:start]) if j != header]
-        units = (
+        has_units = (
             header is not None and start > header + 1 and not layouts.is_commented(rows[header][1])
         )
-        self._report.drop("above the table", above[: len(above) - units])
-        self._report.drop("with units", above[len(above) - units :])
+        self._report.drop("above the table", above[:-1] if has_units else above)
+        self._report.drop("with units", above[-1:] if has_units else [])
         if self._sheet.names is None and header is None and self._options.header is None:
-            self._report.notes.append(
-                "found no header, so the first numbers are data; if not, give --header"
-            )
+            cause = "found no header, so the first numbers are data; if not, give "
+            self._report.notes.append(Message(cause, Option("header")))
 
     def _screened(self, rows: list[Row]) -> list[Row]:
-        body, kept, short, hashed = self._body, [], [], []
+        body = self._body
+        kept = []
+        short = []
+        hashed = []
         for line, row in rows:
             if body.is_comment(row):
                 self._report.drop("commented out with #", [line])
@@ -84,12 +95,16 @@ class Assembly:
                 hashed.append(line)
             kept.append((line, row))
         if short:
-            self._report.warnings.append(
-                f"line {short[0][0]} has {short[0][1]} cells, and the header "
-                f"{len(self.layout.names)} ({len(short)} such rows); cells may be misplaced"
+            line, width = short[0]
+            warning = Message(
+                f"line {line} has {width} cells, and the header {len(self.layout.names)} "
+                f"({len(short)} such rows); cells may be misplaced"
             )
+            self._report.warnings.append(warning)
         if hashed:
-            self._report.notes.append(f"kept line {hashed[0]}, which starts with #, as data")
+            self._report.notes.append(
+                Message(f"kept line {hashed[0]}, which starts with #, as data")
+            )
         return kept
 
     def name(self, role: str) -> str:

@@ -7,8 +7,9 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
+from jtail.io.messages import Option, ReadError, quoted
 from jtail.io.numbers import looks_numeric
-from jtail.io.options import Options, quoted
+from jtail.io.options import Options
 from jtail.io.sheet import Row
 
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "none": ""}
@@ -28,9 +29,12 @@ def split(lines: Iterable[str], delimiter: str, first: int = 1) -> Iterator[Row]
         for row in reader:
             yield reader.line_num + first - 1, row
     except csv.Error as error:
-        raise ValueError(
-            f"line {reader.line_num + first - 1} cannot be split into cells ({error}); check its "
-            "quotation marks, or give --delimiter"
+        line = reader.line_num + first - 1
+        raise ReadError(
+            f"line {line} cannot be split into cells ({error}); check its quotation marks, or "
+            "give ",
+            Option("delimiter"),
+            line=line,
         ) from None
 
 
@@ -58,7 +62,7 @@ def find_delimiter(text: str, options: Options) -> str:
     if options.delimiter is not None:
         delimiter = _NAMED.get(options.delimiter, options.delimiter)
         if len(delimiter) > 1 or delimiter in ('"', "\n", "\r"):
-            raise ValueError("--delimiter is one character, or tab, space or none")
+            raise ReadError(Option("delimiter"), " is one character, or tab, space or none")
         return delimiter
     if declared := DECLARATION.match(text):
         return declared[1]
@@ -93,8 +97,10 @@ def find_delimiter(text: str, options: Options) -> str:
             return ""
         if header is not None and delimiter == "," and ", " not in header:
             return delimiter
-        raise ValueError(
-            f"{quoted(body[0])} could be one number or several columns; give --delimiter none "
-            f"or --delimiter {'space' if delimiter == ' ' else delimiter}"
+        raise ReadError(
+            f"{quoted(body[0])} could be one number or several columns; give ",
+            Option("delimiter", "none"),
+            " or ",
+            Option("delimiter", "space" if delimiter == " " else delimiter),
         )
     return ""

@@ -6,6 +6,7 @@ import io
 import itertools
 import re
 
+from jtail.io.messages import Message, Option, ReadError
 from jtail.io.options import Options
 from jtail.io.unpacking import CHUNK, Bytes, chunks, spooled, start_of
 
@@ -49,18 +50,23 @@ def _first_undecodable(file: Bytes) -> bytes | None:
 
 
 def as_utf8(
-    file: Bytes, options: Options, remarks: list[str], stack: contextlib.ExitStack
+    file: Bytes, options: Options, remarks: list[Message], stack: contextlib.ExitStack
 ) -> Bytes:
     """A guess at a code page can change labels but not digits, and is announced."""
-    start, errors = start_of(file, 4096), "strict"
+    start = start_of(file, 4096)
+    errors = "strict"
     encoding = options.encoding or next((e for m, e in _MARKS.items() if start.startswith(m)), None)
+    # Latin text in UTF-16 has a zero in every other byte.
     if encoding is None and start.count(0) > len(start) / 4:
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     if encoding is None and (suspect := _first_undecodable(file)):
         names = [name for name in (options.column, options.by) if name]
-        encoding, errors = _legacy_encoding(start + suspect, names), "replace"
-        remarks.append(f"read the text as {encoding}; if labels look wrong, give --encoding")
+        encoding = _legacy_encoding(start + suspect, names)
+        errors = "replace"
+        cause = f"read the text as {encoding}; if labels look wrong, give "
+        remarks.append(Message(cause, Option("encoding")))
     file.seek(max(file.seek(0, 2) - 1, 0))
+    # Old DOS files end in Ctrl-Z, and old Mac files end their lines in a bare carriage return.
     padded = file.read(1) in b"\x1a\0"
     if encoding is None and not padded and not re.search(rb"\r(?!\n|$)", start_of(file, 4096)):
         return file
@@ -68,11 +74,11 @@ def as_utf8(
     try:
         text = io.TextIOWrapper(file, encoding or "utf-8", errors)
         parts = iter(lambda: text.read(CHUNK), "")
-        found = spooled((p.rstrip("\x1a\0").encode() for p in parts), stack)
+        converted = spooled((p.rstrip("\x1a\0").encode() for p in parts), stack)
         text.detach()
     except (UnicodeError, LookupError) as error:
-        raise ValueError(
-            f"the input is not text, xlsx, Parquet or .npy ({error}); if it is text, give "
-            "--encoding"
+        raise ReadError(
+            f"the input is not text, xlsx, Parquet or .npy ({error}); if it is text, give ",
+            Option("encoding"),
         ) from None
-    return found
+    return converted

@@ -8,7 +8,8 @@ import numpy as np
 
 from jtail.io import sheet as sheets
 from jtail.io.layout import label
-from jtail.io.options import Options, quoted
+from jtail.io.messages import Message, Option, ReadError, quoted
+from jtail.io.options import Options
 from jtail.io.sheet import Rest, Sheet
 from jtail.io.text import TextSheet
 from jtail.io.unpacking import Bytes, require_within_limit, start_of, unpacked
@@ -67,10 +68,10 @@ class _Parquet(Sheet):
         self._require_small(names)
         try:
             table = self._file.read(list(dict.fromkeys(names))).slice(len(self.head))
-            found = [table[name] for name in names]
+            bulk = [table[name] for name in names]
         except Exception as error:  # Arrow has many kinds.
             raise ValueError(f"cannot read the input as a Parquet file: {error}") from error
-        return Rest(np.arange(len(table), dtype=np.int32) + len(self.head) + 1, found, [])
+        return Rest(np.arange(len(table), dtype=np.int32) + len(self.head) + 1, bulk, [])
 
 
 def _workbook(file: Bytes, options: Options) -> Sheet:
@@ -78,13 +79,16 @@ def _workbook(file: Bytes, options: Options) -> Sheet:
 
     require_within_limit(file.seek(0, 2), "it")
     file.seek(0)
-    book, name = CalamineWorkbook.from_filelike(file), options.sheet
+    book = CalamineWorkbook.from_filelike(file)
+    name = options.sheet
     wanted = [n for n in book.sheet_names if name is None or name.lower() == n.lower()]
-    found = {n: s for n in wanted if (s := book.get_sheet_by_name(n)).height}
-    if len(found) != 1:
-        listed = ", ".join(map(quoted, found or book.sheet_names))
-        raise ValueError(f"choose one sheet that holds data with --sheet, from {listed}")
-    (sheet,) = found.values()
+    with_data = {n: s for n in wanted if (s := book.get_sheet_by_name(n)).height}
+    if len(with_data) != 1:
+        listed = ", ".join(map(quoted, with_data or book.sheet_names))
+        raise ReadError(
+            "choose one sheet that holds data with ", Option("sheet"), f", from {listed}"
+        )
+    (sheet,) = with_data.values()
     return Sheet(list(enumerate(sheet.to_python(skip_empty_area=False), start=1)))
 
 
@@ -109,7 +113,7 @@ _UNREAD = {
 }
 
 
-def open_sheet(options: Options, remarks: list[str], stack: contextlib.ExitStack) -> Sheet:
+def open_sheet(options: Options, remarks: list[Message], stack: contextlib.ExitStack) -> Sheet:
     """Open the input, which stays open until the stack closes."""
     file = unpacked(options.file, stack)
     start = start_of(file, 512)
@@ -117,6 +121,10 @@ def open_sheet(options: Options, remarks: list[str], stack: contextlib.ExitStack
         if start.startswith(signature):
             try:
                 return reader(file, options)
+            except ReadError as error:
+                raise ReadError(
+                    f"cannot read the input as {kind}: ", *error.message.parts
+                ) from None
             except Exception as error:  # Each library has its own kinds.
                 cause = " ".join(str(error).split())
                 raise ValueError(f"cannot read the input as {kind}: {cause}") from error

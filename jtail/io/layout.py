@@ -6,14 +6,15 @@ import unicodedata
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
+from jtail.io.messages import Option, ReadError, quoted
 from jtail.io.numbers import is_missing, looks_numeric, loose_unit, without_unit
-from jtail.io.options import Options, quoted
+from jtail.io.options import Options
 from jtail.io.sheet import Row, Sheet
 
-_DEEPEST_HEADER, _SEEN = 40, 500
-_SPOILED_NUMBER = re.compile(
-    r"^[#<>~]\S|\d[.,]\d|\b(?!19|20)\d{3,}"
-)  # such as #DIV/0!, <5 or about 3.5
+_DEEPEST_HEADER = 40
+_SEEN = 500
+# Such as #DIV/0!, <5 or "about 3.5".
+_FAULTY_NUMBER = re.compile(r"^[#<>~]\S|\d[.,]\d|\b(?!19|20)\d{3,}")
 _ONLY_A_NUMBER = re.compile(
     r"[<>~≤≥≈]=? ?\W?\d.*|\d[\d.,]* ?(\+|[kKM]|[mb]illion)|#[A-Z/0]+[!?]|#{3,}"
 )
@@ -40,13 +41,9 @@ def label(cell: Any) -> str:
     """A cell as a name. A workbook stores 2020 as 2020.0."""
     if isinstance(cell, float) and cell.is_integer():
         cell = int(cell)
-    text = (
-        ""
-        if cell is None
-        else cell.decode(errors="replace")
-        if isinstance(cell, bytes)
-        else str(cell)
-    )
+    elif isinstance(cell, bytes):
+        cell = cell.decode(errors="replace")
+    text = "" if cell is None else str(cell)
     return " ".join(unicodedata.normalize("NFC", text).split())
 
 
@@ -82,11 +79,10 @@ def _without_units(rows: list[Row]) -> list[Row]:
 def _holds_units(row: Sequence[Any], below: list[Row], numeric: list[int]) -> bool:
     """Whether a row beneath the names gives their units, and is no row of data."""
     own = [label(cell_at(row, j)) for j in numeric]
-    if not any(own) or any(map(looks_numeric, row)) or any(map(_SPOILED_NUMBER.search, own)):
+    if not any(own) or any(map(looks_numeric, row)) or any(map(_FAULTY_NUMBER.search, own)):
         return False
-    return all(_UNIT.fullmatch(text) and not is_missing(text) for text in own if text) and bool(
-        below
-    )
+    are_units = all(_UNIT.fullmatch(text) and not is_missing(text) for text in own if text)
+    return are_units and bool(below)
 
 
 def _is_labelled_as(row: Sequence[Any], below: list[Row]) -> bool:
@@ -98,13 +94,22 @@ def _is_labelled_as(row: Sequence[Any], below: list[Row]) -> bool:
 
 
 def _numeric_columns(rows: list[Row]) -> list[int]:
-    found = []
+    columns = []
     for j in range(max(len(row) for _, row in rows)):
         cells = [cell_at(row, j) for _, row in rows]
         numbers = sum(map(looks_numeric, cells))
         if numbers and numbers >= sum(map(_is_text, cells)):
-            found.append(j)
-    return found
+            columns.append(j)
+    return columns
+
+
+class _Candidate(NamedTuple):
+    """A row that may hold the names. The best is the greatest, field by field."""
+
+    has_no_number: bool
+    filled: int
+    reads_as_names: bool
+    place: int
 
 
 def _header(rows: list[Row], numeric: list[int], wanted: list[str]) -> int | None:
@@ -123,22 +128,31 @@ def _header(rows: list[Row], numeric: list[int], wanted: list[str]) -> int | Non
     after_gap = [j for j in top if 0 < j < 10 and rows[j][0] > rows[j - 1][0] + 1]
     in_words = [j for j in after_gap if not any(c.isdigit() for c in "".join(map(label, top[j])))]
     first = next((j for j in in_words if count(_is_text, top[j]) == len(numeric)), 0)
-    candidates: list[tuple[bool, int, bool, int]] = []
+    candidates: list[_Candidate] = []
     for place, row in top.items():
-        numbers, full = count(looks_numeric, row), _filled(row) >= usual
-        if place >= first and count(_is_text, row) and (full or not numbers):
-            is_name = not any(_SPOILED_NUMBER.search(label(cell_at(row, j))) for j in numeric)
-            if any(_ONLY_A_NUMBER.fullmatch(label(cell_at(row, j))) for j in numeric[:1]) and (
-                count(_is_text, row) == 1 and full
-            ):
+        if place < first:
+            continue
+        numbers = count(looks_numeric, row)
+        is_full = _filled(row) >= usual
+        if count(_is_text, row) and (is_full or not numbers):
+            texts = [label(cell_at(row, j)) for j in numeric]
+            if _ONLY_A_NUMBER.fullmatch(texts[0]) and count(_is_text, row) == 1 and is_full:
                 break  # It is data, and will be refused as such.
-            follows = bool(candidates) and candidates[-1][1:] == (_filled(row), True, place - 1)
+            # Right below a row of names, a row of words may be their units, or the first data.
+            follows_names = bool(candidates) and candidates[-1][1:] == (
+                _filled(row),
+                True,
+                place - 1,
+            )
             below = rows[place + 1 :]
-            if not (follows and (_holds_units(row, below, numeric) or _is_labelled_as(row, below))):
-                candidates.append((not numbers, _filled(row), is_name, place))
-        if place >= first and numbers and (full or candidates):
+            if not (
+                follows_names and (_holds_units(row, below, numeric) or _is_labelled_as(row, below))
+            ):
+                reads_as_names = not any(map(_FAULTY_NUMBER.search, texts))
+                candidates.append(_Candidate(not numbers, _filled(row), reads_as_names, place))
+        if numbers and (is_full or candidates):
             break
-    return max(candidates)[-1] if candidates else None
+    return max(candidates).place if candidates else None
 
 
 def _first_data(rows: list[Row]) -> int:
@@ -152,7 +166,8 @@ def _commented_names(comments: list[Row], width: int) -> tuple[int, list[str]] |
     """The last of the opening comments, if it names the columns."""
     for place in reversed(range(len(comments))):
         first, *others = map(label, comments[place][1])
-        names = [first.lstrip("# "), *others][first == "#" and len(others) >= width :]
+        hash_stands_alone = first == "#" and len(others) >= width
+        names = others if hash_stands_alone else [first.lstrip("# "), *others]
         if any(names):
             fits = len(names) == width and not any(map(looks_numeric, names))
             return (place, names) if fits and (width > 1 or " " not in names[0]) else None
@@ -170,7 +185,8 @@ def is_commented(row: Sequence[Any]) -> bool:
 
 def find_layout(rows: list[Row], sheet: Sheet, options: Options) -> Layout:
     """The layout, from the first rows that are not empty."""
-    names, delimiter = sheet.names, sheet.delimiter
+    names = sheet.names
+    delimiter = sheet.delimiter
     if not rows:
         raise ValueError("the input holds no data")
     if len(rows) == 1 and names is None and not any(map(looks_numeric, rows[0][1])):
@@ -183,33 +199,37 @@ def find_layout(rows: list[Row], sheet: Sheet, options: Options) -> Layout:
         skipped = 0  # Those are labels, such as #17.
     given = rows[skipped : skipped + _SEEN]
     seen = _without_units(given)
-    numeric, place = _numeric_columns(seen), None
+    numeric = _numeric_columns(seen)
+    place = None
     if options.header is None:
         wanted = options.column, options.by, options.counts, options.censored
         place = _header(seen, numeric, [name for name in wanted if name])
     elif options.header:
         place = next((j for j, row in enumerate(given) if row[0] == options.header), None)
         if place is None:
-            raise ValueError(
-                f"--header names line {options.header}, which is empty or too far down"
+            raise ReadError(
+                Option("header"), f" names line {options.header}, which is empty or too far down"
             )
     if place is None:
         start = _first_data(seen)
         widths = sorted(len(row) for _, row in seen[start:])
         width = widths[len(widths) // 2]
         named = None if options.header == 0 else _commented_names(rows[:skipped], width)
-        header, found = named or (None, [""] * width)
-        return Layout(found, numeric, skipped + start, header)
-    found, start = list(map(label, given[place][1])), place + 1
+        header, column_names = named or (None, [""] * width)
+        return Layout(column_names, numeric, skipped + start, header)
+    column_names = list(map(label, given[place][1]))
+    start = place + 1
     if start < len(seen) and _holds_units(seen[start][1], seen[start + 1 :], numeric):
         start += 1
     below = seen[start:]
     # R writes no name above its row labels.
-    longer = below and all(len(row) == len(found) + 1 and label(row[-1]) for _, row in below)
+    longer = below and all(len(row) == len(column_names) + 1 and label(row[-1]) for _, row in below)
     split_numbers = all(label(cell).isdecimal() for _, row in below for cell in row[-2:])
     if longer and _counts_or_names(below) and not (split_numbers and delimiter == ","):
-        found.insert(0, "")
-    return Layout(found, _numeric_columns(below) if below else [], skipped + start, skipped + place)
+        column_names.insert(0, "")
+    return Layout(
+        column_names, _numeric_columns(below) if below else [], skipped + start, skipped + place
+    )
 
 
 def _counts_or_names(rows: list[Row]) -> bool:
@@ -232,12 +252,15 @@ def find_column(layout: Layout, wanted: str, option: str) -> int:
         if len(matches) == 1:
             return matches[0]
         if matches:
-            numbers = " or ".join(str(j + 1) for j in matches)
-            raise ValueError(f"several columns are named {quoted(name)}; give {option} {numbers}")
+            others = "".join(f" or {j + 1}" for j in matches[1:])
+            cause = f"several columns are named {quoted(name)}; give "
+            raise ReadError(cause, Option(option, matches[0] + 1), others)
     if name.isdecimal() and 1 <= int(name) <= len(layout.names):
         return int(name) - 1
     listed = _listed(layout, range(len(layout.names)))
-    raise ValueError(f"there is no column {quoted(name)}; give {option} one of {listed}")
+    raise ReadError(
+        f"there is no column {quoted(name)}; give ", Option(option), f" one of {listed}"
+    )
 
 
 def _listed(layout: Layout, columns: Sequence[int]) -> str:
@@ -259,16 +282,16 @@ def _only_counts_rows(cells: list[Any]) -> bool:
 
 def only_numeric_column(layout: Layout, rows: list[Row], taken: Collection[int]) -> int:
     """The column to fit when none is named."""
-    rows, free = rows[:_SEEN], [j for j in range(len(layout.names)) if j not in taken]
+    rows = rows[:_SEEN]
+    free = [j for j in range(len(layout.names)) if j not in taken]
     cells = {j: [cell_at(row, j) for _, row in rows] for j in free}
     columns = [j for j in layout.numeric if j in free]
     unnamed_index = any(layout.names) and not layout.names[0] and _counts_or_names(rows)
     if len(columns) > 1 and columns[0] == 0 and unnamed_index:
         columns = columns[1:]
     if not columns:
-        raise ValueError(
-            "no column holds numbers; if the columns were split wrongly, give --delimiter"
-        )
+        cause = "no column holds numbers; if the columns were split wrongly, give "
+        raise ReadError(cause, Option("delimiter"))
     if len(columns) > 1:
         units = units_of(rows, len(layout.names))
         told = "".join(
@@ -276,15 +299,18 @@ def only_numeric_column(layout: Layout, rows: list[Row], taken: Collection[int])
             for j in columns[:15]
             if (unit := units[j])
         )
-        raise ValueError(
-            f"several columns hold numbers{told}; give --column one of {_listed(layout, columns)}"
+        raise ReadError(
+            f"several columns hold numbers{told}; give ",
+            Option("column"),
+            f" one of {_listed(layout, columns)}",
         )
     digits = {j: sum("9" in shape(cell) for cell in cells[j]) for j in free if j != columns[0]}
     if any(digits.values()) and _only_counts_rows(cells[columns[0]]):
         other = max(digits, key=digits.__getitem__)
-        raise ValueError(
+        raise ReadError(
             f"only {quoted(describe(layout, columns[0]))} holds plain numbers, and they look like "
             f"row numbers or years, while {quoted(describe(layout, other))} holds "
-            f"{quoted(label(cells[other][0]))} on line {rows[0][0]}; give --column"
+            f"{quoted(label(cells[other][0]))} on line {rows[0][0]}; give ",
+            Option("column"),
         )
     return columns[0]

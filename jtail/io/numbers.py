@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jtail.io.options import quoted
+from jtail.io.messages import Message, Option, ReadError, quoted
 
 _MISSING = {
     "",
@@ -30,6 +30,7 @@ _MISSING = {
     "none",
 }
 _UNIT = r"(?:[A-Z]{0,2}[$€£¥₹]|USD|EUR|GBP|CHF|JPY|DKK|SEK|NOK|CAD|AUD|[kK]r\.?)"
+# A number with its sign, currency and accountants' brackets, as in "($1,200.50)" or "5,3 %".
 _WRAPPED = re.compile(
     rf"(?P<sign>[-+]?) ?(?P<before>{_UNIT})? ?(?P<open>\(?) ?(?P<inner>{_UNIT})? ?(?P<sign2>[-+]?)"
     rf"(?P<digits>[\d.,][\d.,' ]*?)(?P<exponent>[eEdD][-+]?\d+)?(?P<minus>-?) ?"
@@ -49,6 +50,7 @@ _LOOKALIKES = str.maketrans(
     }
 )
 MARKS = {"point": (".", ","), "comma": (",", ".")}
+# The digits, with groups of three or, as in India, of two.
 GRAMMARS = {
     name: re.compile(
         rf"(?:\d+|(?!0)\d{{1,3}}([{group}' ])(?:\d{{2,3}}\1)*\d{{3}})(?:[{mark}]\d*)?|[{mark}]\d+"
@@ -56,6 +58,7 @@ GRAMMARS = {
     for name, (mark, group) in MARKS.items()
 }
 _SIMPLE = re.compile(r"-?\d+(\.\d+)?(e[-+]?\d+)?", re.ASCII)
+# A number with any short text before or after it, as in "12 kg".
 _AFFIXED = re.compile(
     r"(?P<before>[^\s\d<>~=#+-]{1,4}\s|[^\W\d]{1,3}\.|[A-Z]{0,2}[^\w\s<>~=#+(*.,'\"-]\s?|)"
     r"(?P<number>[-+−]?\d(?:[\d.,'’\s]*\d)?(?:[.,/][-–]{1,2})?)"
@@ -87,16 +90,16 @@ def read_number(cell: Any, convention: str) -> tuple[float, str] | None:
     )
     if text.lower().lstrip("+-") in ("inf", "infinity"):
         return -math.inf if text[0] == "-" else math.inf, ""
-    found = _WRAPPED.fullmatch(_NO_CENTS.sub(r"\g<1>00", " ".join(text.removesuffix("/-").split())))
-    if not found or bool(found["open"]) != bool(found["close"]):
+    parts = _WRAPPED.fullmatch(_NO_CENTS.sub(r"\g<1>00", " ".join(text.removesuffix("/-").split())))
+    if not parts or bool(parts["open"]) != bool(parts["close"]):
         return None
-    signs = found["sign"] + found["sign2"] + found["minus"] + found["open"]
-    if len(signs) > 1 or not GRAMMARS[convention].fullmatch(found["digits"]):
+    signs = parts["sign"] + parts["sign2"] + parts["minus"] + parts["open"]
+    if len(signs) > 1 or not GRAMMARS[convention].fullmatch(parts["digits"]):
         return None
     mark = MARKS[convention][0]
-    digits = "".join("." if c == mark else c for c in found["digits"] if c.isdigit() or c == mark)
-    unit = found["before"] or found["inner"] or found["after"] or ""
-    exponent = int((found["exponent"] or "e0")[1:]) - 2 * (unit == "%")
+    digits = "".join("." if c == mark else c for c in parts["digits"] if c.isdigit() or c == mark)
+    unit = parts["before"] or parts["inner"] or parts["after"] or ""
+    exponent = int((parts["exponent"] or "e0")[1:]) - 2 * (unit == "%")
     return float(f"{'-' if signs in ('-', '(') else ''}{digits}e{exponent}"), unit
 
 
@@ -109,7 +112,7 @@ def decimal_mark(
     cells: Sequence[Any],
     lines: Sequence[int] | np.ndarray,
     delimiter: str | None,
-    remarks: list[str],
+    remarks: list[Message],
 ) -> str:
     """The decimal mark, from the cells that can be read in only one way."""
     proof: dict[str, int] = {}
@@ -123,23 +126,30 @@ def decimal_mark(
                 doubtful.append(j)
     if len(proof) == 2:
         first, second = (f"{quoted(cells[j])} on line {lines[j]}" for j in proof.values())
-        raise ValueError(
-            f"the column mixes decimal marks: {first}, and {second}. Mend the file, or give "
-            "--decimal with --skip-invalid"
+        raise ReadError(
+            f"the column mixes decimal marks: {first}, and {second}. Mend the file, or give ",
+            Option("decimal"),
+            " with ",
+            Option("skip_invalid", True),
         )
     if proof or not doubtful:
         return next(iter(proof), "point")
     # Three decimals on every value is how programs print; thousands would leave some without.
     every = len(doubtful) == sum(map(looks_numeric, cells))
     if every and delimiter != ";" and all(_SIMPLE.fullmatch(cells[j].strip()) for j in doubtful):
-        remarks.append(
+        cause = (
             f"read {quoted(cells[doubtful[0]])} with a decimal point; if it marks thousands, give "
-            "--decimal comma"
         )
+        remarks.append(Message(cause, Option("decimal", "comma")))
         return "point"
-    raise ValueError(
-        f"{quoted(cells[doubtful[0]])} on line {lines[doubtful[0]]} could have a decimal mark or "
-        "a thousands separator; give --decimal point or --decimal comma"
+    line = int(lines[doubtful[0]])
+    raise ReadError(
+        f"{quoted(cells[doubtful[0]])} on line {line} could have a decimal mark or a thousands "
+        "separator; give ",
+        Option("decimal", "point"),
+        " or ",
+        Option("decimal", "comma"),
+        line=line,
     )
 
 
@@ -147,20 +157,20 @@ def loose_unit(cells: Sequence[Any]) -> tuple[str, str] | None:
     """The text before and after the number, if most cells share some that is no known currency."""
     filled = [cell for cell in cells if not is_missing(cell)]
     texts = (cell.strip() for cell in filled if isinstance(cell, str) and not looks_numeric(cell))
-    found = collections.Counter(
+    counts = collections.Counter(
         (m["before"].strip(), m["after"].strip())
         for m in map(_AFFIXED.fullmatch, texts)
         if m and looks_numeric(m["number"]) and not re.match(r"0\d", m["number"])
     )
-    return next((unit for unit, count in found.items() if 2 * count > len(filled)), None)
+    return next((unit for unit, count in counts.items() if 2 * count > len(filled)), None)
 
 
 def without_unit(cell: Any, unit: tuple[str, str] | None) -> Any:
     """The number in a cell that has this unit. Any other cell is left as it is."""
-    found = unit and isinstance(cell, str) and _AFFIXED.fullmatch(cell.strip())
+    parts = unit and isinstance(cell, str) and _AFFIXED.fullmatch(cell.strip())
     return (
-        found["number"]
-        if found and (found["before"].strip(), found["after"].strip()) == unit
+        parts["number"]
+        if parts and (parts["before"].strip(), parts["after"].strip()) == unit
         else cell
     )
 
@@ -169,13 +179,15 @@ def parse(
     cells: Sequence[Any], lines: Sequence[int] | np.ndarray, convention: str
 ) -> tuple[np.ndarray, list[int], str]:
     """The values, with NaN for the rest; the places of cells that are not numbers; the unit."""
-    values, invalid = np.full(len(cells), math.nan), []
+    values = np.full(len(cells), math.nan)
+    invalid = []
     units: dict[str, int] = {}
     for j, cell in enumerate(cells):
-        if found := read_number(cell, convention):
-            values[j] = found[0]
-            if found[0] and not math.isnan(found[0]):
-                units.setdefault(found[1], j)
+        if number := read_number(cell, convention):
+            value, unit = number
+            values[j] = value
+            if value and not math.isnan(value):  # Zero is the same in every unit.
+                units.setdefault(unit, j)
         elif not is_missing(cell):
             invalid.append(j)
     if "%" not in units:

@@ -1,4 +1,4 @@
-"""What a caller can say about a file, and how its text is shown in messages."""
+"""What a caller can say about a file."""
 
 import os
 from collections.abc import Sequence
@@ -27,9 +27,3 @@ class Options(NamedTuple):
     missing: Sequence[str] = ()
     totals: str | None = None
     skip_invalid: bool = False
-
-
-def quoted(text: object) -> str:
-    """A cell or a name from a file, for a message."""
-    text = "".join(c if c.isprintable() or c == "\xa0" else ascii(c)[1:-1] for c in str(text))
-    return f"'{text}'" if len(text) <= 40 else f"'{text[:37]}...'"

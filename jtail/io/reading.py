@@ -1,6 +1,5 @@
 """The command line's reader, for Python."""
 
-import re
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -8,21 +7,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jtail.io.columns import read_table
+from jtail.io.columns import Table, read_table
 from jtail.io.options import Options, Source
 
 
-def _in_python(message: str) -> str:
-    """A message, with each flag as the argument of the same name."""
+def _column(name_or_number: str | int | None) -> str | None:
+    return None if name_or_number is None else str(name_or_number)
 
-    def argument(found: re.Match[str]) -> str:
-        name, value = found[1].replace("-", "_"), found[2]
-        if name == "skip_invalid":
-            return "skip_invalid=True"
-        return f"{name}={value or ''}" if not value or value[-1].isdigit() else f"{name}={value!r}"
 
-    values = r"(?:[ =](point|comma|none|space|keep|drop|-?\d[\d.e+]*(?<!\.)|,$))?"
-    return re.sub(rf"--([a-z]+(?:-[a-z]+)?){values}", argument, message)
+def _require_one_of(name: str, value: str | None, first: str, second: str) -> None:
+    if value not in (None, first, second):
+        raise ValueError(f"{name} must be {first!r} or {second!r}; got {value!r}")
+
+
+def _as_pandas(table: Table, by: str | None) -> Any:
+    """A Series of the values, or a DataFrame if there are further columns."""
+    index = pd.Index(table.lines, name="line", copy=False)
+    if table.groups is not None:
+        labels = pd.Categorical.from_codes(*table.groups).remove_unused_categories()
+        index = pd.MultiIndex.from_arrays([labels, index], names=[by, "line"])
+    values = pd.Series(table.values, index, name=table.name, copy=False)
+    further = {"counts": table.counts, "censored": table.censored}
+    further = {name: column for name, column in further.items() if column is not None}
+    return pd.DataFrame({"x": values} | further) if further else values
 
 
 def read(
@@ -85,35 +92,33 @@ def read(
     >>> jtail.read(io.StringIO("claim;paid\\nA;1.200,50 €\\nB;310,00 €\\n")).tolist()
     [1200.5, 310.0]
     """
-    for name, value, choices in (
-        ("decimal", decimal, ("point", "comma")),
-        ("totals", totals, ("keep", "drop")),
-    ):
-        if value is not None and value not in choices:
-            raise ValueError(f"{name} must be {choices[0]!r} or {choices[1]!r}; got {value!r}")
-    first, second, third, fourth = (
-        c if c is None else str(c) for c in (column, by, counts, censored)
+    _require_one_of("decimal", decimal, "point", "comma")
+    _require_one_of("totals", totals, "keep", "drop")
+    options = Options(
+        file=path,
+        column=_column(column),
+        by=_column(by),
+        counts=_column(counts),
+        censored=_column(censored),
+        decimal=decimal,
+        delimiter=delimiter,
+        encoding=encoding,
+        header=header,
+        last_line=last_line,
+        sheet=sheet,
+        missing=list(map(str, np.ravel(missing))),
+        totals=totals,
+        skip_invalid=skip_invalid,
     )
-    how = decimal, delimiter, encoding, header, last_line, sheet
-    codes = list(map(str, np.ravel(missing)))
-    try:
-        table = read_table(
-            Options(path, first, second, third, fourth, *how, codes, totals, skip_invalid)
-        )
-    except ValueError as error:
-        raise ValueError(_in_python(str(error))) from None
-    index = pd.Index(table.lines, name="line", copy=False)
-    if table.groups is not None:
-        labels = pd.Categorical.from_codes(*table.groups).remove_unused_categories()
-        index = pd.MultiIndex.from_arrays([labels, index], names=[second, "line"])
-    marks = {"counts": table.counts, "censored": table.censored}
-    found = pd.Series(table.values, index, name=table.name, copy=False)
-    if counts is not None or censored is not None:
-        found = pd.DataFrame({"x": found} | {n: a for n, a in marks.items() if a is not None})
-    if not dependent and (absent := np.isnan(table.values)).any():
-        found = found[~absent]
-    told = {kind: list(map(_in_python, getattr(table, kind))) for kind in ("remarks", "warnings")}
-    found.attrs.update(told)
-    for message in filter(None, ["; ".join(told["remarks"]), *told["warnings"]]):
+    table = read_table(options)
+    data = _as_pandas(table, options.by)
+    is_missing = np.isnan(table.values)
+    if is_missing.any() and not dependent:
+        data = data[~is_missing]
+
+    remarks = [remark.worded() for remark in table.remarks]
+    cautions = [warning.worded() for warning in table.warnings]
+    data.attrs.update(remarks=remarks, warnings=cautions)
+    for message in filter(None, ["; ".join(remarks), *cautions]):
         warnings.warn(message, stacklevel=2)
-    return found
+    return data

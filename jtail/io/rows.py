@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Iterable, Sequence
 
 from jtail.io.layout import Layout, cell_at, is_commented, label, shape, units_of
+from jtail.io.messages import Option, ReadError
 from jtail.io.numbers import is_missing, looks_numeric, without_unit
 from jtail.io.report import Report
 from jtail.io.sheet import Cell, Row
@@ -15,26 +16,27 @@ _USUAL = 0.8
 
 def filled(rows: Iterable[Row], report: Report, trailing: bool) -> list[Row]:
     """Those that are not blank. Blank lines at the very end are no rows."""
-    found: list[Row] = []
+    kept: list[Row] = []
     blank: list[int] = []
     for line, row in rows:
         if any(cell is not None and str(cell).strip() for cell in row):
             report.drop("with no cells filled", blank)
             blank = []
-            found.append((line, row))
+            kept.append((line, row))
         elif len(row) and not isinstance(row[0], str):  # a stored null
             report.drop("with no value", [line])
         else:
             blank.append(line)
     report.drop("with no cells filled", [] if trailing else blank)
-    return found
+    return kept
 
 
 class Body:
     """What the rows of a table are usually like, from its first ones."""
 
     def __init__(self, layout: Layout, rows: list[Row], delimiter: str | None) -> None:
-        self._layout, self._delimiter = layout, delimiter
+        self._layout = layout
+        self._delimiter = delimiter
         self._units = units_of(rows, len(layout.names))
         self._hashed = sum(is_commented(row) for _, row in rows) > _LABELS_WITH_A_HASH * len(rows)
         data = [row for _, row in rows[:500] if any(self._numbers(row))] or [rows[0][1]]
@@ -43,6 +45,7 @@ class Body:
         named = [row for row in data if len(row) == len(layout.names)]
         self._last_may_be_blank = any(not label(row[-1]) for row in named)
         self._all_padded = self.width > len(layout.names) and not named
+        # The usual shape of each column of labels.
         self._shapes = {}
         # Beside other numbers, those of the first column may be labels too.
         amounts = [j for j in layout.numeric if j or len(layout.numeric) == 1]
@@ -85,6 +88,7 @@ class Body:
         numbers = self._numbers(row)
         if not any(numbers):
             return False
+        # A number in a column of words shows that cells have moved.
         moved = any(
             number and j not in self._layout.numeric for j, number in enumerate(numbers[1:], 1)
         )
@@ -92,15 +96,20 @@ class Body:
             moved = any(map(label, row[width:])) or self._last_may_be_blank or self._all_padded
         if moved or (self._delimiter == " " and len(row) < width):
             others = "header" if any(self._layout.names) else "others"
-            raise ValueError(
+            raise ReadError(
                 f"line {line} has {len(row)} cells, and the {others} {width}; put quotation marks "
-                "around a cell that holds the delimiter, or give --header or --last-line"
+                "around a cell that holds the delimiter, or give ",
+                Option("header"),
+                " or ",
+                Option("last_line"),
+                line=line,
             )
         return len(row) < width
 
     def starts_a_table(self, row: Sequence[Cell], after_a_gap: bool) -> bool:
         """Whether a row is the header of another table."""
-        texts, names = [label(cell) for cell in row], self._layout.names
+        texts = [label(cell) for cell in row]
+        names = self._layout.names
         words = [text for text in texts if text and not is_missing(text)]
         if any(self._numbers(row)) or self.repeats_the_header(row) or len(words) < 2:
             return False

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from jtail.io.messages import Message, Option, ReadError
 from jtail.io.report import Report
 
 _NINES = np.array([10.0**digits - 1 for digits in range(3, 13)])
@@ -20,24 +21,31 @@ def check_codes(values: np.ndarray, lines: np.ndarray, report: Report) -> None:
     """Refuse an extreme such as 999999 that stands far from the rest, and warn of one repeated."""
     for sign, codes in ((1, _HIGH_CODES), (-1, _LOW_CODES)):
         extreme = values.max() if sign > 0 else values.min()
-        if not np.isclose(extreme, codes, rtol=1e-12).any() or (at := values == extreme).all():
+        if not np.isclose(extreme, codes, rtol=1e-12).any():
             continue
-        others, count = sign * values[~at], int(at.sum())
-        apart = sign * extreme > _FAR * others.max() and (
-            sign > 0 or extreme < -9 or others.max() < 0
+        is_extreme = values == extreme
+        if is_extreme.all():
+            continue
+        count = int(is_extreme.sum())
+        others = sign * values[~is_extreme]
+        is_large = abs(extreme) > 9
+        # −1 and −9 are codes only among values that are all positive.
+        is_far = sign * extreme > _FAR * others.max() and (is_large or others.max() < 0)
+        is_piled = count > 1 and count > np.count_nonzero(others == others.max())
+
+        line = int(lines[is_extreme.argmax()])
+        parts = (
+            f"{count} value{'s are' if count > 1 else ' is'} {extreme:.15g} (line {line}), which "
+            "may be a code for a missing value; give ",
+            Option("missing", float(extreme)),
+            " to drop such rows, or ",
+            Option("missing", "none"),
+            " to keep them",
         )
-        repeated = (
-            count > 1 and count > np.count_nonzero(others == others.max()) and abs(extreme) > 9
-        )
-        message = (
-            f"{count} value{'s are' if count > 1 else ' is'} {extreme:.15g} (line "
-            f"{lines[at.argmax()]}), which may be a code for a missing value; give "
-            f"--missing={extreme:.15g} to drop such rows, or --missing=none to keep them"
-        )
-        if apart and abs(extreme) > 9:
-            raise ValueError(message)
-        if repeated or (apart and count > 1):
-            report.warnings.append(message)
+        if is_far and is_large:
+            raise ReadError(*parts, line=line)
+        if (is_piled and is_large) or (is_far and count > 1):
+            report.warnings.append(Message(*parts))
 
 
 def is_numberlike(text: str) -> bool:

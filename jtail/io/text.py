@@ -4,37 +4,51 @@ import contextlib
 import io
 import itertools
 from collections.abc import Generator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jtail.io import sheet as sheets
 from jtail.io.delimited import DECLARATION, find_delimiter, split
 from jtail.io.encoding import as_utf8
+from jtail.io.messages import Message, Option, ReadError
 from jtail.io.options import Options
 from jtail.io.sheet import Cell, Rest, Row, Sheet
 from jtail.io.unpacking import Bytes, start_of
 
-_STRETCH, _SNIFFED = 2**16, 1500
-_NOT_TEXT = "the input is not text, xlsx, Parquet or .npy; if it is text, give --encoding"
+_STRETCH = 2**16
+_SNIFFED = 1500
+_NOT_TEXT = "the input is not text, xlsx, Parquet or .npy; if it is text, give ", Option("encoding")
+_LINE_FEED = ord("\n")
+_HASH = ord("#")
+
+
+class _Lines(NamedTuple):
+    """What one pass over the bytes shows."""
+
+    total: int
+    has_quotes: bool
+    starting_with_a_hash: list[int]
 
 
 class TextSheet(Sheet):
     delimiter: str
 
     def __init__(
-        self, file: Bytes, options: Options, remarks: list[str], stack: contextlib.ExitStack
+        self, file: Bytes, options: Options, remarks: list[Message], stack: contextlib.ExitStack
     ) -> None:
         self._file = as_utf8(file, options, remarks, stack)
         if b"\0" in start_of(self._file):
-            raise ValueError(_NOT_TEXT)
+            raise ReadError(*_NOT_TEXT)
         start = start_of(self._file).decode(errors="ignore").replace("\ufeff", "")
         start = "".join(itertools.islice(io.StringIO(start, newline=None), _SNIFFED))
-        self.delimiter, self._last = find_delimiter(start, options), options.last_line
+        self.delimiter = find_delimiter(start, options)
+        self._last = options.last_line
         with contextlib.closing(self._rows()) as rows:
             self.head = list(itertools.islice(rows, sheets.HEAD))
             self._is_whole = len(self.head) < sheets.HEAD
-        self.head = self.head[bool(DECLARATION.match(start)) :]
+        if DECLARATION.match(start):  # Excel's "sep=;" is no row.
+            self.head = self.head[1:]
 
     def _rows(self) -> Generator[Row, None, None]:
         self._file.seek(0)
@@ -44,27 +58,33 @@ class TextSheet(Sheet):
         finally:
             text.detach()
 
-    def _index(self) -> tuple[int, bool, list[int]]:
-        """Note where lines start. Give their number, whether any has quotes, and those with a #."""
+    def _index(self) -> _Lines:
+        """Note how many lines end before each stretch of the file, so that `row` can find any."""
         self._file.seek(0)
-        counts, quotes, marked, last = [0], False, [], b"\n"
+        counts = [0]
+        has_quotes = False
+        hashed: list[int] = []
+        last_byte = b"\n"
         for stretch in iter(lambda: self._file.read(_STRETCH), b""):
             if b"\0" in stretch:
-                raise ValueError(_NOT_TEXT)
+                raise ReadError(*_NOT_TEXT)
             codes = np.frombuffer(stretch, np.uint8)
             if b"#" in stretch:
-                ends = np.flatnonzero(np.frombuffer(last + stretch[:-1], np.uint8) == 10)
-                before = counts[-1] + (last != b"\n")
-                marked += (before + 1 + np.flatnonzero(codes[ends] == 35)).tolist()
-            counts.append(counts[-1] + int(np.count_nonzero(codes == 10)))
-            quotes, last = quotes or b'"' in stretch, stretch[-1:]
+                starts = np.flatnonzero(
+                    np.frombuffer(last_byte + stretch[:-1], np.uint8) == _LINE_FEED
+                )
+                lines_begun = counts[-1] + (last_byte != b"\n")
+                hashed += (lines_begun + 1 + np.flatnonzero(codes[starts] == _HASH)).tolist()
+            counts.append(counts[-1] + int(np.count_nonzero(codes == _LINE_FEED)))
+            has_quotes = has_quotes or b'"' in stretch
+            last_byte = stretch[-1:]
         self._counts = np.array(counts)
-        return counts[-1] + (last != b"\n"), quotes, marked
+        return _Lines(counts[-1] + (last_byte != b"\n"), has_quotes, hashed)
 
     def row(self, line: int) -> Sequence[Cell]:
         stretch = int(self._counts.searchsorted(line - 1)) - 1
         self._file.seek(stretch * _STRETCH)
-        ends = np.flatnonzero(np.frombuffer(self._file.read(_STRETCH), np.uint8) == 10)
+        ends = np.flatnonzero(np.frombuffer(self._file.read(_STRETCH), np.uint8) == _LINE_FEED)
         self._file.seek(stretch * _STRETCH + int(ends[line - 2 - self._counts[stretch]]) + 1)
         return self._cells(self._file.readline().decode(), line)
 
@@ -82,7 +102,8 @@ class TextSheet(Sheet):
             odd.append((row.number, row.text))
             return "skip"
 
-        names, wanted = [str(j) for j in range(width)], sorted({str(j) for j in columns})
+        names = [str(j) for j in range(width)]
+        wanted = sorted({str(j) for j in columns})
         self._file.seek(0)
         table = csv.read_csv(
             pyarrow.PythonFile(self._file, "r"),
@@ -109,7 +130,8 @@ class TextSheet(Sheet):
         """None if rows and lines differ, as they do where a cell holds a line break."""
         import pyarrow
 
-        (count, quotes, marked), first = self._index(), self.head[-1][0] + 1
+        count, quotes, marked = self._index()
+        first = self.head[-1][0] + 1
         loose: list[Row] = []
         try:
             table = self._parse(columns, width, quotes, None)
@@ -124,10 +146,12 @@ class TextSheet(Sheet):
         lines = np.arange(first, count + 1, dtype=np.int32)
         lines = np.delete(lines, [line - first for line, _ in loose]) if loose else lines
         while len(lines) and not any(map(str.strip, self.row(int(lines[-1])))):
-            lines, table = lines[:-1], table.slice(0, len(lines) - 1)
+            lines = lines[:-1]
+            table = table.slice(0, len(lines))
         if marked:
             kept = ~np.isin(lines, marked)
-            lines, table = lines[kept], table.filter(kept)
+            lines = lines[kept]
+            table = table.filter(kept)
             loose += [(line, self.row(line)) for line in marked]
         return Rest(lines, [table[str(j)] for j in columns], sorted(loose))
 
@@ -136,6 +160,6 @@ class TextSheet(Sheet):
         if self._is_whole:
             return nothing
         plain = self.delimiter != " " and self.delimiter.isascii() and self._last is None
-        if plain and max(columns) < width and (found := self._in_bulk(columns, width)):
-            return found
+        if plain and max(columns) < width and (in_bulk := self._in_bulk(columns, width)):
+            return in_bulk
         return nothing._replace(loose=[row for row in self._rows() if row[0] > self.head[-1][0]])

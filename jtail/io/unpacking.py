@@ -100,7 +100,9 @@ def unpacked(source: Source, stack: contextlib.ExitStack) -> Bytes:
     file = _opened(source, stack)
     for _ in range(_DEEPEST):
         start = start_of(file, 8)
-        for kind, unpack in (found for marks, found in _PACKED.items() if start.startswith(marks)):
+        for kind, unpack in (
+            packing for marks, packing in _PACKED.items() if start.startswith(marks)
+        ):
             try:
                 if (inner := unpack(file)) is not None:
                     with inner:  # type: ignore[attr-defined]

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import sys
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtail.backend import random
+from jtail.backend import limits, random
 from jtail.backend.kernels import kernel
 from jtail.backend.loops import repeat
 from jtail.backend.running import cumsum
@@ -20,6 +21,9 @@ from jtail.data import checks
 from jtail.data.arrays import compute, jax_dtype
 from jtail.data.per_sample import SecondOrder
 from jtail.data.tracing import require_concrete
+
+_COPIES_OF_A_DRAW = 2  # XLA's, and the caller's
+_LARGEST_FLOAT = int(sys.float_info.max)
 
 
 def parameter(name: str, value: Real, check: checks.Check = checks.positive) -> Real:
@@ -35,6 +39,25 @@ class Chunk(NamedTuple):
     replicate: Whole
     first: Whole
     width: int
+
+
+class Recorded(NamedTuple):
+    """Samples as columns, with their values as they come."""
+
+    values: np.ndarray
+    censored: np.ndarray | None = None
+
+
+class Traits(NamedTuple):
+    """What those who draw from a model must know of it."""
+
+    is_traceable: bool
+    is_censored: bool
+    in_time_order: bool
+    any_size: bool
+    """Whether one program draws its largest values for every n."""
+    sorts: bool
+    """Whether it finds its largest values by drawing them all."""
 
 
 class Model:
@@ -64,6 +87,8 @@ class Model:
     """Whether JAX can draw from it. If not, NumPy does, on the host."""
     _any_size: Any = True
     """Whether one program draws its largest values for every n."""
+    _sorts = False
+    """Whether it finds its largest values by drawing them all."""
     _static: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
@@ -76,8 +101,9 @@ class Model:
 
     @classmethod
     def _unflatten(cls, structure: Tree, leaves: Tree) -> "Model":
+        names, fixed = structure
         model = object.__new__(cls)
-        model._set(**dict(zip(structure[0], leaves, strict=True)), **dict(structure[1]))
+        model._set(**dict(zip(names, leaves, strict=True)), **dict(fixed))
         return model
 
     def _set(self, **fields: Any) -> None:
@@ -102,10 +128,10 @@ class Model:
     def _top(self, key: Array, runs: Array, n: Real, n_top: int, dtype: DType) -> Array:
         """(n_top, len(runs)): the largest values of each run's sample, with no sort.
 
-        −ln F(X) is exponential, and the gaps between sorted exponentials are independent.
+        −ln F(X) is exponential, and sorted exponentials have independent gaps (Rényi 1953).
         """
-        left = jnp.maximum(n - jnp.arange(n_top, dtype=dtype)[:, None], 1)
-        return self._at(cumsum(random.exponentials(key, runs, n_top, dtype) * (1 / left)))
+        remaining = jnp.maximum(n - jnp.arange(n_top, dtype=dtype)[:, None], 1)
+        return self._at(cumsum(random.exponentials(key, runs, n_top, dtype) * (1 / remaining)))
 
     def _independent(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
         """(n, len(runs)): each run's sample, unsorted."""
@@ -115,6 +141,7 @@ class Model:
         """Raise if it has no samples of this size."""
 
     def _at(self, c: Array) -> Array:
+        """JAX's part of a draw: the quantile, unless the host must `_finish` it."""
         return self._quantile(c)
 
     def _finish(self, drawn: Any, n: int, n_top: int | None) -> Real:
@@ -123,16 +150,15 @@ class Model:
 
     def _on_host(self, chunk: Chunk, n: int, n_top: int | None, dtype: DType) -> Real:
         """`draw`, from the host, for any model."""
-        where, shape = (self, *chunk[:3]), {"width": chunk.width, "n_top": n_top}
+        which = self, chunk.seed, chunk.replicate, chunk.first
         if self._any_size and n_top is not None:
-            drawn = _draw_top.run(*where, np.asarray(n, dtype), **shape)
+            drawn = _draw_top.run(*which, np.asarray(n, dtype), width=chunk.width, n_top=n_top)
         else:
-            drawn = draw.run(*where, n=n, dtype=dtype, **shape)
+            drawn = draw.run(*which, width=chunk.width, n=n, n_top=n_top, dtype=dtype)
         return drawn if self._traceable else np.asarray(self._finish(drawn, n, n_top), dtype)
 
-    def _recorded(self, chunk: Chunk, n: int, dtype: DType) -> tuple[np.ndarray, np.ndarray | None]:
-        """(n, width): the values as they come, and which are censored if any can be."""
-        return np.asarray(self._on_host(chunk, n, None, dtype)), None
+    def _recorded(self, chunk: Chunk, n: int, dtype: DType) -> Recorded:
+        return Recorded(np.asarray(self._on_host(chunk, n, None, dtype)))
 
     @property
     def positive_second_order(self) -> SecondOrder | None:
@@ -166,7 +192,8 @@ class Model:
         """
         shape = tuple(checks.count("shape", size) for size in np.atleast_1d(shape).tolist())
         runs = math.prod(shape[:-1])
-        return self._public_draw(seed, 0, runs, (shape or (1,))[-1], None).T.reshape(shape)
+        n = shape[-1] if shape else 1
+        return self._public_draw(seed, 0, runs, n, None).T.reshape(shape)
 
     def order_statistics(
         self,
@@ -187,19 +214,30 @@ class Model:
         >>> models.Pareto(0.5).order_statistics(10**9, runs=2, top=5, seed=0).shape
         (2, 5)
         """
-        n = checks.count("n", n)
+        n = checks.count("n", n, most=_LARGEST_FLOAT)
         top = n if top is None else checks.count("top", top)
         if top > n:
             raise ValueError(f"top must be at most n = {n}; got {top}")
         width = 1 if runs is None else checks.count("runs", runs)
-        values = self._public_draw(seed, checks.count("replicate", replicate, 0), width, n, top)
+        replicate = checks.count("replicate", replicate, 0, most=2**32 - 1)
+        values = self._public_draw(seed, replicate, width, n, top)
         return values[:, 0] if runs is None else values.T
+
+    def _require_memory(self, runs: int, n: int, n_top: int | None, dtype: np.dtype[Any]) -> None:
+        """XLA aborts the process if an array does not fit, so refuse it beforehand."""
+        length = n if n_top is None or self._sorts else n_top
+        limits.require_memory(
+            _COPIES_OF_A_DRAW * runs * length * dtype.itemsize,
+            f"drawing {runs:,} × {length:,} values",
+            "Draw fewer, or only the largest with order_statistics(n, top=...)",
+        )
 
     def _public_draw(
         self, seed: Seed, replicate: int, runs: int, n: int, n_top: int | None
     ) -> Real:
         self._check_size(n)
         dtype = jax_dtype(self, seed)
+        self._require_memory(runs, n, n_top, np.dtype(dtype or np.float64))
         where = checks.seed_words(seed), np.uint32(replicate), np.uint32(0)
         if dtype is not None and self._traceable:
             return draw(self, *where, width=runs, n=n, n_top=n_top, dtype=dtype)
@@ -241,6 +279,47 @@ def require_model(value: Any, name: str = "model") -> Model:
     return value
 
 
+def traits(model: Model) -> Traits:
+    """What those who draw from a model must know of it."""
+    return Traits(
+        is_traceable=model._traceable,
+        is_censored=model._is_censored,
+        in_time_order=model._in_time_order,
+        any_size=model._any_size,
+        sorts=model._sorts,
+    )
+
+
+def constructor_arguments(model: Model) -> dict[str, Any]:
+    """What its class was called with."""
+    return model._arguments()
+
+
+def require_size(model: Model, n: int) -> None:
+    """Raise if it has no samples of this size."""
+    model._check_size(n)
+
+
+def values_at(model: Model, c: Array) -> Array:
+    """The values x at which −ln F(x) = c."""
+    return model._quantile(c)
+
+
+def largest_values(model: Model, key: Array, runs: Array, n: int, n_top: int) -> Array:
+    """(n_top, len(runs)), in float64, from a model that JAX can trace."""
+    return model._top(key, runs, n, n_top, jnp.float64)
+
+
+def largest_of_chunk(model: Model, chunk: Chunk, n: int, n_top: int, dtype: DType) -> Real:
+    """(n_top, width), from the host, for any model."""
+    return model._on_host(chunk, n, n_top, dtype)
+
+
+def recorded_chunk(model: Model, chunk: Chunk, n: int, dtype: DType) -> Recorded:
+    """(n, width), on the host, for any model."""
+    return model._recorded(chunk, n, dtype)
+
+
 def traceable(model: Model) -> Model:
     """Return a model that others can be built from."""
     if not require_model(model)._traceable or type(model)._top is not Model._top:
@@ -253,12 +332,20 @@ def traceable(model: Model) -> Model:
 
 @kernel
 def draw(
-    model: Model, seed: Array, replicate: Array, first: Array, *, width: int, n: int, **how: Any
+    model: Model,
+    seed: Array,
+    replicate: Array,
+    first: Array,
+    *,
+    width: int,
+    n: int,
+    n_top: int | None,
+    dtype: DType,
 ) -> Array:
     """Runs first … first + width − 1 of a replicate: their top values, or unsorted."""
-    n_top, dtype = how["n_top"], how["dtype"]
     model = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), model)
-    key, runs = random.substream(seed, replicate), first + jnp.arange(width, dtype=jnp.uint32)
+    key = random.substream(seed, replicate)
+    runs = first + jnp.arange(width, dtype=jnp.uint32)
     if n_top is None:
         return model._independent(key, runs, n, dtype)
     return model._top(key, runs, n, n_top, dtype)
@@ -284,18 +371,26 @@ def _ppf(model: Model, q: Array) -> Array:
     return model._quantile(-jnp.log(q))
 
 
+class _Bracket(NamedTuple):
+    low: Array
+    high: Array
+
+
 @kernel
 def _sf(model: Model, x: Array) -> Array:
     """Invert the quantile function, by bisection on ln c."""
     floor = math.log(jnp.finfo(x.dtype).tiny) + 1
 
     def bisect(miss: Any, start: Array) -> Array:
-        def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) / 2
+        def halve(bracket: _Bracket) -> _Bracket:
+            middle = (bracket.low + bracket.high) / 2
             exceeds = miss(middle) > 0
-            return jnp.where(exceeds, middle, ends[0]), jnp.where(exceeds, ends[1], middle)
+            return _Bracket(
+                low=jnp.where(exceeds, middle, bracket.low),
+                high=jnp.where(exceeds, bracket.high, middle),
+            )
 
-        return repeat(halve, (start, jnp.full_like(start, 4)), 64)[0]
+        return repeat(halve, _Bracket(start, jnp.full_like(start, 4)), 64).low
 
     log_c = lax.custom_root(
         lambda log_c: model._quantile(jnp.exp(log_c)) - x,

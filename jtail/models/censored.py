@@ -5,7 +5,15 @@ import numpy as np
 from jtail.backend.settings import host_job
 from jtail.backend.types import DType, Real, Seed
 from jtail.data import checks
-from jtail.models.base import Chunk, Disturbed, Model, parameter, require_model
+from jtail.models.base import (
+    Chunk,
+    Disturbed,
+    Model,
+    Recorded,
+    parameter,
+    recorded_chunk,
+    require_model,
+)
 
 _LIMITS_STREAM = np.uint32(2**31)
 
@@ -31,7 +39,10 @@ class Censored(Disturbed):
     5.0 0.5
     """
 
-    _any_size, _traceable, _is_censored = False, False, True
+    _any_size = False
+    _traceable = False
+    _is_censored = True
+    _sorts = True
     by: Model | Real
 
     def __init__(self, model: Model, by: Model | float) -> None:
@@ -43,15 +54,16 @@ class Censored(Disturbed):
     def _check_size(self, n: int) -> None:
         self.model._check_size(n)
 
-    def _recorded(self, chunk: Chunk, n: int, dtype: DType) -> tuple[np.ndarray, np.ndarray | None]:
-        values, limits = self.model._recorded(chunk, n, dtype)[0], self.by
+    def _recorded(self, chunk: Chunk, n: int, dtype: DType) -> Recorded:
+        values = recorded_chunk(self.model, chunk, n, dtype).values
+        limits = self.by
         if isinstance(limits, Model):
-            apart = chunk._replace(replicate=chunk.replicate ^ _LIMITS_STREAM)
-            limits = limits._recorded(apart, n, dtype)[0]
-        return np.minimum(values, limits, dtype=dtype), values > limits
+            own_stream = chunk._replace(replicate=chunk.replicate ^ _LIMITS_STREAM)
+            limits = recorded_chunk(limits, own_stream, n, dtype).values
+        return Recorded(np.minimum(values, limits, dtype=dtype), censored=values > limits)
 
     def _on_host(self, chunk: Chunk, n: int, n_top: int | None, dtype: DType) -> Real:
-        values = self._recorded(chunk, n, dtype)[0]
+        values = self._recorded(chunk, n, dtype).values
         return values if n_top is None else -np.sort(-values, 0)[:n_top]
 
     def sample_with_mask(self, shape: int | tuple[int, ...], seed: Seed = 0) -> tuple[Real, Real]:
@@ -59,8 +71,9 @@ class Censored(Disturbed):
         recorded = self.sample(shape, seed)
         if not isinstance(self.by, Model):
             return recorded, recorded >= self.by
-        runs, n = recorded.size // (recorded.shape or (1,))[-1], (recorded.shape or (1,))[-1]
+        n = recorded.shape[-1] if recorded.shape else 1
+        runs = recorded.size // n
         with host_job():
             chunk = Chunk(np.asarray(checks.seed_words(seed)), np.uint32(0), np.uint32(0), runs)
-            mask = np.asarray(self._recorded(chunk, n, np.dtype(np.float64))[1])
+            mask = np.asarray(self._recorded(chunk, n, np.dtype(np.float64)).censored)
         return recorded, mask.T.reshape(recorded.shape)

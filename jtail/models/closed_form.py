@@ -116,7 +116,9 @@ class GeneralizedExtremeValue(GeneralizedPareto):
 class HalfCauchy(Model):
     """The absolute value of a Cauchy variable: γ = 1, ρ = −2 and β₂ = π²/6."""
 
-    gamma, second_order, scale = 1.0, SecondOrder(-2.0, math.pi**2 / 6), 2 / math.pi
+    gamma = 1.0
+    second_order = SecondOrder(-2.0, math.pi**2 / 6)
+    scale = 2 / math.pi
 
     def _quantile(self, c: Array) -> Array:
         return jnp.sin(math.pi / 2 * jnp.exp(-c)) / jnp.sin(-math.pi / 2 * expm1(-c))

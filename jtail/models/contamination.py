@@ -1,7 +1,7 @@
 """Samples that mix several laws."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,10 @@ from jax import Array, lax
 
 from jtail.backend import random
 from jtail.backend.loops import scan
-from jtail.backend.types import Data, DType, Real, Tree
+from jtail.backend.types import Data, DType, Real
 from jtail.data import checks
 from jtail.data.tracing import library_of
-from jtail.models.base import Disturbed, Model, parameter, traceable
+from jtail.models.base import Disturbed, Model, parameter, traceable, values_at
 from jtail.models.custom import bisect
 
 
@@ -26,6 +26,15 @@ class _Constant(Model):
 
     def _quantile(self, c: Array) -> Array:
         return jnp.zeros_like(c) + self.value
+
+
+class _Head(NamedTuple):
+    """The largest value of a part that has not been merged yet."""
+
+    c: Array
+    """Its −ln F."""
+    remaining: Array
+    """How many values the part still has, with this one."""
 
 
 class _Mixed(Model):
@@ -47,31 +56,36 @@ class _Mixed(Model):
         return (u[None] > jnp.cumsum(self._parts()[1])[:-1, None, None]).sum(0)
 
     def _top(self, key: Array, runs: Array, n: int, n_top: int, dtype: DType) -> Array:
-        parts = self._parts()[0]
+        parts, _ = self._parts()
         counts = self._counts(key, runs, n, dtype)
         noise = random.exponentials(key, runs, n_top + len(parts), dtype)
 
-        def take_largest(state: Tree, gap: Array) -> tuple[Any, Array]:
-            heads = [
-                jnp.where(left > 0, part._quantile(c), -jnp.inf)
-                for part, (c, left) in zip(parts, state, strict=True)
+        def take_largest(heads: list[_Head], exponential: Array) -> tuple[list[_Head], Array]:
+            values = [
+                jnp.where(head.remaining > 0, values_at(part, head.c), -jnp.inf)
+                for part, head in zip(parts, heads, strict=True)
             ]
-            largest, chosen = heads[0], jnp.zeros(gap.shape, jnp.int32)
-            for j, head in enumerate(heads[1:], start=1):
-                largest, chosen = jnp.maximum(head, largest), jnp.where(head > largest, j, chosen)
+            largest = values[0]
+            chosen = jnp.zeros(exponential.shape, jnp.int32)
+            for j, value in enumerate(values[1:], start=1):
+                chosen = jnp.where(value > largest, j, chosen)
+                largest = jnp.maximum(value, largest)
+
+            # The chosen part moves on to its next order statistic (Rényi 1953).
             moved = []
-            for j, (c, left) in enumerate(state):
-                step = jnp.where(chosen == j, gap / jnp.maximum(left - 1, 1), 0)
-                moved.append((c + step, jnp.where(chosen == j, left - 1, left)))
+            for j, head in enumerate(heads):
+                gap = jnp.where(chosen == j, exponential / jnp.maximum(head.remaining - 1, 1), 0)
+                remaining = jnp.where(chosen == j, head.remaining - 1, head.remaining)
+                moved.append(_Head(head.c + gap, remaining))
             return moved, largest
 
-        first = [(noise[j] / jnp.maximum(count, 1), count) for j, count in enumerate(counts)]
+        first = [_Head(noise[j] / jnp.maximum(count, 1), count) for j, count in enumerate(counts)]
         return scan(take_largest, first, noise[len(parts) :])[1]
 
     def _independent(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
         c = random.exponentials(key, runs, n, dtype)
         labels = self._labels(random.substream(key, 0), runs, n, dtype).astype(jnp.int32)
-        return lax.select_n(labels, *(part._quantile(c) for part in self._parts()[0]))
+        return lax.select_n(labels, *(values_at(part, c) for part in self._parts()[0]))
 
 
 class Mixture(_Mixed):

@@ -1,7 +1,6 @@
 """A user's own law."""
 
 from collections.abc import Callable
-from types import SimpleNamespace
 from typing import Any, Protocol, runtime_checkable
 
 import jax
@@ -25,7 +24,9 @@ class _Custom(Model):
     _name: str
     _source: Any
 
-    def __init__(self, name: str, source: Any, gamma: Real, second_order: Any, scale: Real) -> None:
+    def __init__(
+        self, name: str, source: Any, gamma: Real, second_order: Any, scale: Real, **fields: Any
+    ) -> None:
         if second_order is not None:
             rho, beta = second_order
             second_order = SecondOrder(
@@ -33,7 +34,7 @@ class _Custom(Model):
             )
         scale = None if scale is None else parameter("scale", scale)
         self._set(gamma=parameter("gamma", gamma, checks.finite), scale=scale)
-        self._set(second_order=second_order, _name=name, _source=source)
+        self._set(second_order=second_order, _name=name, _source=source, **fields)
 
     def __repr__(self) -> str:
         return f"{self._name}(gamma={self.gamma})"
@@ -58,6 +59,9 @@ class _FromLaw(_Custom, Tabulated):
     def _law(self) -> Any:
         return self._source
 
+    def _try_a_table(self) -> None:
+        self._set(_table=tabulate(self._transformed))
+
 
 class _NumPyLaw:
     """SciPy's three methods, from a quantile function that JAX cannot trace."""
@@ -76,12 +80,14 @@ class _NumPyLaw:
 def bisect(is_below: Callable[[Any], Any], low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """Where a condition stops holding, by halving on a scale that suits any magnitude."""
     tiny = 1e-150
-    ends = np.arcsinh(low / tiny), np.arcsinh(high / tiny)
+    low = np.arcsinh(low / tiny)
+    high = np.arcsinh(high / tiny)
     for _ in range(64):
-        middle = (ends[0] + ends[1]) / 2
+        middle = (low + high) / 2
         below = is_below(tiny * np.sinh(middle))
-        ends = np.where(below, middle, ends[0]), np.where(below, ends[1], middle)
-    return (tiny * np.sinh(ends[0]))[()]
+        low = np.where(below, middle, low)
+        high = np.where(below, high, middle)
+    return (tiny * np.sinh(low))[()]
 
 
 def from_quantile(
@@ -121,11 +127,12 @@ def from_quantile(
     try:
         jax.eval_shape(function, jax.ShapeDtypeStruct((2, 2), jnp.float32))
     except TypeError:  # which JAX's errors for untraceable code are
-        model = _FromLaw(name, _NumPyLaw(function, ppf is None), gamma, second_order, scale)
-        model._set(_table=None)
+        law = _NumPyLaw(function, by_exceedance=ppf is None)
+        model = _FromLaw(name, law, gamma, second_order, scale, _table=None)
     else:
-        model = _FromQuantile(name, function, gamma, second_order, scale)
-        model._set(_by_exceedance=ppf is None)
+        model = _FromQuantile(
+            name, function, gamma, second_order, scale, _by_exceedance=ppf is None
+        )
     trial = known(function(np.linspace(0.01, 0.99, 25)))
     if not np.all(np.diff(trial) * (-1 if isf else 1) >= 0):
         raise ValueError("ppf must rise with q, and isf fall with s; did you swap the two?")
@@ -134,6 +141,7 @@ def from_quantile(
 
 class _FromSampler(_Custom):
     _any_size = False
+    _sorts = True
 
     def _independent(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
         keys = random.run_keys(key, runs)
@@ -189,9 +197,8 @@ def from_sampler(
     (2, 5)
     """
     checks.one_of(("jax", "numpy"))("library", library)
-    model = _FromSampler(f"from_sampler:{_name(sampler)}", sampler, gamma, second_order, scale)
-    model._set(_traceable=library == "jax")
-    return model
+    name = f"from_sampler:{_name(sampler)}"
+    return _FromSampler(name, sampler, gamma, second_order, scale, _traceable=library == "jax")
 
 
 @runtime_checkable
@@ -209,8 +216,14 @@ class _Continuous(Protocol):
     pdf: Callable[[Real], Real]
 
 
-class _Renamed(SimpleNamespace):
-    __hash__, __eq__ = object.__hash__, object.__eq__  # type: ignore[assignment]
+class _Renamed:
+    """One of SciPy's newer classes, under the older names."""
+
+    def __init__(self, law: _RandomVariable) -> None:
+        self.isf = law.iccdf
+        self.ppf = law.icdf
+        self.sf = law.ccdf
+        self.support = law.support
 
 
 def from_scipy(
@@ -229,9 +242,10 @@ def from_scipy(
     """
     law = distribution
     if isinstance(law, _RandomVariable):
-        law = _Renamed(isf=law.iccdf, ppf=law.icdf, sf=law.ccdf, support=law.support)
+        law = _Renamed(law)
     try:
-        low, (first, median, third) = float(law.support()[0]), law.ppf([0.25, 0.5, 0.75])
+        low = float(law.support()[0])
+        first, median, third = law.ppf([0.25, 0.5, 0.75])
     except (AttributeError, TypeError):
         raise TypeError(
             "from_scipy needs a distribution with its parameters set, such as "
@@ -240,11 +254,19 @@ def from_scipy(
     if not np.isfinite(median):
         raise ValueError("the distribution has no quantiles; are its parameters valid?")
     family = getattr(getattr(distribution, "dist", None), "name", type(distribution).__name__)
-    model = _FromLaw(f"from_scipy:{family}", law, gamma, second_order, scale)
-    bounded = np.isfinite(low)
-    model._set(_link="exp" if bounded else "sinh", _origin=low if bounded else float(median))
-    model._set(_unit=float(third - first) or 1.0)
-    model._set(
-        _table=tabulate(model._transformed) if isinstance(distribution, _Continuous) else None
+    # The table holds the logarithm of the distance from a lower end, if there is one.
+    has_lower_end = np.isfinite(low)
+    model = _FromLaw(
+        f"from_scipy:{family}",
+        law,
+        gamma,
+        second_order,
+        scale,
+        _link="exp" if has_lower_end else "sinh",
+        _origin=low if has_lower_end else float(median),
+        _unit=float(third - first) or 1.0,
+        _table=None,
     )
+    if isinstance(distribution, _Continuous):
+        model._try_a_table()
     return model

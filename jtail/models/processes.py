@@ -15,18 +15,21 @@ from jtail.backend.types import DType, Real
 from jtail.data import checks
 from jtail.data.per_sample import SecondOrder
 from jtail.data.tracing import require_concrete
-from jtail.models.base import Model, parameter, traceable
+from jtail.models.base import Model, parameter, traceable, values_at
 from jtail.models.closed_form import Frechet
 from jtail.models.special import StudentT
 
 _BURN_IN = 2000
-_PATHS, _HORIZON = 100_000, 10_000
+_PATHS = 100_000
+_HORIZON = 10_000
 
 
 class Process(Model):
     """A model whose values come from a recursion in time, and are then sorted."""
 
-    _any_size, _in_time_order = False, True
+    _any_size = False
+    _in_time_order = True
+    _sorts = True
 
     def _top(self, key: Array, runs: Array, n: int, n_top: int, dtype: DType) -> Array:
         return sort_descending(self._independent(key, runs, n, dtype))[:n_top]
@@ -36,7 +39,13 @@ class Process(Model):
 
 
 def _recursion(step: Callable[[Array, Array], Array], start: Array, noise: Array) -> Array:
-    return scan(lambda state, new: (step(state, new),) * 2, start, noise)[1]
+    """Every state of x_t = step(x_{t−1}, noise_t)."""
+
+    def advance(state: Array, innovation: Array) -> tuple[Array, Array]:
+        state = step(state, innovation)
+        return state, state
+
+    return scan(advance, start, noise)[1]
 
 
 class ARMAX(Process):
@@ -46,7 +55,8 @@ class ARMAX(Process):
     """
 
     a: Real
-    scale, second_order = 1.0, SecondOrder(-1.0, 0.5)
+    scale = 1.0
+    second_order = SecondOrder(-1.0, 0.5)
 
     def __init__(self, gamma: float, a: float) -> None:
         self._set(gamma=parameter("gamma", gamma), a=parameter("a", a, checks.between(0, 1, "[)")))
@@ -81,14 +91,15 @@ class MovingMaxima(Process):
     extremal_index = property(lambda self: 1 / self.window)
 
     def _quantile(self, c: Array) -> Array:
-        return self.model._quantile(c / self.window)
+        return values_at(self.model, c / self.window)
 
     def _independent(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
         c = random.exponentials(key, runs, n + self.window - 1, dtype)
-        highest = np.array(np.inf, dtype)
-        return self.model._at(
-            lax.reduce_window(c, highest, lax.min, (self.window, 1), (1, 1), "VALID")
+        # The largest value has the least −ln F.
+        least = lax.reduce_window(
+            c, np.array(np.inf, dtype), lax.min, (self.window, 1), (1, 1), "VALID"
         )
+        return values_at(self.model, least)
 
 
 class AR1(Process):
@@ -101,7 +112,8 @@ class AR1(Process):
     _noise: Model
 
     def __init__(self, gamma: float, phi: float) -> None:
-        gamma, phi = parameter("gamma", gamma), parameter("phi", phi, checks.between(0, 1, "[)"))
+        gamma = parameter("gamma", gamma)
+        phi = parameter("phi", phi, checks.between(0, 1, "[)"))
         self._set(gamma=gamma, phi=phi, _noise=StudentT(1 / gamma))
 
     extremal_index = property(lambda self: 1 - self.phi ** (1 / self.gamma))
@@ -112,16 +124,18 @@ class AR1(Process):
 
 
 def _garch_gamma(a: float, c: float) -> float:
-    """The γ for which E (aZ² + c)^{1/(2γ)} = 1."""
+    """The γ for which E (aZ² + c)^{1/(2γ)} = 1 (Kesten 1973; Mikosch and Stărică 2000)."""
     from scipy.optimize import brentq
     from scipy.special import logsumexp
 
-    s = np.linspace(-40, 4.2, 20_001)  # ln |Z|
-    logs, weights = np.log(a * np.exp(2 * s) + c), s - np.exp(2 * s) / 2
-    weights -= logsumexp(weights)
+    # The trapezoidal rule in s = ln |Z|, whose density is in proportion to exp(s − e^{2s}/2).
+    s = np.linspace(-40, 4.2, 20_001)
+    logs = np.log(a * np.exp(2 * s) + c)
+    log_weights = s - np.exp(2 * s) / 2
+    log_weights -= logsumexp(log_weights)
 
     def growth(power: float) -> float:
-        return float(logsumexp(weights + power * logs) / power)
+        return float(logsumexp(log_weights + power * logs) / power)
 
     if not growth(1e-4) < 0 < growth(1000):
         raise ValueError(
@@ -135,10 +149,13 @@ def _garch_gamma(a: float, c: float) -> float:
 def _garch_extremal_index(a: float, c: float, gamma: float) -> float:
     """The chance that no later value is as extreme, from paths that start at an extreme."""
     rng = np.random.default_rng(0)
+    # Given an extreme, Z² has its law tilted by |Z|^{1/γ}. Squares are in units of that extreme's.
     square = rng.chisquare(1 + 1 / gamma, _PATHS)
-    volatility, largest = 1 / square, np.zeros(_PATHS)
+    volatility = 1 / square
+    largest = np.zeros(_PATHS)
     for _ in range(_HORIZON):
-        volatility, z = volatility * (a * square + c), rng.standard_normal(_PATHS)
+        volatility = volatility * (a * square + c)
+        z = rng.standard_normal(_PATHS)
         square = z * z
         largest = np.maximum(largest, volatility * square * (z > 0))
         if np.mean(volatility > 1e-3) < 1e-4:
@@ -165,7 +182,8 @@ class GARCH(Process):
 
     def __init__(self, a: float, c: float, omega: float = 1.0) -> None:
         require_concrete((a, c), "GARCH's gamma is found on the host, so a and c cannot be traced")
-        a, c = parameter("a", a), parameter("c", c, checks.between(0, 1, "[)"))
+        a = parameter("a", a)
+        c = parameter("c", c, checks.between(0, 1, "[)"))
         self._set(a=a, c=c, omega=parameter("omega", omega), gamma=_garch_gamma(a, c))
 
     extremal_index = property(lambda self: _garch_extremal_index(self.a, self.c, self.gamma))

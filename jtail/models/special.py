@@ -26,8 +26,10 @@ def _stats() -> Real:
 
 def exact_quantile(law: Any, c: np.ndarray) -> np.ndarray:
     """A SciPy law's quantile at −ln F = c, from whichever tail keeps its digits."""
-    x, upper = np.empty_like(c), c < math.log(2)
-    x[upper], x[~upper] = law.isf(-np.expm1(-c[upper])), law.ppf(np.exp(-c[~upper]))
+    x = np.empty_like(c)
+    upper = c < math.log(2)  # Each half is asked in the form that keeps its digits.
+    x[upper] = law.isf(-np.expm1(-c[upper]))
+    x[~upper] = law.ppf(np.exp(-c[~upper]))
     return x
 
 
@@ -95,7 +97,7 @@ class Tabulated(Model):
 @functools.lru_cache(maxsize=128)
 def _shared_table(family: type[Tabulated], fields: tuple[Any, ...]) -> np.ndarray | None:
     model = object.__new__(family)
-    model._set(**dict(fields))
+    vars(model).update(fields)
     return tabulate(model._transformed)
 
 
@@ -106,7 +108,8 @@ class StudentT(Tabulated):
     `positive_second_order` the positive half, which is what estimators use.
     """
 
-    _link, _positive_share = "sinh", 0.5
+    _link = "sinh"
+    _positive_share = 0.5
     df: Real
 
     def __init__(self, df: float) -> None:
@@ -125,7 +128,8 @@ class StudentT(Tabulated):
 class Normal(Tabulated):
     """The standard normal law, with γ = 0."""
 
-    gamma, _link = 0.0, "sinh"
+    gamma = 0.0
+    _link = "sinh"
 
     def __init__(self) -> None:
         self._tabulate()
@@ -137,7 +141,8 @@ class Normal(Tabulated):
 class LogNormal(Tabulated):
     """exp(σZ) for a standard normal Z, with γ = 0."""
 
-    gamma, _link = 0.0, "exp"
+    gamma = 0.0
+    _link = "exp"
     sigma: Real
 
     def __init__(self, sigma: float = 1.0) -> None:
@@ -150,7 +155,8 @@ class LogNormal(Tabulated):
 class Gamma(Tabulated):
     """The gamma law with this shape and scale 1, with γ = 0."""
 
-    gamma, _link = 0.0, "exp"
+    gamma = 0.0
+    _link = "exp"
     shape: Real
 
     def __init__(self, shape: float) -> None:

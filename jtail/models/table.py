@@ -13,7 +13,10 @@ from jax import Array
 
 from jtail.backend.elementary import expm1, log
 
-_LOW, _HIGH, _PER_UNIT, _TERMS = -60, 4, 16, 6
+_LOW = -60
+_HIGH = 4
+_PER_UNIT = 16
+_TERMS = 6
 _PIECES = (_HIGH - _LOW) * _PER_UNIT
 _TOLERANCE = 1e-9
 

@@ -1,13 +1,12 @@
 """One chunk of runs, on a device."""
 
-import dataclasses
-
 import jax.numpy as jnp
 from jax import Array
 
 from jtail.backend.kernels import kernel
 from jtail.backend.reductions import Sums
 from jtail.backend.types import Real, Whole
+from jtail.data.empirical.censored import CensoredTail
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.grid import map_grid
 from jtail.evaluation.estimator import Estimator
@@ -17,13 +16,15 @@ from jtail.evaluation.scan import sums_over_runs
 def as_sample(values: Array, wanted: Whole, n: Real) -> EmpiricalTail:
     """Drawn values, of which the first `wanted` runs count, and at most n ranks.
 
-    A run that overflowed is spoiled.
+    A run that overflowed is invalid.
     """
     n_top, width = values.shape
     size = jnp.asarray(n, values.dtype)
     count = jnp.where(size < n_top, size.astype(jnp.int32), n_top)
-    good = (jnp.arange(width) < wanted) & jnp.isfinite(values[0]) & jnp.isfinite(values[count - 1])
-    return EmpiricalTail.of(values, jnp.where(good, count, 0), size)
+    is_valid = (
+        (jnp.arange(width) < wanted) & jnp.isfinite(values[0]) & jnp.isfinite(values[count - 1])
+    )
+    return EmpiricalTail.of(values, jnp.where(is_valid, count, 0), size)
 
 
 @kernel
@@ -36,9 +37,12 @@ def chunk_sums(
     censored: Array | None = None,
 ) -> list[Sums]:
     """The `Sums` of each (estimator, target), shaped (*grid, levels); None is every level."""
-    sample = dataclasses.replace(as_sample(values, wanted, n), censored=censored)
+    sample = as_sample(values, wanted, n)
+    if censored is not None:
+        sample = CensoredTail(**vars(sample), censored=censored)
 
-    def sums(contestant: tuple[Estimator, Array]) -> Sums:
-        return sums_over_runs(contestant[0], contestant[1], sample, levels)
+    def sums(pair: tuple[Estimator, Array]) -> Sums:
+        estimator, target = pair
+        return sums_over_runs(estimator, target, sample, levels)
 
-    return [map_grid(sums, contestant) for contestant in estimators_and_targets]
+    return [map_grid(sums, pair) for pair in estimators_and_targets]

@@ -27,12 +27,12 @@ def mean_and_error(
         for figure in ("mean", "rmse")
     )
     least = [np.nanmin(y) for _, y in errors.values() if np.isfinite(y).any()] or [1.0]
-    reach = max(2.5 * np.median(least), 1.4 * np.max(least)) or 1.0
+    half_width = max(2.5 * np.median(least), 1.4 * np.max(least)) or 1.0
     targets = np.unique(np.concatenate([o.target.ravel() for o in outcomes.values()]))
     power = 2 if squared else 1
     errors = {label: (k, y**power) for label, (k, y) in errors.items()}
-    span = targets[0] - 1.5 * reach, targets[-1] + 1.5 * reach
+    span = targets[0] - 1.5 * half_width, targets[-1] + 1.5 * half_width
     return [
         Panel("k", "mean", means, ylim=span, references=list(targets), log_x=log_k),
-        Panel("k", "MSE" if squared else "RMSE", errors, ylim=(0, reach**power), log_x=log_k),
+        Panel("k", "MSE" if squared else "RMSE", errors, ylim=(0, half_width**power), log_x=log_k),
     ]

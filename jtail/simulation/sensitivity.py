@@ -54,7 +54,8 @@ def sensitivity(
     >>> print(jtail.sensitivity(x, 100), jtail.sensitivity(x, 100, estimator=jtail.t_hill).round(3))
     inf 0.015
     """
-    batch, estimator = read_batch(x, axis, nan_policy), require_estimator(estimator)
+    batch = read_batch(x, axis, nan_policy)
+    estimator = require_estimator(estimator)
     k = checks.levels(k, batch.length and batch.length + 1)
     checks.between(1)("k", k)
     checks.between(ends="(]")("outlier", outlier)
@@ -85,7 +86,8 @@ def _changes(sample: EmpiricalTail, estimator: Estimator, outliers: Array, k: Ar
     def at_point(point: Estimator) -> Array:
         def with_outlier(outlier: Array, size: Array, lift: Array) -> Array:
             remote = jnp.minimum(size * sample.unit[0], info.max)
-            value, lift = jnp.where(outlier < jnp.inf, outlier, remote), lift * (outlier == jnp.inf)
+            value = jnp.where(outlier < jnp.inf, outlier, remote)
+            lift = lift * (outlier == jnp.inf)
             return estimate(point, _with_value(sample, value, lift), k)
 
         both = jax.vmap(with_outlier, (None, 0, 0), 0)

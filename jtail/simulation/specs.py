@@ -1,7 +1,9 @@
 """Models and estimators as plain JSON, from which the built-in ones can be made again."""
 
 import importlib
+import inspect
 import pkgutil
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -9,36 +11,64 @@ import numpy as np
 
 from jtail import estimators, models
 from jtail.backend.types import Json, Tree
-from jtail.contract.declaration import BUILT_IN, Declaration
+from jtail.contract.declaration import BUILT_IN, Declaration, arguments_of, declaration_of
 from jtail.data.per_sample import SecondOrder
 from jtail.estimators.second_order import SecondOrderRule
 from jtail.evaluation.estimator import Estimator
+from jtail.models.base import constructor_arguments
 
 
-def encode(value: object) -> Json:
-    """A description that holds every parameter exactly. Users' code is only named."""
+def encode(value: object, stored: Json = None) -> Json:
+    """A description that holds every parameter exactly. Users' code is only named.
+
+    Given a `stored` description to be compared with, it leaves out the parameters that this one
+    lacks, wherever they have their defaults. So a new parameter does not disown an older file.
+    """
+
+    def encoded(arguments: Mapping[str, Any]) -> dict[str, Json]:
+        return _encode_arguments(arguments, _defaults(value), stored)
+
     if isinstance(value, Estimator):
-        kind = "estimator" if BUILT_IN.get(value.name) is value._declaration else "custom"
-        return {kind: value.name, "arguments": _encode_all(value._params)}
+        kind = "estimator" if BUILT_IN.get(value.name) is declaration_of(value) else "custom"
+        return {kind: value.name, "arguments": encoded(arguments_of(value))}
     if isinstance(value, models.Model):
         if getattr(models, type(value).__name__, None) is not type(value):
             return {"custom": repr(value)}
-        return {"model": type(value).__name__, "arguments": _encode_all(value._arguments())}
+        return {"model": type(value).__name__, "arguments": encoded(constructor_arguments(value))}
     if isinstance(value, SecondOrder):
-        return {"second_order": "fixed", "arguments": _encode_all(value._asdict())}
+        return {"second_order": "fixed", "arguments": encoded(value._asdict())}
     if isinstance(value, SecondOrderRule):
-        return {"second_order": "rule", "arguments": _encode_all(vars(value))}
+        return {"second_order": "rule", "arguments": encoded(vars(value))}
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return value.tolist()
     if isinstance(value, list | tuple):
-        return [encode(item) for item in value]
+        is_alike = isinstance(stored, list) and len(stored) == len(value)
+        return list(map(encode, value, stored if is_alike else [None] * len(value)))
     if value is None or isinstance(value, str | int | float):
         return value
     return {"custom": getattr(value, "__name__", type(value).__name__)}
 
 
-def _encode_all(arguments: dict[str, Any]) -> dict[str, Any]:
-    return {name: encode(value) for name, value in sorted(arguments.items())}
+def _defaults(value: object) -> dict[str, Any]:
+    """Those of an estimator's formula, or else of the value's class."""
+    if isinstance(value, Estimator):
+        parameters = declaration_of(value).parameters
+    else:
+        parameters = dict(inspect.signature(type(value)).parameters)
+    return {name: p.default for name, p in parameters.items() if p.default is not p.empty}
+
+
+def _encode_arguments(
+    arguments: Mapping[str, Any], defaults: dict[str, Any], stored: Json
+) -> dict[str, Json]:
+    stored_arguments = stored.get("arguments") if isinstance(stored, dict) else None
+    encoded = {}
+    for name, value in sorted(arguments.items()):
+        if stored_arguments is None or name in stored_arguments:
+            encoded[name] = encode(value, stored_arguments and stored_arguments[name])
+        elif name not in defaults or encode(value) != encode(defaults[name]):
+            encoded[name] = encode(value)
+    return encoded
 
 
 def decode(spec: Json) -> Tree:
@@ -54,7 +84,8 @@ def decode(spec: Json) -> Tree:
         )
     arguments = {name: decode(value) for name, value in spec["arguments"].items()}
     if "estimator" in spec:
-        return Estimator(_declarations()[spec["estimator"]], {}).bind(**arguments)
+        unbound = Estimator(_declarations()[spec["estimator"]], {})
+        return unbound.bind(**_defaults(unbound) | arguments)
     if "model" in spec:
         return {name: getattr(models, name) for name in models.__all__}[spec["model"]](**arguments)
     fixed = spec["second_order"] == "fixed"

@@ -11,34 +11,40 @@ from jtail.data import checks
 from jtail.drawing.charts import Chart
 from jtail.models.base import Model
 from jtail.simulation import specs, storage
+from jtail.simulation.arguments import Entries, make_plan
 from jtail.simulation.curves import mean_and_error
 from jtail.simulation.outcome import Outcome
-from jtail.simulation.plan import Entries, Plan, make_plan
+from jtail.simulation.plan import Plan
+from jtail.simulation.runner import Job, prepare, run_jobs
+from jtail.simulation.safe_files import locked
+from jtail.simulation.state import State
 from jtail.simulation.workers import Submitter, Workers
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from jtail.simulation.engine import Job
-
 
 class Study(Mapping[str, Outcome]):
     """What `simulate` returns: an `Outcome` for each estimator's name."""
 
-    def __init__(self, state: storage.State, plan: Plan | None = None) -> None:
-        self._state, self._plan = state, plan
-        settings, grids = state.header["settings"], state.header["grids"]
-        k = np.arange(1, self.n) if settings["k"] is None else np.array(settings["k"])
+    def __init__(self, state: State, plan: Plan | None = None) -> None:
+        self._state = state
+        self._plan = plan
+        grids = state.header["grids"]
+        levels = state.settings["k"]
+        k = np.arange(1, self.n) if levels is None else np.array(levels)
         self._outcomes = {
             name: Outcome(
-                k if name in grids else None,
-                {parameter: np.array(grid) for parameter, grid in grids.get(name, {}).items()},
-                np.array(target),
-                self.runs * self.replicates,
-                tuple(replicate[name] for replicate in state.replicates),
+                k=k if name in grids else None,
+                params={
+                    parameter: np.array(grid) for parameter, grid in grids.get(name, {}).items()
+                },
+                target=np.array(target),
+                runs=self.runs * self.replicates,
+                _tallies=tuple(replicate[name] for replicate in state.replicates),
             )
-            for name, target in settings["targets"].items()
+            for name, target in state.settings["targets"].items()
         }
 
     def __getitem__(self, name: str) -> Outcome:
@@ -61,12 +67,12 @@ class Study(Mapping[str, Outcome]):
     @property
     def n(self) -> int:
         """The size of a sample."""
-        return self._state.header["settings"]["n"]
+        return self._state.settings["n"]
 
     @property
     def runs(self) -> int:
         """The number of runs in a replicate."""
-        return self._state.header["settings"]["runs"]
+        return self._state.settings["runs"]
 
     @property
     def replicates(self) -> int:
@@ -76,12 +82,12 @@ class Study(Mapping[str, Outcome]):
     @property
     def seed(self) -> int:
         """The seed with which `simulate` gives this study."""
-        return self._state.header["settings"]["seed"]
+        return self._state.settings["seed"]
 
     @property
     def info(self) -> dict[str, Any]:
         """Its model, settings, device and library versions, as plain data."""
-        return copy.deepcopy(self._state.header)
+        return copy.deepcopy(self._state.header | {"settings": self._state.settings})
 
     def _baseline(self, name: str) -> Outcome:
         if self[name].target.size > 1:
@@ -140,7 +146,7 @@ class Study(Mapping[str, Outcome]):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it atomically to a file that `jtail.load` reads."""
-        with storage.locked(path):
+        with locked(path):
             storage.write(self._state, path)
 
     def extend(
@@ -158,26 +164,38 @@ class Study(Mapping[str, Outcome]):
         A file holds no code, so a loaded study needs `model` or `estimators` again if they
         are your own. The other options are those of `simulate`.
         """
-        from jtail.simulation.engine import run_jobs
-
         workers = Workers(threads, executor)
-        job = self._longer(replicates, model, estimators, workers)
-        return run_jobs([job], workers, None, progress)[0]
+        job = extension(self, replicates, model, estimators, workers)
+        (state,) = run_jobs([job], workers, None, progress)
+        return Study(state, job.plan)
 
-    def _longer(
-        self, replicates: int, model: Model | None, estimators: Entries | None, workers: Workers
-    ) -> "Job":
-        from jtail.simulation.engine import prepare
 
-        settings, plan = self._state.header["settings"], self._plan
-        if model is None:
-            model = plan.model if plan else specs.decode(settings["model"])
-        if estimators is None and plan:
-            estimators = plan.estimators
-        elif estimators is None:
-            estimators = {name: specs.decode(spec) for name, spec in settings["estimators"].items()}
-        rest = (settings[name] for name in ("n", "runs", "k", "seed", "dtype", "targets"))
-        total = self.replicates + checks.count("replicates", replicates)
-        return prepare(
-            make_plan(model, estimators, *rest), total, self._state, "the study", workers
-        )
+def state_of(study: Study) -> State:
+    """What a file holds of a study."""
+    return study._state
+
+
+def extension(
+    study: Study, replicates: int, model: Model | None, estimators: Entries | None, workers: Workers
+) -> Job:
+    """The job of adding replicates. What is not given comes from the study's plan or its header."""
+    settings = study._state.settings
+    if study._plan is not None:
+        model = study._plan.model if model is None else model
+        estimators = study._plan.estimators if estimators is None else estimators
+    if model is None:
+        model = specs.decode(settings["model"])
+    if estimators is None:
+        estimators = {name: specs.decode(spec) for name, spec in settings["estimators"].items()}
+    total = study.replicates + checks.count("replicates", replicates)
+    plan = make_plan(
+        model,
+        estimators,
+        n=settings["n"],
+        runs=settings["runs"],
+        k=settings["k"],
+        seed=settings["seed"],
+        dtype=settings["dtype"],
+        target=settings["targets"],
+    )
+    return prepare(plan, total, study._state, "the study", workers)

@@ -1,6 +1,6 @@
 """The result of a sweep, and the loading of either kind of result."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from jtail.data import checks
@@ -8,9 +8,11 @@ from jtail.drawing import typesetting
 from jtail.drawing.charts import Chart, Panel
 from jtail.models.base import Model
 from jtail.simulation import storage
-from jtail.simulation.engine import run_jobs
-from jtail.simulation.plan import Entries
-from jtail.simulation.study import Study
+from jtail.simulation.arguments import Entries, named_laws
+from jtail.simulation.runner import Job, run_jobs
+from jtail.simulation.safe_files import Place, locked
+from jtail.simulation.state import State
+from jtail.simulation.study import Study, extension, state_of
 from jtail.simulation.workers import Submitter, Workers
 
 if TYPE_CHECKING:
@@ -27,7 +29,7 @@ class Sweep(Mapping[tuple[str, int], Study]):
     def __getitem__(self, cell: tuple[str | Model, int]) -> Study:
         law, n = cell if isinstance(cell, tuple) and len(cell) == 2 else (None, None)
         for (name, size), study in self._cells.items():
-            printed = study._state.header["model"]
+            printed = state_of(study).header["model"]
             if size == n and (printed == repr(law) if isinstance(law, Model) else name == law):
                 return study
         raise KeyError(f"no cell {cell!r}; give a law of {self.laws} and an n of {self.sizes}")
@@ -90,11 +92,14 @@ class Sweep(Mapping[tuple[str, int], Study]):
         return wide.droplevel("place")
 
     def _text(self, figure: str, baseline: str | None, digits: int) -> list[list[str]]:
-        table, digits = self.table(figure, baseline), checks.count("digits", digits, 0)
-        return [["law", "estimator", *(f"n = {n}" for n in table)]] + [
+        table = self.table(figure, baseline)
+        digits = checks.count("digits", digits, 0)
+        heading = ["law", "estimator", *(f"n = {n}" for n in table)]
+        body = [
             [*names, *(typesetting.number(value, digits) for value in values)]
             for names, values in zip(table.index, table.to_numpy(), strict=True)
         ]
+        return [heading, *body]
 
     def to_markdown(
         self, figure: str = "rmse", baseline: str | None = None, *, digits: int = 3
@@ -122,10 +127,10 @@ class Sweep(Mapping[tuple[str, int], Study]):
         title = f"{figure}, with each estimator at its optimal level"
         return draw(Chart("sweep", title, panels, 2 if len(panels) in (2, 4) else 3))
 
-    def save(self, path: storage.Place) -> None:
+    def save(self, path: Place) -> None:
         """Write it atomically to a file that `jtail.load` reads."""
-        with storage.locked(path):
-            storage.write({cell: study._state for cell, study in self._cells.items()}, path)
+        with locked(path):
+            storage.write({cell: state_of(study) for cell, study in self._cells.items()}, path)
 
     def extend(
         self,
@@ -138,29 +143,36 @@ class Sweep(Mapping[tuple[str, int], Study]):
         progress: bool | None = None,
     ) -> "Sweep":
         """A sweep with this many more replicates in every cell; see `Study.extend`."""
-        from jtail.simulation.sweeping import named_laws
-
-        given, workers = named_laws(laws) if laws else {}, Workers(threads, executor)
+        given = named_laws(laws) if laws else {}
+        workers = Workers(threads, executor)
         jobs = [
-            study._longer(replicates, given.get(law), estimators, workers)
+            extension(study, replicates, given.get(law), estimators, workers)
             for (law, _), study in self._cells.items()
         ]
-        return Sweep(dict(zip(self, run_jobs(jobs, workers, None, progress), strict=True)))
+        return finished_sweep(self, jobs, run_jobs(jobs, workers, None, progress))
 
 
-def load(path: storage.Place) -> Study | Sweep:
+def finished_sweep(
+    cells: Iterable[tuple[str, int]], jobs: Sequence[Job], states: Sequence[State]
+) -> Sweep:
+    """From each cell's job, and the state in which it ended."""
+    studies = (Study(state, job.plan) for job, state in zip(jobs, states, strict=True))
+    return Sweep(dict(zip(cells, studies, strict=True)))
+
+
+def load(path: Place) -> Study | Sweep:
     """Read a study or a sweep that `save` wrote, or the checkpoint of a finished one.
 
     The file holds no pickle, so reading it runs no code.
     """
     content = storage.read_any(path)
-    single = isinstance(content, storage.State)
-    states = [content] if isinstance(content, storage.State) else content.values()
+    single = isinstance(content, State)
+    states = [content] if isinstance(content, State) else content.values()
     if not all(state.finished for state in states):
         raise ValueError(
             f"{path} is the checkpoint of an unfinished study; to finish it, repeat the call "
             f"to {'simulate' if single else 'sweep'} with checkpoint= set to it"
         )
-    if isinstance(content, storage.State):
+    if isinstance(content, State):
         return Study(content)
     return Sweep({cell: Study(state) for cell, state in content.items()})

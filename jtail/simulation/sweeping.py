@@ -5,7 +5,7 @@ import dataclasses
 import hashlib
 import json
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from functools import partial
 
 import jax
@@ -16,14 +16,15 @@ from jtail.backend.types import DType, Real, Seed, Whole
 from jtail.data import checks
 from jtail.data.tracing import require_concrete
 from jtail.evaluation.dry_run import requirements
-from jtail.models.base import Model, require_model
+from jtail.models.base import traits
 from jtail.simulation import storage
-from jtail.simulation.engine import Job, prepare, run_jobs
-from jtail.simulation.plan import Entries, make_plan
-from jtail.simulation.sweep_result import Sweep
+from jtail.simulation.arguments import Entries, Laws, make_plan, named_laws
+from jtail.simulation.plan import Plan
+from jtail.simulation.runner import Job, prepare, run_jobs
+from jtail.simulation.safe_files import Place, locked
+from jtail.simulation.state import Cells, State
+from jtail.simulation.sweep_result import Sweep, finished_sweep
 from jtail.simulation.workers import Submitter, Workers
-
-Laws = Model | Sequence[Model] | Mapping[str, Model]
 
 
 def sweep(
@@ -39,7 +40,7 @@ def sweep(
     target: Real = None,
     threads: int | None = None,
     executor: Submitter | None = None,
-    checkpoint: storage.Place | None = None,
+    checkpoint: Place | None = None,
     progress: bool | None = None,
 ) -> Sweep:
     """Run `simulate` for every law at every sample size, as one job.
@@ -74,46 +75,53 @@ def sweep(
     (8, (199,))
     """
     require_concrete((laws, seed), "sweep cannot be traced; for gradients, use jtail.tune")
-    seed_of, sizes = seed if callable(seed) else partial(_cell_seed, seed), _sizes(n)
+    seed_of = seed if callable(seed) else partial(_cell_seed, seed)
+    sizes = _sizes(n)
     plans = {
         (name, size): make_plan(
-            *(law, estimators, size, runs, k(size) if callable(k) else k),
-            *(seed_of(name, size), dtype, target),
+            law,
+            estimators,
+            n=size,
+            runs=runs,
+            k=k(size) if callable(k) else k,
+            seed=seed_of(name, size),
+            dtype=dtype,
+            target=target,
         )
         for name, law in named_laws(laws).items()
         for size in sizes
     }
-    workers, origin = Workers(threads, executor), f"the checkpoint {checkpoint}"
-    with storage.locked(checkpoint):
-        kept = storage.read_cells(checkpoint) if checkpoint and os.path.exists(checkpoint) else {}
-        for name, size in sorted(kept.keys() - plans.keys()):
-            raise ValueError(
-                f"{origin} holds {name} at n = {size}, which this call leaves out. It was left "
-                "untouched; ask for all its cells, or start afresh"
-            )
+    workers = Workers(threads, executor)
+
+    def save(states: Sequence[State]) -> None:
+        if checkpoint is not None:
+            storage.write(dict(zip(plans, states, strict=True)), checkpoint)
+
+    with locked(checkpoint):
+        stored = _stored_cells(checkpoint, plans)
+        origin = f"the checkpoint {checkpoint}"
         jobs = [
-            prepare(p, replicates, kept.get(cell), origin, workers) for cell, p in plans.items()
+            prepare(plan, replicates, stored.get(cell), origin, workers)
+            for cell, plan in plans.items()
         ]
-
-        def write(states: Sequence[storage.State]) -> None:
-            if checkpoint is not None:
-                storage.write(dict(zip(plans, states, strict=True)), checkpoint)
-
-        shared = _sharing_programs(jobs) if workers.machine.pads_exactly else jobs
-        return Sweep(dict(zip(plans, run_jobs(shared, workers, write, progress), strict=True)))
+        if workers.machine.pads_exactly:
+            jobs = _sharing_programs(jobs)
+        return finished_sweep(plans, jobs, run_jobs(jobs, workers, save, progress))
 
 
-def named_laws(laws: Laws) -> dict[str, Model]:
-    """The laws by name. A list's are named as they print."""
-    if not isinstance(laws, Mapping):
-        listed = laws if isinstance(laws, Sequence) else [laws]
-        names = [repr(require_model(law, "a law")) for law in listed]
-        if len(set(names)) < len(names):
-            raise ValueError(f"the laws' names {names} repeat; give a dict of name: model")
-        laws = dict(zip(names, listed, strict=True))
-    if not laws or not all(isinstance(name, str) for name in laws):
-        raise ValueError("laws must hold at least one model, with strings for names")
-    return {name: require_model(law, f"the law {name!r}") for name, law in laws.items()}
+def _stored_cells(checkpoint: Place | None, wanted: Collection[tuple[str, int]]) -> Cells:
+    """Those of a checkpoint, if it exists. Saving would lose any that are not wanted."""
+    if not checkpoint or not os.path.exists(checkpoint):
+        return {}
+    stored = storage.read_cells(checkpoint)
+    left_out = sorted(cell for cell in stored if cell not in wanted)
+    if left_out:
+        name, size = left_out[0]
+        raise ValueError(
+            f"the checkpoint {checkpoint} holds {name} at n = {size}, which this call leaves out. "
+            "It was left untouched; ask for all its cells, or start afresh"
+        )
+    return stored
 
 
 def _sizes(n: int | Sequence[int]) -> list[int]:
@@ -130,26 +138,31 @@ def _cell_seed(seed: Seed, name: str, n: int) -> int:
     return int.from_bytes(digest[:8]) >> 11
 
 
+def _family(plan: Plan) -> Hashable:
+    """Plans of one family differ in their programs by the number of ranks alone."""
+    return jax.tree.structure(plan.model), plan.chunking.chunk_runs, plan.at_every_level
+
+
+def _can_be_padded(plan: Plan) -> bool:
+    # A sum over a whole array of ranks is rounded differently once that array is padded.
+    needed = map(requirements, plan.declared.values())
+    keeps_its_bits = not any(need.vmap_scalar or need.arrays for need in needed)
+    model = traits(plan.model)
+    return keeps_its_bits and model.any_size and model.is_traceable and plan.n_top == plan.n
+
+
 def _sharing_programs(jobs: Sequence[Job]) -> list[Job]:
-    """Pad the short samples of each family to a longer one's n_top, where that saves time."""
-
-    def family(job: Job) -> object:
-        return jax.tree.structure(job.plan.model), job.plan.cut.block_runs, job.plan.dense
-
-    work: dict[object, dict[int, int]] = collections.defaultdict(collections.Counter)
+    """Pad the short samples of each family to a longer one's length, where that saves time."""
+    work: dict[Hashable, dict[int, int]] = collections.defaultdict(collections.Counter)
     for job in jobs:
-        plan = job.plan
-        # A sum over a whole array of ranks is rounded differently once that array is padded.
-        exact = not any(
-            w.vmap_scalar or w.arrays for w in map(requirements, plan.declared.values())
-        )
-        if exact and plan.model._any_size and plan.model._traceable and plan.n_top == plan.n:
-            runs = len(job.remaining) * plan.cut.task_runs
-            work[family(job)][plan.n_top] += runs * plan.cost_of_a_rank
-    depths = {kind: sizing.shared_lengths(each) for kind, each in work.items()}
+        if _can_be_padded(job.plan):
+            runs = len(job.remaining) * job.plan.chunking.task_runs
+            work[_family(job.plan)][job.plan.n_top] += runs * job.plan.cost_of_a_rank
+    lengths = {family: sizing.shared_lengths(by_length) for family, by_length in work.items()}
 
     def padded(job: Job) -> Job:
-        n_top = depths.get(family(job), {}).get(job.plan.n_top, job.plan.n_top)
-        return job._replace(plan=dataclasses.replace(job.plan, padding=n_top - job.plan.n_top))
+        n_top = job.plan.n_top
+        length = lengths.get(_family(job.plan), {}).get(n_top, n_top)
+        return job._replace(plan=dataclasses.replace(job.plan, padding=length - n_top))
 
     return list(map(padded, jobs))

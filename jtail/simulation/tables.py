@@ -39,11 +39,17 @@ def _table(outcomes: Mapping[str, Outcome], figures: Mapping[str, dict[str, Any]
         columns = {}
         for figure, values in figures[name].items():
             with np.errstate(invalid="ignore", over="ignore"):
-                columns[figure], count = values.mean(0), len(values)
+                count = len(values)
+                columns[figure] = values.mean(0)
                 if figure != "undefined":
                     spread = values.std(0, ddof=1) if count > 1 else np.nan
+                    # Student's interval for a mean of independent replicates.
                     columns[f"{figure}_ci"] = stdtrit(count - 1, 0.975) * spread / count**0.5
-        params = {p + "_" * (p in columns): grid.ravel() for p, grid in outcome.params.items()}
+        # A user's parameter may share its name with a figure.
+        params = {
+            f"{parameter}_" if parameter in columns else parameter: grid.ravel()
+            for parameter, grid in outcome.params.items()
+        }
         index = pd.Index([name] * outcome.target.size, name="estimator")
         frames.append((list(params), pd.DataFrame(params | columns, index)))
     table = pd.concat([frame for _, frame in frames])
@@ -64,21 +70,22 @@ def summary(outcomes: Mapping[str, Outcome], base: Outcome | None, min_defined: 
     for name, outcome in outcomes.items():
         best = _optimal(outcome, min_defined)
         levels = np.full(1, np.nan) if outcome.k is None else outcome.k.ravel()
-        found = {"k": np.where(best < 0, np.nan, levels[best])}
-        found |= {figure: _at(_stacked(outcome, figure), best) for figure in ("mean", "rmse")}
+        own = {"k": np.where(best < 0, np.nan, levels[best])}
+        own |= {figure: _at(_stacked(outcome, figure), best) for figure in ("mean", "rmse")}
         if base is not None:
-            found["reff"] = _ratio("rmse", base, _optimal(base, min_defined), outcome, best)
+            own["reff"] = _ratio("rmse", base, _optimal(base, min_defined), outcome, best)
         undefined = _stacked(outcome, "undefined") / outcome.replicates[0].runs
-        found["undefined"] = np.where(best < 0, undefined.min(-1), _at(undefined, best))
+        own["undefined"] = np.where(best < 0, undefined.min(-1), _at(undefined, best))
         if outcome.k is None:
-            found |= {figure: _stacked(outcome, figure)[..., 0] for figure in ("coverage", "width")}
-        figures[name] = found
+            own |= {figure: _stacked(outcome, figure)[..., 0] for figure in ("coverage", "width")}
+        figures[name] = own
     return _table(outcomes, figures)
 
 
 def indicators(outcomes: Mapping[str, Outcome], base: Outcome, min_defined: float) -> Any:
     """See `Study.indicators`."""
-    at_base, figures = _optimal(base, min_defined), {}
+    at_base = _optimal(base, min_defined)
+    figures = {}
     for name, outcome in outcomes.items():
         own = _optimal(outcome, min_defined)
         shared = own if outcome.k is None else at_base

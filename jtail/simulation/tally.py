@@ -17,6 +17,7 @@ class Tally(NamedTuple):
     """The sum of squared deviations from the mean."""
 
     def __add__(self, other: Tree) -> "Tally":
+        # The pairwise update of Chan, Golub and LeVeque (1983).
         defined = self.defined + other.defined
         share = other.defined / np.maximum(defined, 1)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -41,3 +42,12 @@ class Tally(NamedTuple):
         with np.errstate(over="ignore", invalid="ignore"):
             squares = np.where(np.isfinite(second), np.maximum(second - first * shift, 0), np.inf)
         return cls(count, np.where(count > 0, centre + shift, 0), squares)
+
+
+Tallies = dict[str, Tally]
+"""For each name. A procedure's has a last axis of three: estimate, coverage and width."""
+
+
+def pool(left: Tallies, right: Tallies) -> Tallies:
+    """The tallies of both sets of runs."""
+    return {name: left[name] + right[name] for name in left}

@@ -3,20 +3,35 @@
 import contextlib
 import dataclasses
 import functools
+import math
 import pickle
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
-from typing import Any, Protocol, cast, runtime_checkable
+from typing import Any, NamedTuple, Protocol, cast, runtime_checkable
 
 from jtail.backend import threads
 from jtail.backend.sizing import Machine
 from jtail.backend.types import Tree
 from jtail.data import checks
-from jtail.simulation.plan import Plan, Tallies
+from jtail.simulation.plan import Plan
+from jtail.simulation.tally import Tallies
+from jtail.simulation.tasks import run_task
 
-Task = tuple[int, int]
-"""Which plan, and which of its tasks."""
+
+class Task(NamedTuple):
+    """One of a job's tasks."""
+
+    job: int
+    number: int
+
+
+class _Parcel(NamedTuple):
+    """A pickled plan. Its estimators go separately, so a worker compiles once for many plans."""
+
+    estimators: bytes
+    rest: bytes
+
 
 _SECONDS_BETWEEN_COUNTS = 0.5
 
@@ -53,12 +68,14 @@ class Workers:
         if executor is not None and not isinstance(executor, Submitter):
             raise TypeError(f"executor must be a Dask client or an Executor; got {executor!r}")
         self._count = None if count is None else checks.count("threads", count)
-        self._given, self._executor = executor, executor
+        self._given = executor
+        self._executor = executor
         if executor is not None:
             _require_spawning(executor)
         if isinstance(executor, Cluster):
             self._executor = executor.get_executor(pure=False)
-        self._counted, self._threads = -float("inf"), 0
+        self._last_counted = -math.inf
+        self._cluster_threads = 0
 
     @functools.cached_property
     def machine(self) -> Machine:
@@ -71,16 +88,17 @@ class Workers:
         """Tasks in flight. A cluster is shown more than it can do, so that it can grow."""
         if not isinstance(self._given, Cluster):
             return 4 * getattr(self._given, "_max_workers", 32)
-        if time.monotonic() > self._counted + _SECONDS_BETWEEN_COUNTS:
-            self._counted, self._threads = time.monotonic(), sum(self._given.nthreads().values())
-        return max(8 * self._threads, 64)
+        if time.monotonic() > self._last_counted + _SECONDS_BETWEEN_COUNTS:
+            self._last_counted = time.monotonic()
+            self._cluster_threads = sum(self._given.nthreads().values())
+        return max(8 * self._cluster_threads, 64)
 
     @contextlib.contextmanager
     def results(self, plans: Sequence[Plan], tasks: Iterable[Task]) -> Iterator[Iterator[Tallies]]:
         """The tasks' tallies, in order."""
 
         def run(task: Task) -> Tallies:
-            return plans[task[0]].run(task[1])
+            return run_task(plans[task.job], task.number)
 
         with contextlib.ExitStack() as stack:
             results: Any
@@ -90,27 +108,28 @@ class Workers:
                 job = threads.on_this_device(run)
                 results = threads.in_order(pool, job, tasks, lambda: 4 * count)
             else:
-                parcels, executor = [_pack(plan) for plan in plans], cast(Executor, self._executor)
-                sent = ((parcels[study], task) for study, task in tasks)
+                parcels = [_pack(plan) for plan in plans]
+                sent = ((parcels[task.job], task.number) for task in tasks)
+                executor = cast(Executor, self._executor)
                 results = threads.in_order(executor, _run_remotely, sent, self._ahead)
             yield stack.enter_context(contextlib.closing(results))
 
 
-def _pack(plan: Plan) -> tuple[bytes, bytes]:
-    """The estimators go apart from the rest, so that a worker compiles once for many plans."""
+def _pack(plan: Plan) -> _Parcel:
     import cloudpickle
 
     rest = dataclasses.replace(plan, estimators={})
-    return cloudpickle.dumps(plan.estimators), cloudpickle.dumps(rest)
+    return _Parcel(cloudpickle.dumps(plan.estimators), cloudpickle.dumps(rest))
 
 
 _unpickled = functools.lru_cache(maxsize=8)(pickle.loads)
 
 
 @functools.lru_cache(maxsize=4)
-def _unpack(estimators: bytes, rest: bytes) -> Plan:
-    return dataclasses.replace(pickle.loads(rest), estimators=_unpickled(estimators))
+def _unpack(parcel: _Parcel) -> Plan:
+    return dataclasses.replace(pickle.loads(parcel.rest), estimators=_unpickled(parcel.estimators))
 
 
-def _run_remotely(sent: tuple[tuple[bytes, bytes], int]) -> Tallies:
-    return _unpack(*sent[0]).run(sent[1])
+def _run_remotely(sent: tuple[_Parcel, int]) -> Tallies:
+    parcel, number = sent
+    return run_task(_unpack(parcel), number)

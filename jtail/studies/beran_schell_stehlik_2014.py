@@ -32,7 +32,9 @@ def _figure_1(lab: Lab, runs: int) -> tuple[Chart, Table]:
     efficiency = asymptotics(harmonic_moment.bind(beta=BETAS[:, None]), GAMMAS).efficiency() ** 2
     best = optimize_amse(harmonic_moment, GAMMAS, RHOS[:, None])
 
-    model, k, beta = models.Frechet(0.5), np.array([50, 75, 100, 125]), np.linspace(1.1, 4, 30)
+    model = models.Frechet(0.5)
+    k = np.array([50, 75, 100, 125])
+    beta = np.linspace(1.1, 4, 30)
     estimators = {"hill": harmonic_moment.bind(beta=1), "robust": harmonic_moment.bind(beta=beta)}
     study = lab.simulate(model, estimators, n=200, k=k, runs=runs, replicates=1)
     simulated = (study["hill"].rmse / study["robust"].rmse) ** 2
@@ -55,13 +57,16 @@ def _figure_1(lab: Lab, runs: int) -> tuple[Chart, Table]:
 
 
 def _figure_2(lab: Lab, runs: int) -> Chart:
-    n, gamma, multiples = 1000, 0.5, np.geomspace(5, 1e100, 41)
+    n = 1000
+    gamma = 0.5
+    multiples = np.geomspace(5, 1e100, 41)
     expected_maximum = math.gamma(1 - gamma) * math.exp(
         math.lgamma(n + 1) - math.lgamma(n + 1 - gamma)
     )
     clean = models.Pareto(gamma).sample((runs, n - 1), lab.seed)
     change = sensitivity(clean, [20, 100], outlier=multiples * expected_maximum, estimator=HARMONIC)
-    mean, robust = change.mean(0), BETAS > 1
+    mean = change.mean(0)
+    robust = BETAS > 1
 
     def panel(title: str, shown: Any, level: int) -> Panel:
         curves = family("β", BETAS[shown], np.log10(multiples), mean[shown, :, level])
@@ -94,7 +99,9 @@ def _histogram(x: np.ndarray, title: str) -> Panel:
 
 def _contamination(lab: Lab, runs: int, clean: Model, outliers: Model) -> tuple[list[Panel], Any]:
     """The mean and MSE with and without 20 outliers, and the RMSE at k = 50."""
-    dirty, panels, rmse = models.Contaminated(clean, outliers, count=20), [], {}
+    dirty = models.Contaminated(clean, outliers, count=20)
+    panels = []
+    rmse = {}
     for title, (model, n) in {"clean": (clean, 200), "20 outliers added": (dirty, 220)}.items():
         outcome = lab.simulate(model, {"H": HARMONIC}, n=n, runs=runs, replicates=1)["H"]
         panels += [p._replace(title=title) for p in mean_and_error({"H": outcome}, squared=True)]
@@ -109,7 +116,8 @@ def _one_sample(clean: Model, outliers: Model, seed: int) -> dict[str, np.ndarra
 
 def run(lab: Lab) -> Report:
     runs = lab.choose(250, 1000)
-    pareto, frechet = models.Pareto(0.5), models.Frechet(0.5)
+    pareto = models.Pareto(0.5)
+    frechet = models.Frechet(0.5)
     first, trade = _figure_1(lab, runs)
 
     x = np.linspace(1, 6, 200)

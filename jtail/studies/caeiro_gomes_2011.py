@@ -20,7 +20,8 @@ TITLES = {
 
 
 def _theory() -> list[Chart]:
-    gamma, rho = np.linspace(0.005, 0.495, 99), np.linspace(-2, -0.01, 200)
+    gamma = np.linspace(0.005, 0.495, 99)
+    rho = np.linspace(-2, -0.01, 200)
     found = {name: asymptotics(e, gamma, rho[:, None]) for name, e in ESTIMATORS.items()}
     variances = {name: (gamma, a.variance[0]) for name, a in found.items()}
     ratio = found["pareto_pwm"].areff(found["generalized_pareto_pwm"])

@@ -51,9 +51,12 @@ def _estimators(model: Model) -> dict[str, Any]:
 
 
 def _figure_1(seed: int) -> Chart:
-    model, k = models.Frechet(1.0), np.arange(20, 10_000, 20)
-    x, estimators = model.sample(10_000, seed), _estimators(model)
-    plain, (rho, beta) = hill(x, k), second_order(x, k, tau=0)
+    model = models.Frechet(1.0)
+    k = np.arange(20, 10_000, 20)
+    x = model.sample(10_000, seed)
+    estimators = _estimators(model)
+    plain = hill(x, k)
+    (rho, beta) = second_order(x, k, tau=0)
     paths = {
         "ρ and β₂ at level k": plain * (1 - beta * (len(x) / k) ** rho / (1 - rho)),
         "β₂ at level k": estimators["β₂ at the same level"](x, k),
@@ -67,7 +70,8 @@ def _figure_1(seed: int) -> Chart:
 
 
 def _figure_2() -> Chart:
-    rho, known = np.linspace(-2, -0.1, 96), SecondOrder(-1.0, 1.0)
+    rho = np.linspace(-2, -0.1, 96)
+    known = SecondOrder(-1.0, 1.0)
     external = asymptotics(corrected_hill.bind(second_order=known), 1.0, rho).variance
     internal = asymptotics(corrected_hill.bind(same_level=True), 1.0, rho).variance
     curves = {
@@ -85,7 +89,8 @@ def run(lab: Lab) -> Report:
     size = {"runs": lab.choose(2000, 5000), "replicates": lab.choose(2, 10)}
     laws = [models.Frechet(1), models.Burr(1, -1), models.StudentT(2), models.Burr(1, -0.5)]
     laws += [models.StudentT(4), models.Burr(1, -2), models.StudentT(1)]
-    sizes, count = lab.choose([1000], [200, 500, 1000]), lab.choose(50, 100)
+    sizes = lab.choose([1000], [200, 500, 1000])
+    count = lab.choose(50, 100)
 
     def levels(n: int) -> np.ndarray:  # weighted_hill costs O(n) for each
         return np.arange(n // count, n, n // count)

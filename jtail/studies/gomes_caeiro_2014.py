@@ -36,7 +36,8 @@ def _estimators(p: list[float]) -> dict[str, Estimator]:
 
 
 def _figure_1() -> Chart:
-    p, gamma = np.array([0.1, 0.5, 1.0]), np.linspace(0.02, 0.5, 49)
+    p = np.array([0.1, 0.5, 1.0])
+    gamma = np.linspace(0.02, 0.5, 49)
     panels = []
     for title, estimator in {"H_p": mean_of_order_p, "RB_p": partially_reduced_bias}.items():
         bias = asymptotics(estimator.bind(p=p[:, None]), gamma, -1.0).bias

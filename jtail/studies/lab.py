@@ -10,8 +10,8 @@ import pandas as pd
 from jtail.data import checks
 from jtail.drawing.charts import Chart
 from jtail.models.base import Model
-from jtail.simulation.engine import simulate
-from jtail.simulation.plan import Entries
+from jtail.simulation.arguments import Entries
+from jtail.simulation.simulate import simulate
 from jtail.simulation.study import Study
 from jtail.simulation.sweep_result import Sweep
 from jtail.simulation.sweeping import sweep
@@ -81,7 +81,8 @@ class Report:
     """
 
     def __init__(self, tables: list[Table], charts: list[Chart], notes: list[str]) -> None:
-        self.tables, self.notes = {table.name: table for table in tables}, notes
+        self.tables = {table.name: table for table in tables}
+        self.notes = notes
         self._charts = {chart.name: chart for chart in charts}
         self.figures = list(self._charts)
 

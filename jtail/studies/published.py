@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jtail import models
-from jtail.models.base import Model
+from jtail.models.base import Model, constructor_arguments
 from jtail.studies.lab import Lab, Table
 
 _KEYS = ["model", "n", "estimator", "quantity"]
@@ -17,7 +17,9 @@ _NAMES = {models.StudentT: "student_t", models.GeneralizedPareto: "generalized_p
 def cells(model: Model, n: int, figures: pd.DataFrame, quantities: Iterable[str]) -> pd.DataFrame:
     """A study's summary as one row for each cell, under the names of published.csv."""
     family = _NAMES.get(type(model), type(model).__name__.lower())
-    arguments = "; ".join(f"{name}={value:g}" for name, value in model._arguments().items())
+    arguments = "; ".join(
+        f"{name}={value:g}" for name, value in constructor_arguments(model).items()
+    )
     common = {"model": f"{family}({arguments})", "n": n, "estimator": figures.index}
     return pd.concat(
         pd.DataFrame(
@@ -80,4 +82,4 @@ def verdict(compared: pd.DataFrame, lab: Lab) -> list[str]:
         f"{neither} (!) of neither.",
         "The tolerance is 0.015 for a mean, 0.004 for an RMSE and 5% for an efficiency.",
     ]
-    return lines + lab.choose(["It is meant for --full; this smaller run is noisier."], [])
+    return lines + lab.choose(["It is meant for the full size; this smaller run is noisier."], [])

@@ -88,7 +88,8 @@ class Asymptotics:
     def optimal_k(self, n: Whole, beta: Real = None) -> Real:
         """The level of least AMSE, as a whole float within 1 … n − 1."""
         checks.between(2, ends="[)")("n", n)
-        error, n = self._error(beta), checks.real("n", n) * 1.0
+        error = self._error(beta)
+        n = checks.real("n", n) * 1.0
         checks.negative("rho", self.rho)
         if self._varying is None:
             return compute_on_grid(Error.optimal_k, error, n)
@@ -108,7 +109,8 @@ class Asymptotics:
         The baseline is Hill's estimator of the same thing by default. With b = 0 the result is
         inf. A scale, quantile or probability is compared at the n that was given.
         """
-        error, base = self._error(), self._baseline(baseline)
+        error = self._error()
+        base = self._baseline(baseline)
         if (self._varying is None) != (base._varying is None):
             raise ValueError("the baseline must estimate the same thing, but only one is of gamma")
         if self._varying is None or base._varying is None:
@@ -144,7 +146,8 @@ def sizes(n: Whole, k: Whole) -> tuple[Real, Real]:
     """A sample size and a level, as floats."""
     if n is None or k is None:
         raise ValueError("give both n and k")
-    n, k = checks.real("n", n) * 1.0, checks.real("k", k) * 1.0
+    n = checks.real("n", n) * 1.0
+    k = checks.real("k", k) * 1.0
     checks.between(1, ends="[)")("k", k)
     checks.positive("n - k", n - k)
     return n, k
@@ -210,17 +213,16 @@ def asymptotics(
     plain = callable(estimator) and not isinstance(estimator, Estimator)
     gamma, shape, heavy = _tail([] if plain else [estimator], gamma, rho, n, k)
     checks.finite("beta", beta)
-    beta, varying = checks.real("beta", beta) * 1.0, None
+    beta = checks.real("beta", beta) * 1.0
+    varying = None
     if offset is not None:
         checks.finite("offset", offset)
     if plain:
         level = _DEFAULT_LEVEL if k is None else checks.count("k", k, 1000)
         found = compute_on_grid(_of_function, gamma, shape, f=estimator, k=level)
-        note, origin_bias, usual = (
-            f"approximate: the values at k = {level:,}, and not their limits",
-            0.0,
-            0.0,
-        )
+        note = f"approximate: the values at k = {level:,}, and not their limits"
+        origin_bias = 0.0
+        usual = 0.0
     else:
         varying = None if estimates_gamma(estimator) else (estimator, *sizes(n, k))
         period = np.float64(1) if varying is None else varying[1] / varying[2]

@@ -60,7 +60,8 @@ def _by_differences(estimator: Estimator, law: LimitLaw) -> tuple[Expansion, Arr
     """The expansion, the share of its variance by which the two sides differ, and its accuracy."""
     law = law.but(rule=SECOND_OPINION, differenced=True)
     moved = Influences([estimator], jnp.zeros_like(law.gamma)[None], law)
-    eps, t = float(jnp.finfo(law.gamma.dtype).eps), lax.stop_gradient(moved.nodes)
+    eps = float(jnp.finfo(law.gamma.dtype).eps)
+    t = lax.stop_gradient(moved.nodes)
     # An influence function with a finite variance stays within a multiple of this.
     bound = jnp.append(jnp.exp(t / 2) + lax.rsqrt(jnp.abs(t) + eps**2), 1)
     steps = eps**0.25 / bound
@@ -85,7 +86,8 @@ def _audited(estimator: Estimator, law: LimitLaw) -> tuple[Expansion, Array]:
     else:  # A vanishing B would leave nothing of a difference such as 1 − e^{−V}.
         spreads = delta.spreads(law.gamma.dtype)
         each = jax.vmap(lambda b: delta.alone(estimator, law.but(spread=b)))(spreads)
-        law, compared = law.but(spread=spreads[-1]), Expansion(*(a[-1] for a in each))
+        law = law.but(spread=spreads[-1])
+        compared = Expansion(*(a[-1] for a in each))
         found = Expansion(
             *(jnp.where(jnp.isfinite(a).all(), delta.at_no_spread(a)[0], a[-1]) for a in each)
         )
@@ -118,7 +120,8 @@ def examine(estimator: Estimator, law: LimitLaw) -> tuple[Expansion, Array]:
         else:
             found, doubt = _audited(estimator, law)
     except NoLimit:
-        found, doubt = Expansion(*[jnp.nan * law.gamma] * 3), jnp.int32(Doubt.WHOLE_ARRAY)
+        found = Expansion(*[jnp.nan * law.gamma] * 3)
+        doubt = jnp.int32(Doubt.WHOLE_ARRAY)
     limit, variance, bias = delta.about_the_target(estimator, law, found)
     refused = doubt > Doubt.UNDEFINED
     doubt = jnp.where(jnp.isnan(variance) & ~refused, jnp.int32(Doubt.OFF_TARGET), doubt)

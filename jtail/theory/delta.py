@@ -36,7 +36,8 @@ class Influences:
     """
 
     def __init__(self, estimators: Sequence[Formula], positions: Array, law: LimitLaw) -> None:
-        self._law, self._dtype = law, positions.dtype
+        self._law = law
+        self._dtype = positions.dtype
         self._formulas = list(
             zip(map(as_formula, estimators), vary_like(positions, law.zero), strict=True)
         )
@@ -72,7 +73,8 @@ class Influences:
 
     def covariance(self, influences: Array) -> Array:
         """From each estimator's influence function at the nodes."""
-        scaled, near = influences * jnp.exp(-self.nodes / 2), len(self._weights)
+        scaled = influences * jnp.exp(-self.nodes / 2)
+        near = len(self._weights)
         products = scaled[:, None] * scaled[None]
         integral = functools.partial(self._law.rule.integral, singular=self._graded)
         far = jnp.vectorize(integral, signature="(t)->()")(products[..., near:])
@@ -110,8 +112,11 @@ def _target(estimator: Estimator, law: LimitLaw) -> tuple[Array, Array]:
 
 def about_the_target(estimator: Estimator, law: LimitLaw, found: Expansion) -> Expansion:
     """The variance becomes inf with no normal limit, and NaN with a wrong one."""
-    (limit, variance, bias), (target, target_bias) = found, _target(estimator, law)
-    error, bias, dtype = limit - target, bias - target_bias, limit.dtype
+    (limit, variance, bias) = found
+    (target, target_bias) = _target(estimator, law)
+    error = limit - target
+    bias = bias - target_bias
+    dtype = limit.dtype
     finite = jnp.isfinite(limit) & jnp.isfinite(variance)
     # A mean whose variance is infinite may converge too slowly for the quadrature.
     tolerance = jnp.where(finite, float(jnp.finfo(dtype).eps) ** 0.35, 0.02)
@@ -146,7 +151,8 @@ def at_no_spread(values: Array) -> tuple[Array, Array]:
 
 def origin_bias(estimator: Estimator, law: LimitLaw) -> Array:
     """The factor of the bias that the origin brings: by a shift if γ > 0, and else through B."""
-    formula, zero = as_formula(estimator), law.zero
+    formula = as_formula(estimator)
+    zero = law.zero
 
     def limit(**fields: Array) -> Array:
         try:

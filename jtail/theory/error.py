@@ -50,7 +50,8 @@ class Error(NamedTuple):
         return jnp.where(self.gamma > 0, self.gamma, 1) * self.beta
 
     def _b(self, period: Array) -> Array:
-        power, heavy = period**self.gamma, self.gamma > 0
+        power = period**self.gamma
+        heavy = self.gamma > 0
         light = self.offset + box_cox(self.gamma, jnp.log(period))
         threshold = jnp.where(heavy, power - self.offset, light)
         top = jnp.where(heavy, self.gamma * self.offset, power)
@@ -70,7 +71,8 @@ class Error(NamedTuple):
 
     def leading(self) -> tuple[Array, Array]:
         """The factor and the order ρ of the bias that fades more slowly, in A's terms."""
-        order, heavy = -jnp.abs(self.gamma), self.gamma > 0
+        order = -jnp.abs(self.gamma)
+        heavy = self.gamma > 0
         light = 1 / (self.offset - 1 / jnp.where(self.gamma < 0, self.gamma, -1))
         other = self.origin_bias * jnp.where(heavy, self.gamma * self.offset, light)
         counts = (other != 0) & ((order >= self.rho) | is_unbiased(self.bias))
@@ -80,7 +82,8 @@ class Error(NamedTuple):
 
     def areff(self, base: "Error") -> Array:
         """√(L_base/L), where L = (σ^{−4ρ} b²)^{1/(1−2ρ)}."""
-        (bias, rho), (base_bias, base_rho) = self.leading(), base.leading()
+        (bias, rho) = self.leading()
+        (base_bias, base_rho) = base.leading()
         bias, base_bias = (jnp.where(is_unbiased(b), 0, jnp.abs(b)) for b in (bias, base_bias))
         ratio = (base.variance / self.variance) ** (-rho / (1 - 2 * rho))
         ratio *= (base_bias / bias) ** (1 / (1 - 2 * rho))

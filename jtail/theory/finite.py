@@ -20,7 +20,8 @@ def expand_function(
     """
 
     def at_level(k: int) -> tuple[Expansion, Array]:
-        ranks, ones = jnp.arange(1, k + 1, dtype=gamma.dtype), jnp.ones(k, gamma.dtype)
+        ranks = jnp.arange(1, k + 1, dtype=gamma.dtype)
+        ones = jnp.ones(k, gamma.dtype)
 
         def estimate(spacings: Array) -> Array:
             t = jnp.append(jnp.cumsum((spacings / ranks)[::-1])[::-1], 0)
@@ -36,6 +37,7 @@ def expand_function(
     # There is no normal limit if the variance gains as much from each tenfold k as from the one
     # before, or if it hangs on the largest value.
     (small, _), (middle, _), (found, top_share) = map(at_level, (k // 100, k // 10, k))
-    gain, last_gain = middle.variance - small.variance, found.variance - middle.variance
+    gain = middle.variance - small.variance
+    last_gain = found.variance - middle.variance
     grows = (last_gain > 0.02 * found.variance) & (last_gain > 0.95 * gain)
     return found._replace(variance=jnp.where(grows | (top_share > 0.2), jnp.inf, found.variance))

@@ -54,7 +54,8 @@ class LimitLaw:
 
     def _light(self, of_power: Callable[[Array], Array]) -> Array:
         """For γ ≤ 0: what is linear in X over X(0), from its value when X's slope is e^{gt}."""
-        gamma, eps = jnp.minimum(self.gamma, 0), float(jnp.finfo(self.gamma.dtype).eps)
+        gamma = jnp.minimum(self.gamma, 0)
+        eps = float(jnp.finfo(self.gamma.dtype).eps)
         found = of_power(gamma)
         if self.a is not None:
             rho = jnp.minimum(self.rho, -(eps**0.45))

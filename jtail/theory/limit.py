@@ -155,14 +155,16 @@ class LimitSource:
         return moved.evaluate(formula)
 
     def average(self, formula: Partial, u: Array | None, statistic: str) -> Array:
-        plain, inner = LimitSource(self.law, self.position, k=self.k), self.outline(formula)
+        plain = LimitSource(self.law, self.position, k=self.k)
+        inner = self.outline(formula)
         share = jnp.zeros_like(self.position) if u is None else u
         length = -jnp.log(jnp.where(share > 0, share, 1))
         if outline := self._outline:
             outline.ends += inner.ends[1:] + [end + length for end in inner.ends if u is not None]
             outline.shares += inner.shares
             outline.graded |= inner.graded
-        length, pieces = jnp.where(share > 0, length, jnp.inf), self.law.rule.pieces
+        length = jnp.where(share > 0, length, jnp.inf)
+        pieces = self.law.rule.pieces
         reach = jnp.minimum(length, -jnp.log(jnp.finfo(share.dtype).eps))
         r, weights = pieces(jnp.stack([0 * reach, reach]))
         weights *= jnp.exp(-r)
@@ -192,7 +194,8 @@ class LimitSource:
 
     def drift(self, second_order: SecondOrder) -> Array:
         # With a wrong ρ, the correction is either negligible beside A or swamps it.
-        law, (rho, beta) = self.law, second_order
+        law = self.law
+        (rho, beta) = second_order
         right = jnp.where(beta == law.beta, 1, beta / jnp.where(beta == law.beta, 1, law.beta))
         wrong = jnp.where(rho < law.rho, 0, jnp.sign(beta * law.beta) * unbounded(law.gamma.dtype))
         share = jnp.where(jnp.isclose(rho, law.rho, rtol=1e-6, atol=0), right, wrong)

@@ -39,8 +39,10 @@ def point(law: LimitLaw, start: Array, r: Array, lift: Real = None, drop: Real =
     An observation added further up moves its value `lift`·e^r further, and the threshold by `drop`.
     """
     moved = 0 if lift is None else lift * jnp.exp(r)
-    upper, lower = law.rise(start, r + moved), 0.0 if drop is None else law.rise(start, drop)
-    unit, k = law.quantile(start), jnp.asarray(LIMIT_LEVEL, r.dtype)
+    upper = law.rise(start, r + moved)
+    lower = 0.0 if drop is None else law.rise(start, drop)
+    unit = law.quantile(start)
+    k = jnp.asarray(LIMIT_LEVEL, r.dtype)
     far = jnp.minimum(upper, 0.45 * largest_exponent(r.dtype))  # so that a weight can undo it
     excess = unit * (jnp.expm1(upper) - jnp.expm1(lower))
     spacing = law.local_index(start + r + moved) * (1 + moved)
@@ -53,12 +55,15 @@ class Means:
     """A statistic at one threshold, under a law with no second order."""
 
     def __init__(self, statistic: Statistic, law: LimitLaw, start: Array) -> None:
-        self.statistic, self.law, self.start = statistic, law, start
+        self.statistic = statistic
+        self.law = law
+        self.start = start
         self._switches = jax.jit(jax.vmap(lambda at: jaxprs.switches(self._terms, at)))
         self._crossings = None if isinstance(statistic, Running) else self._search()
 
     def _terms(self, at: Point) -> Arrays:
-        terms, like = self.statistic.terms(at), at.log_rank
+        terms = self.statistic.terms(at)
+        like = at.log_rank
         return tuple(jnp.broadcast_to(term, like.shape).astype(like.dtype) for term in terms)
 
     def _plain(self, r: Array) -> Point:
@@ -77,7 +82,8 @@ class Means:
         grid = jnp.asarray(_SEARCHED, self.start.dtype)
 
         def narrow(ends: Tree, first: Array) -> tuple[Tree, None]:
-            (low, high, real), steps = ends, jnp.linspace(0, 1, len(grid), dtype=grid.dtype)
+            (low, high, real) = ends
+            steps = jnp.linspace(0, 1, len(grid), dtype=grid.dtype)
             r = jnp.where(first, grid[:, None, None], low + (high - low) * steps[:, None, None])
             found = self._own_switches(self._plain, r.reshape(-1, count)).reshape(r.shape)
             above = lax.stop_gradient(found) > 0
@@ -111,7 +117,8 @@ class Means:
         return tuple((weights * term).sum() for term in self._terms(curve(r)))
 
     def _integral(self, curve: Curve) -> Arrays:
-        cuts, rule = self.cuts(curve), self.law.rule
+        cuts = self.cuts(curve)
+        rule = self.law.rule
         nodes = rule.half_line(cuts.dtype)
         if not len(cuts):
             return tuple(map(rule.mean, self._terms(curve(nodes))))
@@ -131,7 +138,9 @@ class Means:
 
     def influence(self, means: Arrays, reach: Array) -> Arrays:
         """Their derivatives in the mass of an observation this far above the threshold."""
-        law, start, zero = self.law, self.start, self.law.zero
+        law = self.law
+        start = self.start
+        zero = self.law.zero
         if not self.statistic.ranked:  # It joins the mean, and the threshold moves up.
             trends = slope(lambda s: self._integral(lambda r: point(law, start + s, r)), zero)
             added = self._terms(self._plain(reach))

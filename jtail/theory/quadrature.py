@@ -22,7 +22,8 @@ _dot = functools.partial(jnp.dot, precision="highest")
 def _legendre(order: int, graded: bool) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on (0, 1). Graded, they crowd towards both ends, for a singularity."""
     x, weights = np.polynomial.legendre.leggauss(order)
-    x, weights = (1 + x) / 2, weights / 2
+    x = (1 + x) / 2
+    weights = weights / 2
     if not graded:
         return x, weights
     y, end_weights = _legendre(order // 2, False)
@@ -67,7 +68,8 @@ class Rule(NamedTuple):
         """
         t, found, evaluated = self._half_line(values.dtype)
         found = (found * np.exp(-t))[:evaluated]
-        weights, middle = jnp.asarray(found / found.sum(), values.dtype), evaluated // 2
+        weights = jnp.asarray(found / found.sum(), values.dtype)
+        middle = evaluated // 2
         total = (values * weights).sum()
         size = jnp.abs(total) + jnp.abs(values[middle]) * weights[middle]  # The total may be 0.
         died_out = (
@@ -116,5 +118,6 @@ class Rule(NamedTuple):
         return (ends[:-1, None] + length * x).ravel(), (length * weights).ravel()
 
 
-USUAL, SECOND_OPINION = Rule(100, 40), Rule(88, 47)
+USUAL = Rule(100, 40)
+SECOND_OPINION = Rule(88, 47)
 """They share no node, so they agree only where both are accurate."""

@@ -57,7 +57,8 @@ def starting_values(estimator: Estimator, over: str | Sequence[str] | None) -> d
     """The parameters to search over, at their starting values."""
     free = free_parameters(require_estimator(estimator, complete=False))
     if over is not None:
-        known, names = estimator.params | free, [over] if isinstance(over, str) else over
+        known = estimator.params | free
+        names = [over] if isinstance(over, str) else over
         for name in set(names) - known.keys():
             raise ValueError(f"{estimator.name} has no start for {name!r}; bind one first")
         free = {name: checks.real(name, known[name]) for name in names}
@@ -138,7 +139,8 @@ def _optimize(
         if level is not None:
             return error.amse(*level)
         # A power of the least AMSE that is smooth at b = 0. The floor ranks unbiased candidates.
-        (bias, order), floor = error.leading(), float(jnp.finfo(gamma.dtype).eps) ** 0.75
+        (bias, order) = error.leading()
+        floor = float(jnp.finfo(gamma.dtype).eps) ** 0.75
         return (bias**2 + floor) * jnp.exp(-2 * order * jnp.log(error.variance / base.variance))
 
     start = jnp.stack([estimator.params[name] for name in names])
@@ -159,7 +161,8 @@ def _optimize(
         scores = jax.vmap(score)(errors)
         converged &= ~(scores < scores[0] * (1 - float(jnp.finfo(best.dtype).eps) ** 0.6)).any()
     efficiency = error.areff(base) if level is None else jnp.sqrt(base.amse(*level) / score(error))
-    params, degenerate = dict(zip(names, best, strict=True)), is_unbiased(error.leading()[0])
+    params = dict(zip(names, best, strict=True))
+    degenerate = is_unbiased(error.leading()[0])
     converged &= doubt == audit.Doubt.NONE
     return Optimum(params, efficiency, converged, degenerate, error.variance, error.bias)
 

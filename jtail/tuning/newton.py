@@ -52,7 +52,8 @@ def _curvature(here: _Point, other: _Point) -> Array:
     For one parameter this converges as fast as the Hessian does, at half the cost. With no
     other point yet, it is what makes the first step aim at a gain of 20%.
     """
-    step, rise = other.x - here.x, other.value - here.value
+    step = other.x - here.x
+    rise = other.value - here.value
     secant = (other.gradient - here.gradient) / step
     cubic = (6 * rise / step - 4 * here.gradient - 2 * other.gradient) / step
     resolved = jnp.abs(rise) > float(jnp.finfo(rise.dtype).eps) ** 0.5 * here.value

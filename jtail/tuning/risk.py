@@ -16,7 +16,7 @@ from jtail.data import checks
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator
 from jtail.evaluation.sources import estimate
-from jtail.models.base import Model, require_model
+from jtail.models.base import Model, largest_values, require_model, traits
 from jtail.simulation.chunk import as_sample
 
 _POWERS = 5
@@ -41,6 +41,7 @@ class Risk:
 
 def _guarded(loss: Callable[..., Array], result: Any, truth: Any) -> Array:
     defined = jnp.isfinite(loss(result, truth))
+    # An undefined estimate must not pass its NaN on to the gradient.
     result = jax.tree.map(lambda a: jnp.where(defined, a, lax.stop_gradient(a)), result)
     return jnp.where(defined, loss(result, truth), jnp.nan)
 
@@ -77,7 +78,7 @@ def on_models(
 ) -> Risk:
     """The risk on a weighted set of models, each raised to powers that spread its γ."""
     laws: Sequence[Model] = models if isinstance(models, list | tuple) else [models]
-    if not laws or not all(require_model(law)._traceable for law in laws):
+    if not laws or not all(traits(require_model(law)).is_traceable for law in laws):
         raise TypeError("tune needs at least one model, and only models that JAX can trace")
     weights = checks.real("weights", np.ones(len(laws)) if weights is None else weights)
     checks.positive("weights", weights)
@@ -89,20 +90,22 @@ def on_models(
     if spread > 1 and not (np.all(gammas > 0) and _aims_at_gamma(estimator)):
         raise ValueError("spread needs models with gamma > 0, and an estimator of gamma")
     n = checks.count("n", n, 2)
-    levels, n_top = _levels(estimator, n, k), n
+    levels = _levels(estimator, n, k)
+    n_top = n
     if levels is not None and not requirements(estimator).positives:
         n_top = min(requirements(estimator).n_top_for(levels) or n, n)
     truths = gammas if levels is None else np.array([estimator.target(law) for law in laws])
 
     def on_law(params: Tree, law: Model, truth: Array, key: Array) -> Array:
-        values = law._top(key, jnp.arange(runs, dtype=jnp.uint32), n, n_top, jnp.float64)
+        values = largest_values(law, key, jnp.arange(runs, dtype=jnp.uint32), n, n_top)
 
         def at_power(power: Array) -> Array:
+            # Raising a law to a power multiplies its γ by that power.
             x = jnp.sign(values) * jnp.abs(values) ** power if spread > 1 else values
             if levels is None:
                 return _guarded(loss, estimator(params, x.T), truth * power)[None]
-            found = estimate(estimator.bind(**params), as_sample(x, runs, n), levels[:, None])
-            return _guarded(loss, found, truth * power)
+            estimates = estimate(estimator.bind(**params), as_sample(x, runs, n), levels[:, None])
+            return _guarded(loss, estimates, truth * power)
 
         return lax.map(at_power, powers)
 
@@ -111,12 +114,14 @@ def on_models(
         families.setdefault(jax.tree.structure(law), []).append(j)
 
     def losses(params: Tree, key: Array) -> Array:
-        found = []
+        by_family = []
         for members in families.values():
             stacked = jax.tree.map(lambda *a: jnp.array(a), *(laws[j] for j in members))
             keys = random.substream(key, np.array(members))
-            found.append(lax.map(lambda a: on_law(params, *a), (stacked, truths[members], keys)))
-        ordered = jnp.concatenate(found)[np.argsort(np.concatenate(list(families.values())))]
+            by_family.append(
+                lax.map(lambda a: on_law(params, *a), (stacked, truths[members], keys))
+            )
+        ordered = jnp.concatenate(by_family)[np.argsort(np.concatenate(list(families.values())))]
         return ordered.reshape(-1, *ordered.shape[2:])
 
     shares = np.repeat(weights / weights.sum() / len(powers), len(powers))

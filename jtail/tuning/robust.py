@@ -54,7 +54,8 @@ def _robust_beta(
     gamma: Array, efficiency: Array, rho: Array | None, implicit: bool = False
 ) -> Array:
     law = limit_law(gamma, -1 if rho is None else rho)
-    base, tail = delta.expand(hill, law), (gamma, law.rho, law.beta)
+    base = delta.expand(hill, law)
+    tail = (gamma, law.rho, law.beta)
 
     def beta(x: Array) -> Array:
         return 1 + jnp.exp(x[0]) / gamma

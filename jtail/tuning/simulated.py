@@ -137,7 +137,8 @@ def tune(
     >>> bool(tuned.params["beta"] > 1 and tuned.risk < tuned.initial_risk)
     True
     """
-    steps, runs = checks.count("steps", steps), checks.count("runs", runs)
+    steps = checks.count("steps", steps)
+    runs = checks.count("runs", runs)
     test_steps = checks.count("test_steps", test_steps, 2)
     require_concrete(
         (estimator, models, params, seed),

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import jtail
 from jtail import models
-from jtail.evaluation.estimator import estimates_gamma, free_parameters
+from jtail.contract.properties import estimates_gamma, free_parameters
 from jtail.simulation import specs
 from tests.support import ESTIMATORS
 

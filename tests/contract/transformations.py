@@ -12,7 +12,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jtail
-from jtail.evaluation.estimator import free_parameters
+from jtail.contract.properties import free_parameters
 from tests.support import ESTIMATORS
 
 N, K, H = 48, np.array([12, 20]), 1e-6

@@ -11,7 +11,7 @@ from scipy import integrate, stats
 
 import jtail
 from jtail import models
-from jtail.inference import posterior, prior
+from jtail.inference.model_averaging import families, kalman, prior
 from tests.support import P, quick_if, series
 
 X = models.Burr(0.4, -1).sample(1000)
@@ -25,28 +25,29 @@ def noted(fit):
 def test_the_filter_and_smoother_equal_gaussian_conditioning(x64):
     rng = np.random.default_rng(0)
     y, noise, steps = rng.normal(0, 0.3, (9, 2)), *rng.uniform(0.01, 0.2, (2, 9, 2))
-    series = jnp.stack([y, y[::-1]], 1)
-    means, variances, sums, volume = posterior._filter(
-        series, jnp.asarray(noise), jnp.asarray(steps)
-    )
-    smoothed = posterior._smooth(means[:, 0], variances, jnp.asarray(steps))
+    regressor = y[::-1]
+    filtered = kalman.kalman_filter(*map(jnp.asarray, (y, regressor, noise, steps)))
+    in_numpy = kalman.kalman_filter(y, regressor, noise, steps)
+    smoothed = kalman.kalman_smoother(kalman.Normal(filtered.of_data, filtered.variance), steps)
     for j in range(2):
-        walk = posterior._VAGUE + np.minimum.outer(*[steps[:, j].cumsum()] * 2)
-        inverse, (a, b) = np.linalg.inv(walk + np.diag(noise[:, j])), np.array(series[..., j].T)
-        assert_allclose(smoothed[0][:, j], walk @ inverse @ a, atol=1e-10)
-        assert_allclose(smoothed[1][:, j], np.diag(walk - walk @ inverse @ walk), atol=1e-10)
-        assert_allclose(sums[:, j], [a @ inverse @ a, a @ inverse @ b, b @ inverse @ b])
-        assert_allclose(volume[j], -np.linalg.slogdet(inverse)[1])
+        walk = kalman.DIFFUSE_VARIANCE + np.minimum.outer(*[steps[:, j].cumsum()] * 2)
+        inverse, a, b = np.linalg.inv(walk + np.diag(noise[:, j])), y[:, j], regressor[:, j]
+        assert_allclose(smoothed.mean[:, j], walk @ inverse @ a, atol=1e-10)
+        assert_allclose(smoothed.variance[:, j], np.diag(walk - walk @ inverse @ walk), atol=1e-10)
+        for result in (filtered, in_numpy):
+            forms = result.yy[j], result.xy[j], result.xx[j]
+            assert_allclose(forms, [a @ inverse @ a, a @ inverse @ b, b @ inverse @ b])
+            assert_allclose(result.log_determinant[j], -np.linalg.slogdet(inverse)[1])
 
 
 def test_the_catalogue_holds_the_local_indices_of_known_laws():
-    s, normal = np.exp(-prior.DEPTHS), stats.norm()
-    index = prior.FAMILIES["lognormal"](prior._Draws(1)).local[:, 0]
+    s, normal = np.exp(-families.LOG_PERIODS), stats.norm()
+    index = families.FAMILIES["lognormal"](families.Draws(1)).local_index[:, 0]
     assert_allclose(index / index[0], (ratio := s / normal.pdf(normal.isf(s))) / ratio[0], 1e-9)
-    shifted = prior._shift(np.full((len(s), 1), 0.5), np.array([3.0]))[:, 0]
+    shifted = families.shifted_index(np.full((len(s), 1), 0.5), np.array([3.0]))[:, 0]
     assert_allclose(shifted, 0.5 / (1 + 3 * np.e * s**0.5), rtol=0.05, atol=0.01)
     for assumption in prior.PRIORS:
-        assert_allclose(np.exp(prior.assuming(assumption).log_weight).sum(), 1)
+        assert_allclose(np.exp(prior.assuming(assumption).laws.log_weight).sum(), 1)
 
 
 @pytest.mark.parametrize(

@@ -13,8 +13,8 @@ from scipy import optimize, stats
 
 import jtail
 from jtail import models
-from jtail.inference import symptoms
-from jtail.inference.observed import Observed
+from jtail.inference.diagnostics import symptoms
+from jtail.inference.diagnostics.sample_panels import one_sample
 from tests.support import ESTIMATORS, R2, SERIES, P, quick_if, series
 
 ML = jtail.generalized_pareto_ml
@@ -235,7 +235,7 @@ def test_independent_data():
 
 
 def test_false_clusters_are_rare():
-    found = [list(symptoms.clusters(row, Observed(-np.sort(-row)))) for row in uniforms(1000)]
+    found = [list(symptoms.clusters(row, one_sample(row))) for row in uniforms(1000)]
     assert np.mean(list(map(bool, found))) <= 0.05
     assert not noted("cluster", jtail.fit(GRID)) + noted("cluster", jtail.fit(GRID[::-1].round(1)))
 

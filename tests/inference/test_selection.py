@@ -7,8 +7,8 @@ from scipy import stats
 
 import jtail
 from jtail import models
-from jtail.inference.bootstrap import danielsson_factor, moment_gap, resample
-from jtail.inference.selection import RULES
+from jtail.inference.threshold.bootstrap import danielsson_factor, moment_gap, resample
+from jtail.inference.threshold.selection import RULES
 from tests.support import SERIES, P, R, quick_if, series
 
 X = models.StudentT(2).sample((4, 250), seed=1)

@@ -18,7 +18,8 @@ from numpy.testing import assert_allclose
 import jtail
 from jtail import models
 from jtail.cli.main import main
-from jtail.simulation import engine, storage
+from jtail.simulation import runner, storage
+from jtail.simulation.state import State
 from tests.support import DATA, assert_same_study, interrupted
 
 MODEL = models.Burr(1, -1)
@@ -32,7 +33,7 @@ def simulate(**changes):
 
 @pytest.fixture
 def path(tmp_path, monkeypatch):
-    monkeypatch.setattr(engine, "_next_save", lambda start: 0.0)
+    monkeypatch.setattr(runner, "_next_save", lambda start: 0.0)
     return tmp_path / "study.jtail"
 
 
@@ -168,8 +169,8 @@ def test_sigkill_while_it_writes_after_every_task(tmp_path):
     path = tmp_path / "study.jtail"
     code = """
 import sys, jtail
-from jtail.simulation import engine
-engine._next_save = lambda start: 0.0
+from jtail.simulation import runner
+runner._next_save = lambda start: 0.0
 estimators = {"hill": jtail.hill, "mop": jtail.mean_of_order_p.bind(p=[-1, 0.2])}
 model = jtail.models.Burr(1, -1)
 jtail.simulate(model, estimators, n=40, runs=2000, replicates=400, checkpoint=sys.argv[1])
@@ -219,7 +220,7 @@ def test_a_dask_cluster_gives_the_same_bits_though_a_worker_is_killed(
         LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
         Client(cluster) as client,
     ):
-        victim, add_task = next(iter(client.run(os.getpid).values())), engine._with_task
+        victim, add_task = next(iter(client.run(os.getpid).values())), State.with_task
         killed = threading.Event()
 
         def kill_midway(state, *rest):
@@ -228,7 +229,7 @@ def test_a_dask_cluster_gives_the_same_bits_though_a_worker_is_killed(
                 killed.set()
             return add_task(state, *rest)
 
-        monkeypatch.setattr(engine, "_with_task", kill_midway)
+        monkeypatch.setattr(State, "with_task", kill_midway)
         remote = simulate(executor=client, replicates=30)
         assert killed.is_set()
 

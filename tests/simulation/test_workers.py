@@ -77,8 +77,8 @@ def test_a_checkpoint_is_locked_until_its_holder_dies(tmp_path):
     study = simulate(checkpoint=path)
     code = """
 import sys
-from jtail.simulation import storage
-with storage.locked(sys.argv[1]):
+from jtail.simulation import safe_files
+with safe_files.locked(sys.argv[1]):
     print(flush=True)
     input()
 """

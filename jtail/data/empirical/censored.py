@@ -66,7 +66,7 @@ class CensoredTail(EmpiricalTail):
         is_piled = (pile >= PILE) & (pile > _PILE_SHARE * k)
         return share, is_even & ~is_piled
 
-    def event_at(self, rank: Array) -> Array:
+    def event_at(self, rank: Whole) -> Array:
         return rows(self.values, first_to_reach(self._events, rank))
 
     def entries_before_event(self, value: Array) -> Array:

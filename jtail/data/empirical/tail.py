@@ -244,7 +244,7 @@ class EmpiricalTail:
         """Their share, and whether it is alike throughout those values."""
         return self.xp.ones(k.shape, self.dtype), self.xp.ones(k.shape, bool)
 
-    def event_at(self, rank: Array) -> Array:
+    def event_at(self, rank: Whole) -> Array:
         """The value of each rank among the events."""
         return self.value_at(rank)
 

@@ -64,7 +64,9 @@ def _clusters(fitted: FittedTail) -> Iterator[str]:
         return
     series = np.asarray(fitted.as_given, np.float64)
     as_upper = fitted.side.as_upper
-    yield from symptoms.clusters(series if as_upper is None else as_upper(series), fitted.sample)
+    if as_upper is not None:
+        series = np.asarray(as_upper(series))
+    yield from symptoms.clusters(series, fitted.sample)
 
 
 def _about_the_model(fitted: FittedTail) -> Iterator[str]:
@@ -88,7 +90,7 @@ def _small_sample(k: int, positives: int) -> Iterator[str]:
 
 def _ties(sample: EmpiricalTail, k: int) -> Iterator[str]:
     top = min(k + 1, int(sample.events_among(sample.n_held)))
-    entries = sample.entries_above(sample.event_at(np.asarray(top)), strictly=False)
+    entries = sample.entries_above(sample.event_at(top), strictly=False)
     distinct = len(np.unique(sample.values[:entries][sample.is_event[:entries]]))
     if distinct < (1 - _TIED_SHARE) * top:
         yield (

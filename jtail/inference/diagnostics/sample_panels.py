@@ -32,8 +32,9 @@ def one_sample(x: Data) -> EmpiricalTail:
     values = -np.sort(-values[~np.isnan(values)])
     if len(values) < 3:
         raise ValueError(f"a plot needs at least 3 values; x has {len(values)}")
-    size: Any = np.int64(len(values))
-    return EmpiricalTail(values, size, size, (values > 0).sum())
+    size = np.int64(len(values))
+    fields: Any = values, size, size, (values > 0).sum()  # NumPy holds them all.
+    return EmpiricalTail(*fields)
 
 
 def _ranks_up_to(last: Whole) -> np.ndarray:
@@ -51,7 +52,9 @@ def ranks_of_events(sample: EmpiricalTail, last: Whole) -> np.ndarray:
 
 
 def _path(estimator: Estimator, sample: EmpiricalTail, k: np.ndarray) -> np.ndarray:
-    described = {name: a[: sample.n_entries] for name, a in sample.as_arguments().items()}
+    described: dict[str, Any] = {
+        name: a[: sample.n_entries] for name, a in sample.as_arguments().items()
+    }
     return estimator(sample.values[: sample.n_entries], k, **described)
 
 
@@ -84,7 +87,7 @@ def _labelled(estimators: Estimators) -> Iterator[tuple[str, Estimator]]:
             yield ", ".join([name, *settings]), estimator.bind(**params)
 
 
-def _range_of_the_middle(paths: list[np.ndarray], k: np.ndarray) -> tuple[float, float] | None:
+def _range_of_the_middle(paths: list[Real], k: np.ndarray) -> tuple[float, float] | None:
     """Limits for the axis of the estimates. The two ends of a path are wild, and are left out."""
     middles = np.reshape(paths, (-1, len(k)))[:, (k >= 5) & (k <= 0.6 * k.max())]
     settled = middles[np.isfinite(middles)]
@@ -137,7 +140,7 @@ def mean_excess(sample: EmpiricalTail, entries: Whole) -> Panel:
     # The mean excess is the integral of the survival function above the threshold, over its value.
     integrals = np.cumsum(masses[:-1] * -np.diff(values))
     thresholds = _ranks_up_to(len(values) - 1)
-    fewest_above = min(3, masses[thresholds.max() - 1])
+    fewest_above = min(3, float(masses[thresholds.max() - 1]))
     ends_ties = values[thresholds - 1] > values[thresholds]
     thresholds = thresholds[(masses[thresholds - 1] >= fewest_above) & ends_ties]
     means = integrals[thresholds - 1] / masses[thresholds - 1]

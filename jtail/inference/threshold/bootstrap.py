@@ -101,7 +101,7 @@ def _two_levels(
             def of_runs(runs: Array) -> ByLevel:
                 return statistic(resample(values, n, size, n_top, key, runs), known)
 
-            return _least_mean_square(of_runs, n_top, resampling.count, sample.dtype)
+            return _least_mean_square(of_runs, n_top, resampling.resamples, sample.dtype)
 
         return lax.map(of_sample, (sample.values.T, n, sizes, known))
 

@@ -14,7 +14,7 @@ class Resampling(NamedTuple):
     """What a bootstrap draws."""
 
     key: Key
-    count: int
+    resamples: int
 
 
 class Rule(NamedTuple):

@@ -1,0 +1,133 @@
+"""Running plans' tasks in order, and saving their states now and then."""
+
+import dataclasses
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jtail.data import checks
+from jtail.evaluation.cost import warn_if_slow
+from jtail.simulation import tasks
+from jtail.simulation.plan import Plan
+from jtail.simulation.state import State, changed_settings, fingerprint, first_state
+from jtail.simulation.workers import Task, Workers
+
+_SECONDS_BETWEEN_CHECKPOINTS = 5.0
+
+Save = Callable[[Sequence[State]], None]
+
+
+class Job(NamedTuple):
+    """A study's plan, and how far it has come."""
+
+    plan: Plan
+    state: State
+
+    @property
+    def remaining(self) -> range:
+        return range(self.state.done, self.state.header["replicates"] * self.plan.tasks)
+
+
+def _require_same(plan: Plan, state: State, origin: str) -> None:
+    changed = changed_settings(plan, state)
+    if not changed and state.done:
+        tolerance = 1e-9 if plan.dtype == np.float64 else 1e-5
+        stored = state.header["fingerprint"]
+        changed = [
+            f"the code of the model or of {name!r}"
+            for name, value in fingerprint(tasks.run_task(plan, 0)).items()
+            if not np.isclose(value, stored[name], rtol=tolerance, atol=0, equal_nan=True)
+        ]
+    if changed:
+        raise ValueError(
+            f"{origin} comes from different settings: {', '.join(changed)}. It was left "
+            "untouched; use the same settings, or start afresh"
+        )
+
+
+def prepare(plan: Plan, replicates: int, state: State | None, origin: str, workers: Workers) -> Job:
+    """The job of taking a study from `state`, or from the start, up to this many replicates."""
+    replicates = checks.count("replicates", replicates)
+    # A study goes on as it began, on whatever machine.
+    chunking = plan.chunking_for(workers.machine) if state is None else state.chunking
+    plan = dataclasses.replace(plan, chunking=chunking)
+    plan.require_memory(replicates)
+    for estimator in plan.declared.values():
+        warn_if_slow(estimator, plan.runs * replicates, plan.n, plan.k)
+
+    if state is None:
+        state = first_state(plan, workers.machine.device)
+    else:
+        _require_same(plan, state, origin)
+    if len(state.replicates) > replicates:
+        raise ValueError(
+            f"{origin} already holds {len(state.replicates)} replicates; ask for at least as many"
+        )
+    return Job(plan, state._replace(header=state.header | {"replicates": replicates}))
+
+
+def _next_save(start: float) -> float:
+    """When to save again, so that saving takes at most a twentieth of the time."""
+    return start + max(_SECONDS_BETWEEN_CHECKPOINTS, 20 * (time.monotonic() - start))
+
+
+class _Checkpoints:
+    """Saves the states when they have changed, and no more often than is worth it."""
+
+    def __init__(self, save: Save | None, states: Sequence[State]) -> None:
+        self._save = save
+        self._states = states
+        self._tasks_saved = self._tasks_done() or None  # A new study has no file yet.
+        self._due = 0.0
+
+    def _tasks_done(self) -> int:
+        return sum(state.done for state in self._states)
+
+    def save(self) -> None:
+        if self._save is None or self._tasks_done() == self._tasks_saved:
+            return
+        self._tasks_saved = self._tasks_done()
+        start = time.monotonic()
+        self._save(self._states)
+        self._due = _next_save(start)
+
+    def save_if_due(self) -> None:
+        if time.monotonic() >= self._due:
+            self.save()
+
+
+def _remaining_tasks(jobs: Sequence[Job]) -> Iterator[Task]:
+    return (Task(place, number) for place, job in enumerate(jobs) for number in job.remaining)
+
+
+def run_jobs(
+    jobs: Sequence[Job], workers: Workers, save: Save | None, progress: bool | None
+) -> list[State]:
+    """Finish the jobs as one stream of tasks."""
+    from tqdm.auto import tqdm
+
+    plans = [job.plan for job in jobs]
+    states = [job.state for job in jobs]
+    checkpoints = _Checkpoints(save, states)
+    checkpoints.save()  # A path that cannot be written fails now, before any work.
+    bar = tqdm(
+        total=sum(job.plan.runs_before(job.remaining.stop) for job in jobs),
+        initial=sum(job.plan.runs_before(job.state.done) for job in jobs),
+        unit="run",
+        unit_scale=True,
+        leave=False,
+        delay=0 if progress else 2,
+        disable=progress is False,
+    )
+    with bar, workers.results(plans, _remaining_tasks(jobs)) as results:
+        try:
+            for task, tallies in zip(_remaining_tasks(jobs), results, strict=True):
+                states[task.job] = states[task.job].with_task(tallies)
+                plan = plans[task.job]
+                bar.update(plan.runs_before(task.number + 1) - plan.runs_before(task.number))
+                checkpoints.save_if_due()
+        finally:
+            checkpoints.save()
+    return states

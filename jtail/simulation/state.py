@@ -1,0 +1,118 @@
+"""What is known of a study so far: its header, and the tallies of its finished tasks."""
+
+import functools
+import importlib.metadata
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import jtail
+from jtail.backend.types import Json
+from jtail.simulation import specs
+from jtail.simulation.plan import Chunking, Plan
+from jtail.simulation.tally import Tallies, pool
+
+_SETTING_DEFAULTS: dict[str, Json] = {"runs": 1000, "k": None, "seed": 0, "dtype": "float64"}
+"""What a stored header means if it lacks a setting. Every new setting needs an entry."""
+
+
+class State(NamedTuple):
+    """A study so far. It is replaced whole, so an interruption never finds it half updated."""
+
+    header: dict[str, Any]
+    replicates: tuple[Tallies, ...]
+    """The tallies of each replicate. The last may be unfinished."""
+    done: int
+    """How many tasks they hold."""
+
+    @property
+    def settings(self) -> dict[str, Json]:
+        return _SETTING_DEFAULTS | self.header["settings"]
+
+    @property
+    def chunking(self) -> Chunking:
+        return Chunking(self.settings["block_runs"], self.settings["task_runs"])
+
+    @property
+    def tasks(self) -> int:
+        """Tasks in a replicate."""
+        return math.ceil(self.settings["runs"] / self.settings["task_runs"])
+
+    @property
+    def finished(self) -> bool:
+        return self.done >= max(self.header["replicates"], 1) * self.tasks
+
+    def with_task(self, tallies: Tallies) -> "State":
+        """The state after its next task."""
+        header = self.header
+        if not self.done:
+            header = header | {"fingerprint": fingerprint(tallies)}
+        if self.done % self.tasks == 0:
+            return State(header, (*self.replicates, tallies), self.done + 1)
+        *finished, current = self.replicates
+        return State(header, (*finished, pool(current, tallies)), self.done + 1)
+
+
+Cells = dict[tuple[str, int], State]
+"""A sweep so far, by the law's name and the sample size."""
+
+
+def fingerprint(first_task: Tallies) -> dict[str, float]:
+    """A number for each estimator that shows a change of code, yet not of rounding."""
+    return {
+        name: float(np.mean(np.tanh(np.arcsinh(tally.mean) / 50)))
+        for name, tally in first_task.items()
+    }
+
+
+def _settings(plan: Plan, stored: Mapping[str, Json]) -> dict[str, Json]:
+    """The plan as a header holds it; see `specs.encode` for `stored`."""
+    stored_estimators = stored.get("estimators", {})
+    return {
+        "model": specs.encode(plan.model, stored.get("model")),
+        "n": plan.n,
+        "runs": plan.runs,
+        "k": specs.encode(plan.k),
+        "seed": int(plan.seed[0]) << 32 | int(plan.seed[1]),
+        "dtype": plan.dtype.name,
+        "block_runs": plan.chunking.chunk_runs,
+        "task_runs": plan.chunking.task_runs,
+        "estimators": {
+            name: specs.encode(estimator, stored_estimators.get(name))
+            for name, estimator in plan.estimators.items()
+        },
+        "targets": {name: specs.encode(target) for name, target in plan.targets.items()},
+    }
+
+
+def changed_settings(plan: Plan, state: State) -> list[str]:
+    """The names of the settings in which a plan differs from a study's."""
+    stored = state.settings
+    return [name for name, value in _settings(plan, stored).items() if value != stored.get(name)]
+
+
+def first_state(plan: Plan, device: str) -> State:
+    """A study with no task done."""
+    grids = {
+        name: {
+            parameter: np.broadcast_to(value, estimator.shape).tolist()
+            for parameter, value in estimator.params.items()
+            if isinstance(value, np.ndarray) and value.ndim
+        }
+        for name, estimator in plan.declared.items()
+    }
+    header = {
+        "settings": _settings(plan, {}),
+        "model": repr(plan.model),
+        "grids": grids,
+        "versions": {"jtail": jtail.__version__} | _versions(),
+        "device": device,
+    }
+    return State(header, (), 0)
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    return {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}

@@ -1,0 +1,104 @@
+"""Doing one task of a plan: drawing its chunks of samples, and tallying the estimates."""
+
+import functools
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import jax
+import numpy as np
+
+from jtail.backend.settings import host_job
+from jtail.backend.threads import local_devices, warm_allocator
+from jtail.backend.types import Real, Result
+from jtail.models.base import Chunk, Recorded, largest_of_chunk, recorded_chunk, traits
+from jtail.simulation.chunk import chunk_sums
+from jtail.simulation.plan import Entry, Plan
+from jtail.simulation.tally import Tallies, Tally, pool
+
+
+@runtime_checkable
+class HasInterval(Protocol):
+    """What a procedure such as `jtail.fit` returns."""
+
+    gamma: Result
+
+    def confidence_interval(self, confidence_level: float) -> tuple[Result, Result]: ...
+
+
+class _Drawn(NamedTuple):
+    """A chunk of samples, as columns."""
+
+    sorted_values: Real
+    sorted_censored: Real
+    for_procedures: Recorded
+
+
+def run_task(plan: Plan, task: int) -> Tallies:
+    """Do one task, on one of this process's devices."""
+    replicate, place = divmod(task, plan.tasks)
+    start = place * plan.chunking.task_runs
+    stop = min(start + plan.chunking.task_runs, plan.runs)
+    devices = local_devices()
+    warm_allocator()
+    with host_job(plan.dtype == np.float64), jax.default_device(devices[task % len(devices)]):
+        firsts = range(start, stop, plan.chunking.chunk_runs)
+        return functools.reduce(pool, (_run_chunk(plan, replicate, first) for first in firsts))
+
+
+def _draw(plan: Plan, chunk: Chunk) -> _Drawn:
+    model = traits(plan.model)
+    if not (model.is_censored or model.in_time_order):
+        values = largest_of_chunk(plan.model, chunk, plan.n, plan.n_top + plan.padding, plan.dtype)
+        return _Drawn(values, None, Recorded(values))
+    recorded = recorded_chunk(plan.model, chunk, plan.n, plan.dtype)
+    if recorded.censored is None:
+        return _Drawn(-np.sort(-recorded.values, 0)[: plan.n_top], None, recorded)
+    # The last key comes first. A censored value lies above an event that it ties with.
+    order = np.lexsort((~recorded.censored, -recorded.values), axis=0)
+    values = np.take_along_axis(recorded.values, order, 0)
+    return _Drawn(values, np.take_along_axis(recorded.censored, order, 0), recorded)
+
+
+def _run_chunk(plan: Plan, replicate: int, first: int) -> Tallies:
+    width = plan.chunking.chunk_runs
+    runs = min(width, plan.runs - first)
+    drawn = _draw(plan, Chunk(plan.seed, np.uint32(replicate), np.uint32(first), width))
+    sums = chunk_sums.run(
+        drawn.sorted_values,
+        np.int32(runs),
+        plan.estimators_and_targets,
+        None if plan.at_every_level else plan.levels.ravel(),
+        np.asarray(plan.n, plan.dtype),
+        drawn.sorted_censored,
+    )
+    tallies = dict(zip(plan.declared, map(Tally.from_sums, sums), strict=True))
+    if plan.at_every_level:
+        wanted = slice(plan.n - 1) if plan.k is None else plan.k.ravel() - 1
+        tallies = jax.tree.map(lambda a: a[..., wanted], tallies)
+
+    for name, procedure in plan.procedures.items():
+        as_rows = jax.tree.map(lambda a: np.asarray(a).T[:runs, : plan.n], drawn.for_procedures)
+        tallies[name] = _score(name, procedure, as_rows, plan.targets[name])
+    return tallies
+
+
+def _score(name: str, procedure: Entry, samples: Recorded, target: np.ndarray) -> Tally:
+    """The tally of a procedure's estimates, of whether its intervals cover, and of their widths."""
+    described: dict[str, Any] = {} if samples.censored is None else {"censored": samples.censored}
+    result = procedure(samples.values, **described)
+    if isinstance(result, HasInterval):
+        result = result.gamma, *result.confidence_interval(0.95)
+    runs = len(samples.values)
+    has_interval = isinstance(result, tuple)
+    unknown = np.full(runs, np.nan)
+    parts = result if has_interval else (result, unknown, unknown)
+    if len(parts) != 3 or any(np.shape(part) != (runs,) for part in parts):
+        raise ValueError(
+            f"given samples of shape {samples.values.shape}, procedure {name!r} must return one "
+            "estimate for each row, a tuple (estimate, low, high) of such, or a Fit"
+        )
+    estimate, low, high = np.asarray(parts, np.float64)
+    # A run whose estimate has an undefined interval counts as a miss.
+    covers = np.where(np.isfinite(estimate), (low <= target) & (target <= high), np.nan)
+    with np.errstate(invalid="ignore"):
+        width = high - low
+    return Tally.of(np.stack([estimate, covers if has_interval else unknown, width]))
