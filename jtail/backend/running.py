@@ -139,7 +139,7 @@ def _in_tiles(recurrence: Recurrence, steps: Tree, tiling: Tiling) -> Tree:
     fitted = tiling._replace(steps=min(tiling.steps, length))
     tiles = fitted.cut(steps)
     parts = fitted.through(recurrence, tiles)
-    # Memory is dearer than a step, so a long walk stores every other total, and steps on from it.
+    # Memory is dearer than a step, so a long scan stores every other total, and steps on from it.
     halved = tiling.unroll and not isinstance(recurrence, Sum) and length > tiling.steps
     stored = [parts[j - j % 2] for j in range(len(parts))] if halved else parts
     totals = jax.tree.map(lambda *a: jnp.concatenate(jnp.broadcast_arrays(*a), 1), *stored)

@@ -26,7 +26,9 @@ def _stages(n: int) -> np.ndarray:
     masks = []
     for level in range(1, (n - 1).bit_length() + 1):
         masks += [2**level - 1, *(2**bit for bit in reversed(range(level - 1)))]
-    return np.array(masks + [0] * (len(masks) % 2), np.int32).reshape(-1, 2)
+    if len(masks) % 2:
+        masks.append(0)
+    return np.array(masks, np.int32).reshape(-1, 2)
 
 
 def _network(keys: Array) -> Array:

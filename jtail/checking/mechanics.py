@@ -19,8 +19,8 @@ _RUNS = 32
 _K = 60
 
 
-def _same(found: np.ndarray, expected: np.ndarray) -> bool:
-    return bool(np.allclose(found, expected, rtol=1e-6, atol=1e-9, equal_nan=True))
+def _same(actual: np.ndarray, expected: np.ndarray) -> bool:
+    return bool(np.allclose(actual, expected, rtol=1e-6, atol=1e-9, equal_nan=True))
 
 
 class SmallSamples:
@@ -68,7 +68,8 @@ class SmallSamples:
             return Finding("ok", "it is invariant to shifts")
         return Finding(
             "note",
-            "it depends on the origin" + "; see jtail.port" * estimates_gamma(self._estimator),
+            "it depends on the origin"
+            + ("; see jtail.port" if estimates_gamma(self._estimator) else ""),
         )
 
     def gradients(self) -> Finding:

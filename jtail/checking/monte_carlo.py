@@ -29,12 +29,12 @@ def _mean(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return mean.filled(np.nan), stderr.filled(np.nan)
 
 
-def _compared(what: str, expected: float, values: np.ndarray, slack: float = 0) -> Finding:
+def _compared(what: str, expected: float, values: np.ndarray, allowance: float = 0) -> Finding:
     """The mean at the higher level may be off by chance, and by as much as it moves with k."""
     (early, mean), (_, stderr) = _mean(values)
-    reach = _ERRORS * stderr + abs(mean - early) + slack
+    tolerance = _ERRORS * stderr + abs(mean - early) + allowance
     return judged(
-        abs(mean - expected) <= reach,
+        abs(mean - expected) <= tolerance,
         f"{what} {expected:.4g}; simulated {mean:.4g} ± {stderr:.2g} at k = {_LEVELS[1]}",
     )
 
@@ -93,14 +93,14 @@ class LargeSamples:
         if excuse := self._without_theory():
             return excuse
         squares = (self._on_pareto - _mean(self._on_pareto)[0]) ** 2 * _LEVELS
-        found = _compared(
+        finding = _compared(
             "theory gives", self._theory.variance, squares, self._theory.variance / 20
         )
         if not self._theory.exact:
-            return Finding("FAIL", f"{found.text}. It is not exact: {self._theory.note}")
+            return Finding("FAIL", f"{finding.text}. It is not exact: {self._theory.note}")
         if np.isinf(self._theory.variance):
             return Finding("FAIL", f"it is infinite at gamma = {self._gamma:g}; try a lower gamma=")
-        return found
+        return finding
 
     def bias(self) -> Finding:
         if excuse := self._without_theory():
@@ -109,5 +109,5 @@ class LargeSamples:
             return Finding("note", "not checked: theory gives no variance")
         a = self._gamma * _BETA * (_N / _LEVELS) ** _RHO
         factors = (self._estimates(_BETA) - self._estimates(-_BETA)) / (2 * a)
-        slack = 0.02 + 0.03 * abs(self._theory.bias)
-        return _compared("theory gives", self._theory.bias, factors, slack)
+        allowance = 0.02 + 0.03 * abs(self._theory.bias)
+        return _compared("theory gives", self._theory.bias, factors, allowance)

@@ -96,7 +96,7 @@ class Running(Statistic):
         return self.merge(total, self.leaf(step))
 
     def shortcut(self, steps: Step) -> "Shortcut | None":
-        """Quicker forms of itself for a walk from the top, if it has any."""
+        """Quicker forms of itself for a scan from the top, if it has any."""
         return None
 
     def read(self, total: Tree, k: Array) -> Arrays:

@@ -15,6 +15,7 @@ def _negative_part(ratio: Array) -> Array:
 
     If the excesses are all equal, as at k = 1, the ratio is 1 but for rounding.
     """
+    # With all excesses equal the spread is 0, or rounding's.
     spread = 1 - ratio
     return jnp.where(spread > 16 * jnp.finfo(ratio.dtype).eps, 1 - 0.5 / spread, jnp.nan)
 
@@ -31,10 +32,12 @@ def log_moment_scale(tail: Tail, gamma: Array, **_: object) -> Array:
 
 
 def _mean_excess_scale(tail: Tail, gamma: Array) -> Array:
+    # A generalized Pareto law has the mean scale/(1 − γ).
     return tail.excess_norms(1)[0] * (1 - gamma)
 
 
 def _median_scale(tail: Tail, gamma: Array) -> Array:
+    # The excess at about the median rank, over that of a law with scale 1.
     middle = 2 * jnp.floor(tail.k / 4)
     return tail.excess(middle) / box_cox(gamma, log((tail.k + 1) / middle))
 
@@ -135,6 +138,7 @@ def qq(tail: Tail) -> Array:
     ----------
     Kratz and Resnick (1996), Stochastic Models 12, 699–724.
     """
+    # The slope is the covariance over the variance.
     v, position, product, square = tail.quantile_plot_means()
     return jnp.where(tail.k > 1, (product - v * position) / (square - position**2), jnp.nan)
 

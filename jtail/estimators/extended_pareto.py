@@ -35,14 +35,15 @@ class ExtendedParetoTail(ParetoTail):
 
     def _rises(self, t: Array, z: Array) -> Array:
         plain = self.gamma * t
+        # Invert the depth. The bend is largest far out, which brackets the root.
         most = jnp.abs(self._bend(1e30 + 0 * t))
         rise = root_between(lambda v: v + self._bend(v) - plain, 0 * t - 1e-6, plain + most + 1)
         # Hill's estimate is independent of the correction to it, which moves both γ and δ.
         hills = self.gamma**2 / self.k
         lever = t - jnp.expm1(self.tau * rise) * (1 - self.rho) / self.rho
         variance = t**2 * hills + (self.stderr**2 - hills).clip(0) * lever**2
-        found = rise + z * jnp.sqrt(variance + 1e-30) * jnp.array([0, -1, 1], t.dtype)
-        return jnp.where(self._is_a_law, found, jnp.nan)
+        rises = rise + z * jnp.sqrt(variance + 1e-30) * jnp.array([0, -1, 1], t.dtype)
+        return jnp.where(self._is_a_law, rises, jnp.nan)
 
     def depth_of(self, x: Array, z: Array) -> Array:
         rise = jnp.log(x / self.threshold)
@@ -78,6 +79,7 @@ def _delta(tail: Tail, rho: Real) -> tuple[Array, Array]:
     """δ and τ."""
     h = tail.log_moment(1)
     tau = rho / h
+    # The mean of (X_i/X_{k+1})^τ, as in Beirlant, Joossens and Segers (2009).
     mean = 1 / (1 - tau * tail.mean_of_order(tau))
     return h * (1 - 2 * rho) * (1 - rho) ** 3 / rho**4 * (mean - 1 / (1 - rho)), tau
 

@@ -54,12 +54,15 @@ def second_order_rho(tail: Tail, *, tau: Real = 0.0) -> Array:
     # T is unchanged by dividing each m_j by m_1, which leaves less to cancel.
     second = box_cox(tau, log(m2 / (2 * m1**2)) / 2)
     third = box_cox(tau, log(m3 / (6 * m1**3)) / 3)
+    # The statistic T of Fraga Alves, Gomes and de Haan (2003) tends to 3(1 − ρ)/(3 − ρ).
     t = second / (third - second)
     return -jnp.abs(3 * (t - 1) / (t - 3))
 
 
 def drift_at_level(tail: Tail, rho: Array) -> Array:
     """c(k) = β₂ (n/k)^ρ, with β₂ estimated at k itself."""
+    # Gomes and Martins (2002), from the scaled log spacings with weights 1, (i/k)^{−ρ} and
+    # (i/k)^{−2ρ}.
     plain = tail.log_moment(1)
     weighted, w = tail.weighted_spacings(rho)
     twice_weighted, _ = tail.weighted_spacings(2 * rho)
@@ -208,6 +211,7 @@ def _at_levels(sample: EmpiricalTail, rule: SecondOrderRule, k: Whole, tau: Real
     tau, rho = _steadier_tau(sample) if tau is None else (tau, None)
     if rho is None or not usual:
         rho = source.evaluate(as_formula(second_order_rho.bind(tau=jnp.asarray(tau, sample.dtype))))
+    # An undefined ρ must not reach the sums, or their gradients.
     safe = jnp.where(jnp.isnan(rho), -1, rho)
     beta = source.evaluate(as_formula(lambda tail: _beta(tail, safe)))
     return SecondOrder(rho, jnp.where(jnp.isnan(rho), jnp.nan, beta))
@@ -230,6 +234,7 @@ def check_second_order(name: str, value: Any) -> None:
 
 def optimal_level(variance: Real, bias: Real, rho: Real, n: Whole) -> Array:
     """The k that minimises variance/k + (bias (n/k)^ρ)², floored and kept in 1 … n − 1."""
+    # Hall's (1982) formula, in logarithms so that no power overflows.
     log_k = (jnp.log(variance / (-2 * rho * bias**2)) - 2 * rho * jnp.log(n)) / (1 - 2 * rho)
     return jnp.clip(jnp.floor(jnp.exp(log_k)), 1, n - 1)
 

@@ -43,6 +43,7 @@ def trimmed_hill(tail: Tail, *, trim: Real = 0) -> Array:
     >>> print(jtail.trimmed_hill([1, 2, 4, 8, 1e9], k=4, trim=1).round(4))  # 3 ln 2
     2.0794
     """
+    # k times Hill's estimate is the sum of the first k scaled spacings.
     trimmed = trim * tail.pilot(hill, jnp.maximum(trim, 1))
     total = jnp.maximum(tail.k * hill.on(tail) - trimmed, 0)
     return jnp.where(tail.k > trim, total / (tail.k - trim), jnp.nan)

@@ -29,6 +29,7 @@ def _span(tail: Tail) -> Array:
 
 def _lean(z: Array) -> Array:
     """½ − (1/z − 1/(e^z − 1)): how far below ½ a density e^{−zv} on (0, 1) has its mean."""
+    # Near 0 the two fractions cancel, so take the Bernoulli series.
     near = jnp.where(z < _NEAR, z, 0)
     far = jnp.maximum(z, _NEAR)
     series = near * polynomial(near * near, _BERNOULLI)
@@ -37,6 +38,7 @@ def _lean(z: Array) -> Array:
 
 def _statistic(tail: Tail) -> Array:
     h = tail.log_moment(1)
+    # Without a cut, (X_{k+1}/X_i)^{1/γ} is uniform: its mean is ½ and its variance 1/12.
     mean = 1 / (1 + tail.mean_of_order(-1 / h) / h)
     return jnp.sqrt(12 * tail.k) * (mean - 0.5) / (1 - mean)
 
@@ -92,13 +94,14 @@ class TruncatedParetoTail(ParetoTail):
 
     def notes(self) -> Iterator[str]:
         p = NormalDist().cdf(float(self.statistic))
-        found = "finds that the tail is truncated" if p < 0.05 else "finds no sign of truncation"
-        yield f"The test for truncation {found} (p = {p:.2g})."
+        outcome = "finds that the tail is truncated" if p < 0.05 else "finds no sign of truncation"
+        yield f"The test for truncation {outcome} (p = {p:.2g})."
 
 
 def _model(tail: Tail, usual: ParetoTail) -> TailModel:
     span = _span(tail)
     z = span / usual.gamma
+    # From the Fisher information of an exponential law that is cut off at the span.
     stderr = usual.gamma / (z * jnp.sqrt(tail.k * jax.grad(_lean)(z)))
     count = tail.n * (tail.k + 1) / (tail.n + 1)
     own = {"span": span, "level": tail.k, "statistic": _statistic(tail)}

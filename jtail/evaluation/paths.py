@@ -41,11 +41,11 @@ def nudge(dtype: DType) -> float:
     """Enough to make 0.1 × 30 count as 3."""
     return 4 * float(jnp.finfo(dtype).eps)
 
+
 def difference(upper: Array, lower: Array) -> Array:
     """NaN where it is too small for a float. XLA would make it 0, which would pass for a tie."""
     gap = upper - lower
     return jnp.where((gap == 0) & (upper != lower), jnp.nan, gap)
-
 
 
 class SampleSource:

@@ -197,8 +197,8 @@ class _Reading(Assembly):
             place = int(is_bad.argmax())
             line = int(self.lines[place])
             raise ReadError(
-                f"line {line}: the count {quoted(label(self.cells['counts'][place]))} is not a whole "
-                "number of at least 0",
+                f"line {line}: the count {quoted(label(self.cells['counts'][place]))} is not a "
+                "whole number of at least 0",
                 line=line,
             )
         return np.where(used, counts, 0)

@@ -22,10 +22,10 @@ TITLES = {
 def _theory() -> list[Chart]:
     gamma = np.linspace(0.005, 0.495, 99)
     rho = np.linspace(-2, -0.01, 200)
-    found = {name: asymptotics(e, gamma, rho[:, None]) for name, e in ESTIMATORS.items()}
-    variances = {name: (gamma, a.variance[0]) for name, a in found.items()}
-    ratio = found["pareto_pwm"].areff(found["generalized_pareto_pwm"])
-    best = np.argmax([a.areff() for a in found.values()], axis=0)
+    theory = {name: asymptotics(e, gamma, rho[:, None]) for name, e in ESTIMATORS.items()}
+    variances = {name: (gamma, a.variance[0]) for name, a in theory.items()}
+    ratio = theory["pareto_pwm"].areff(theory["generalized_pareto_pwm"])
+    best = np.argmax([a.areff() for a in theory.values()], axis=0)
     bounds = [0, 0.5, 0.8, 1, 1.5, 2, 4, 8, 16]
     return [
         Chart("figure-1", "Asymptotic variances", [Panel("γ", "σ²", variances, ylim=(0, 4))]),
@@ -37,7 +37,7 @@ def _theory() -> list[Chart]:
         Chart(
             "figure-3",
             "The best estimator at optimal levels",
-            [Map("γ", "ρ", gamma, rho, best, classes=list(found))],
+            [Map("γ", "ρ", gamma, rho, best, classes=list(theory))],
         ),
     ]
 
@@ -51,6 +51,6 @@ def run(lab: Lab) -> Report:
         Chart(f"figure-{number}", f"{law}, n = 1000", mean_and_error(table[law, 1000]))
         for number, law in enumerate(laws, start=4)
     ]
-    found = published.of_sweep(laws, table.summary(), ["mean", "reff"])
-    compared = published.compare("caeiro-gomes-2011", found)
+    cells = published.of_sweep(laws, table.summary(), ["mean", "reff"])
+    compared = published.compare("caeiro-gomes-2011", cells)
     return Report(published.tables(compared, TITLES), charts, published.verdict(compared, lab))

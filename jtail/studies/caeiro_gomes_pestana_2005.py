@@ -95,13 +95,13 @@ def run(lab: Lab) -> Report:
     def levels(n: int) -> np.ndarray:  # weighted_hill costs O(n) for each
         return np.arange(n // count, n, n // count)
 
-    found: list[pd.DataFrame] = []
+    cells: list[pd.DataFrame] = []
     charts = [_figure_1(lab.seed), _figure_2()]
     for number, law in enumerate(laws, start=3):  # Each law has estimators of its own.
         table = lab.sweep([law], _estimators(law), n=sizes, k=levels, **size)
-        found += published.of_sweep([law], table.indicators(), INDICATORS)
+        cells += published.of_sweep([law], table.indicators(), INDICATORS)
         panels = mean_and_error(table[law, 1000], True)
         charts.append(Chart(f"figure-{number}", f"{law}, n = 1000", panels))
-    compared = published.compare("caeiro-gomes-pestana-2005", found)
+    compared = published.compare("caeiro-gomes-pestana-2005", cells)
     notes = published.verdict(compared, lab) + NOTES
     return Report(published.tables(compared, TITLES), charts, notes)

@@ -52,8 +52,8 @@ def run(lab: Lab) -> Report:
     sizes = lab.choose([100, 1000], [100, 200, 500, 1000, 2000, 5000])
     summary = lab.sweep(laws, estimators, n=sizes, **size).summary()
     summary.loc[summary.estimator == "prb", "estimator"] = summary.p.map("prb(p={:g})".format)
-    found = published.of_sweep(laws, summary, ["mean", "rmse", "reff"])
-    compared = published.compare("gomes-caeiro-2014", found)
+    cells = published.of_sweep(laws, summary, ["mean", "rmse", "reff"])
+    compared = published.compare("gomes-caeiro-2014", cells)
 
     shown = _estimators([-1, -0.25, 0.2, 0.4, 0.6])
     paths = lab.simulate(models.Burr(1.0, -0.5), shown, n=1000, runs=5000, replicates=1)

@@ -39,11 +39,11 @@ def of_sweep(
             yield cells(law, n, rows.set_index("estimator"), quantities)
 
 
-def compare(study: str, found: Iterable[pd.DataFrame]) -> pd.DataFrame:
+def compare(study: str, simulated: Iterable[pd.DataFrame]) -> pd.DataFrame:
     """Add the published values, and say which of two references each cell reproduces."""
     with resources.files(__package__).joinpath("published.csv").open(encoding="utf-8") as file:
         known = pd.read_csv(file, comment="#")
-    table = known[known.study == study].drop(columns="study").merge(pd.concat(found), on=_KEYS)
+    table = known[known.study == study].drop(columns="study").merge(pd.concat(simulated), on=_KEYS)
 
     def near(reference: pd.Series) -> pd.Series:
         tolerance = table.quantity.map({"mean": 0.015, "rmse": 0.004}).fillna(0.05 * reference)

@@ -219,7 +219,7 @@ def asymptotics(
         checks.finite("offset", offset)
     if plain:
         level = _DEFAULT_LEVEL if k is None else checks.count("k", k, 1000)
-        found = compute_on_grid(_of_function, gamma, shape, f=estimator, k=level)
+        expansion = compute_on_grid(_of_function, gamma, shape, f=estimator, k=level)
         note = f"approximate: the values at k = {level:,}, and not their limits"
         origin_bias = 0.0
         usual = 0.0
@@ -227,30 +227,41 @@ def asymptotics(
         varying = None if estimates_gamma(estimator) else (estimator, *sizes(n, k))
         period = np.float64(1) if varying is None else varying[1] / varying[2]
         tail = gamma, shape, beta, period, checks.real("k", LIMIT_LEVEL if k is None else k) * 1.0
-        found, doubts, origin_bias, usual = compute_on_grid(
+        expansion, caveats, origin_bias, usual = compute_on_grid(
             _of_estimator, estimator, *tail, heavy=heavy, differentiable=_of_estimator_safely
         )
-        note = _note(estimator, doubts)
+        note = _note(estimator, caveats)
         if not note and rho is not None and offset is None and requirements(estimator).shifts:
             note = _GUESSED_OFFSET
-    bias, origin_bias = (b * np.nan if rho is None else b for b in (found.bias, origin_bias))
-    tail_fields = gamma[()], None if rho is None else shape[()], beta[()]
-    origin = origin_bias, usual if offset is None else (checks.real("offset", offset) * 1.0)[()]
+    bias = expansion.bias
+    if rho is None:
+        bias = bias * np.nan
+        origin_bias = origin_bias * np.nan
     return Asymptotics(
-        found.variance, bias, found.limit, *tail_fields, not note, note, *origin, varying
+        variance=expansion.variance,
+        bias=bias,
+        limit=expansion.limit,
+        gamma=gamma[()],
+        rho=None if rho is None else shape[()],
+        beta=beta[()],
+        exact=not note,
+        note=note,
+        origin_bias=origin_bias,
+        offset=usual if offset is None else (checks.real("offset", offset) * 1.0)[()],
+        _varying=varying,
     )
 
 
-def _note(estimator: Estimator, doubts: Whole) -> str:
-    seen = known(doubts)
+def _note(estimator: Estimator, caveats: Whole) -> str:
+    seen = known(caveats)
     if requirements(estimator).median:
-        return audit.REASONS[audit.Doubt.MEDIAN]
+        return audit.REASONS[audit.Caveat.MEDIAN]
     if not seen.size:
         return "" if is_built_in(estimator) else _TRACED
     return ". ".join(
-        ("" if (seen == doubt).all() else "at some points of the grid, ") + reason
-        for doubt, reason in audit.REASONS.items()
-        if (seen == doubt).any()
+        ("" if (seen == caveat).all() else "at some points of the grid, ") + reason
+        for caveat, reason in audit.REASONS.items()
+        if (seen == caveat).any()
     )
 
 
@@ -263,9 +274,9 @@ def _of_estimator(
 ) -> tuple[delta.Expansion, Array, Array, Array]:
     gamma, rho, beta, period, k = tail
     law = limit_law(gamma, rho, beta, period, k, heavy)
-    found, doubt = (audit.examine_safely if safely else audit.examine)(estimator, law)
-    origin_bias = jnp.where(jnp.isnan(found.bias), jnp.nan, delta.origin_bias(estimator, law))
-    return found, doubt, origin_bias, delta.usual_offset(estimator, law)
+    expansion, caveat = (audit.examine_safely if safely else audit.examine)(estimator, law)
+    origin_bias = jnp.where(jnp.isnan(expansion.bias), jnp.nan, delta.origin_bias(estimator, law))
+    return expansion, caveat, origin_bias, delta.usual_offset(estimator, law)
 
 
 _of_estimator_safely = functools.partial(_of_estimator, safely=True)
@@ -307,7 +318,7 @@ def covariance(
         estimators = [estimators] * int(np.size(k))
     gamma, rho, heavy = _tail(estimators, gamma, rho, n, k)
     if any(requirements(estimator).median for estimator in estimators):
-        raise ValueError(audit.REASONS[audit.Doubt.MEDIAN])
+        raise ValueError(audit.REASONS[audit.Caveat.MEDIAN])
     levels = checks.real("k", 1 if k is None else k) * 1.0
     checks.between(1, ends="[)")("k", levels)
     if not estimators or levels.shape not in ((), (len(estimators),)):

@@ -73,6 +73,7 @@ class Influences:
 
     def covariance(self, influences: Array) -> Array:
         """From each estimator's influence function at the nodes."""
+        # The covariance is ∫ IF₁(t) IF₂(t) e^{−t} dt. Splitting the weight keeps products in range.
         scaled = influences * jnp.exp(-self.nodes / 2)
         near = len(self._weights)
         products = scaled[:, None] * scaled[None]
@@ -94,8 +95,8 @@ def jointly(estimators: Sequence[Formula], positions: Array, law: LimitLaw) -> E
 
 def alone(estimator: Estimator, law: LimitLaw) -> Expansion:
     """The same for one estimator."""
-    found = jointly([estimator], jnp.zeros_like(law.gamma)[None], law)
-    return Expansion(*(a.reshape(()) for a in found))
+    expansion = jointly([estimator], jnp.zeros_like(law.gamma)[None], law)
+    return Expansion(*(a.reshape(()) for a in expansion))
 
 
 def _target(estimator: Estimator, law: LimitLaw) -> tuple[Array, Array]:
@@ -110,9 +111,9 @@ def _target(estimator: Estimator, law: LimitLaw) -> tuple[Array, Array]:
     return jax.jvp(target, (law.zero,), (law.zero + 1,))
 
 
-def about_the_target(estimator: Estimator, law: LimitLaw, found: Expansion) -> Expansion:
+def about_the_target(estimator: Estimator, law: LimitLaw, expansion: Expansion) -> Expansion:
     """The variance becomes inf with no normal limit, and NaN with a wrong one."""
-    (limit, variance, bias) = found
+    (limit, variance, bias) = expansion
     (target, target_bias) = _target(estimator, law)
     error = limit - target
     bias = bias - target_bias
@@ -166,6 +167,7 @@ def origin_bias(estimator: Estimator, law: LimitLaw) -> Array:
     if law.heavy:
         return heavy
     rate = at_no_spread(jax.vmap(lambda b: limit(spread=b))(spreads(zero.dtype)))[1]
+    # A slope this small is that of a formula which ignores the origin.
     rounding = float(jnp.finfo(zero.dtype).eps) ** 0.45
     return jnp.where(law.gamma > 0, heavy, jnp.where(jnp.abs(rate) < rounding, 0, rate))
 
@@ -181,6 +183,7 @@ def usual_offset(estimator: Estimator, law: LimitLaw) -> Array:
         return zero
     t = 1 / (1 - (shares[0] if shares else zero))
     rho = jnp.minimum(law.rho, -1e-3)
+    # Burr's quantile function is (t^{−ρ} − β₂)^{−γ/ρ}.
     base = t**-rho - law.beta
     usable = (law.gamma > 0) & (base > 0)
     return jnp.where(usable, jnp.where(usable, base, 1) ** (-law.gamma / rho), 0)

@@ -12,26 +12,41 @@ from jtail.backend.loops import repeat
 from jtail.backend.types import Real, Whole
 from jtail.estimators.second_order import optimal_level
 
+_POINTS = 33
+_ROUNDS = 6
+
 
 def is_unbiased(bias: Array) -> Array:
     """Whether b is zero but for rounding."""
     return jnp.abs(bias) < float(jnp.finfo(bias.dtype).eps) ** 0.5
 
 
+class _Narrowing(NamedTuple):
+    """A range of levels, and the best one so far."""
+
+    low: Array
+    high: Array
+    k: Array
+    error: Array
+
+
 def least_level(error: Callable[[Array], Array], n: Array) -> tuple[Array, Array]:
     """The whole k in 1 … n − 1 at which a function is least, and its value, on ever finer grids."""
 
-    def narrow(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        low, high, *_ = state
-        k = jnp.round(low * (high / low) ** jnp.linspace(0, 1, 33, dtype=n.dtype))
+    def narrow(search: _Narrowing) -> _Narrowing:
+        powers = jnp.linspace(0, 1, _POINTS, dtype=n.dtype)
+        k = jnp.round(search.low * (search.high / search.low) ** powers)
         errors = jax.vmap(error)(k)
         best = jnp.argmin(jnp.where(jnp.isnan(errors), jnp.inf, errors))
-        low = jnp.minimum(k[jnp.maximum(best - 1, 0)], k[best] - 1).clip(1)
-        high = jnp.maximum(k[jnp.minimum(best + 1, 32)], k[best] + 1).clip(max=n - 1)
-        return low, high, k[best], errors[best]
+        return _Narrowing(
+            low=jnp.minimum(k[jnp.maximum(best - 1, 0)], k[best] - 1).clip(1),
+            high=jnp.maximum(k[jnp.minimum(best + 1, _POINTS - 1)], k[best] + 1).clip(max=n - 1),
+            k=k[best],
+            error=errors[best],
+        )
 
-    *_, k, least = repeat(narrow, (jnp.ones_like(n), n - 1, n, n), 6)
-    return jnp.where(jnp.isfinite(least), k, jnp.nan), least
+    search = repeat(narrow, _Narrowing(low=jnp.ones_like(n), high=n - 1, k=n, error=n), _ROUNDS)
+    return jnp.where(jnp.isfinite(search.error), search.k, jnp.nan), search.error
 
 
 class Error(NamedTuple):
@@ -50,6 +65,7 @@ class Error(NamedTuple):
         return jnp.where(self.gamma > 0, self.gamma, 1) * self.beta
 
     def _b(self, period: Array) -> Array:
+        # B is the scale of the excesses over the threshold, or for γ > 0 what a shift adds to it.
         power = period**self.gamma
         heavy = self.gamma > 0
         light = self.offset + box_cox(self.gamma, jnp.log(period))
@@ -63,6 +79,7 @@ class Error(NamedTuple):
         return jnp.where(jnp.isinf(self.variance), jnp.inf, self.variance / k + bias**2)
 
     def optimal_k(self, n: Whole) -> Array:
+        # With one bias the optimum has a closed form (Hall 1982). With two it is searched for.
         level = optimal_level(self.variance, self.bias * self._a_at_one, self.rho, n)
         level = jnp.where(
             self.origin_bias == 0, level, least_level(lambda k: self.amse(n, k), n)[0]
@@ -71,6 +88,7 @@ class Error(NamedTuple):
 
     def leading(self) -> tuple[Array, Array]:
         """The factor and the order ρ of the bias that fades more slowly, in A's terms."""
+        # B fades as t^{−|γ|}. It leads if A fades no more slowly, or has no factor.
         order = -jnp.abs(self.gamma)
         heavy = self.gamma > 0
         light = 1 / (self.offset - 1 / jnp.where(self.gamma < 0, self.gamma, -1))
@@ -87,6 +105,7 @@ class Error(NamedTuple):
         bias, base_bias = (jnp.where(is_unbiased(b), 0, jnp.abs(b)) for b in (bias, base_bias))
         ratio = (base.variance / self.variance) ** (-rho / (1 - 2 * rho))
         ratio *= (base_bias / bias) ** (1 / (1 - 2 * rho))
+        # If the biases fade at different rates, the faster one wins outright.
         other_rate = (rho != base_rho) & ~jnp.isnan(ratio)
         ratio = jnp.where(other_rate, jnp.where(rho < base_rho, jnp.inf, 0), ratio)
         return jnp.where(jnp.isinf(self.variance), 0, ratio)

@@ -24,20 +24,22 @@ def expand_function(
         ones = jnp.ones(k, gamma.dtype)
 
         def estimate(spacings: Array) -> Array:
+            # Rényi's (1953) representation of the top exponential order statistics.
             t = jnp.append(jnp.cumsum((spacings / ranks)[::-1])[::-1], 0)
             small = float(jnp.finfo(t.dtype).eps) ** 0.25
             light = 1 + small * box_cox(jnp.minimum(gamma, 0), t)
             return function(jnp.where(gamma > 0, jnp.exp(gamma * t), light))
 
         limit, g = jax.value_and_grad(estimate)(ones)
+        # To second order, the mean of E_i is 1 + (A/γ) (i/k)^{−ρ}.
         bias = (g * (ranks / k) ** -rho).sum() / gamma
-        found = Expansion(limit, k * (g * g).sum(), jnp.where(gamma > 0, bias, jnp.nan))
-        return found, g[0] ** 2 / (g * g).sum()
+        expansion = Expansion(limit, k * (g * g).sum(), jnp.where(gamma > 0, bias, jnp.nan))
+        return expansion, g[0] ** 2 / (g * g).sum()
 
     # There is no normal limit if the variance gains as much from each tenfold k as from the one
     # before, or if it hangs on the largest value.
-    (small, _), (middle, _), (found, top_share) = map(at_level, (k // 100, k // 10, k))
+    (small, _), (middle, _), (full, top_share) = map(at_level, (k // 100, k // 10, k))
     gain = middle.variance - small.variance
-    last_gain = found.variance - middle.variance
-    grows = (last_gain > 0.02 * found.variance) & (last_gain > 0.95 * gain)
-    return found._replace(variance=jnp.where(grows | (top_share > 0.2), jnp.inf, found.variance))
+    last_gain = full.variance - middle.variance
+    grows = (last_gain > 0.02 * full.variance) & (last_gain > 0.95 * gain)
+    return full._replace(variance=jnp.where(grows | (top_share > 0.2), jnp.inf, full.variance))

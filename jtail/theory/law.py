@@ -56,17 +56,18 @@ class LimitLaw:
         """For γ ≤ 0: what is linear in X over X(0), from its value when X's slope is e^{gt}."""
         gamma = jnp.minimum(self.gamma, 0)
         eps = float(jnp.finfo(self.gamma.dtype).eps)
-        found = of_power(gamma)
+        value = of_power(gamma)
         if self.a is not None:
             rho = jnp.minimum(self.rho, -(eps**0.45))
-            found += self.a * (of_power(gamma + rho) - found) / rho
-        return found * (eps**0.8 if self.spread is None else self.spread)
+            value += self.a * (of_power(gamma + rho) - value) / rho
+        return value * (eps**0.8 if self.spread is None else self.spread)
 
     def _light_value(self, t: Array) -> Real:
         return 1 if self.spread is None else 1 + self._light(lambda g: box_cox(g, t))
 
     def rise(self, start: Array, r: Array) -> Array:
         """ln X at position start + r, less ln X at `start`."""
+        # The second-order condition (de Haan and Ferreira 2006, section 2.3).
         heavy = self.gamma * r
         if self.a is not None:
             heavy += self.a * jnp.exp(self.rho * start) * box_cox(self.rho, r)

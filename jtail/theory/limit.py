@@ -73,9 +73,9 @@ class LimitSource:
 
     def outline(self, formula: Partial) -> Outline:
         """Run the formula, to see where its influence function breaks."""
-        found = Outline([self.position])
-        LimitSource(self.law.but(a=None), self.position, k=self.k, noting=found).evaluate(formula)
-        return found
+        outline = Outline([self.position])
+        LimitSource(self.law.but(a=None), self.position, k=self.k, noting=outline).evaluate(formula)
+        return outline
 
     @property
     def _outline(self) -> Outline | None:
@@ -96,6 +96,7 @@ class LimitSource:
     def _push(self, r: Real) -> Array:
         """How far the added observation moves the value that has position + r."""
         t = self.position + r
+        # One more value above rank i moves it by 1/i in position, which is e^t/k.
         return 0 * t if self.added is None else jnp.where(self.added > t, self.mass * jnp.exp(t), 0)
 
     def level(self) -> Array:
@@ -141,8 +142,8 @@ class LimitSource:
             values, biases = means.with_bias()
             changes = [self.law.a * bias for bias in biases]
         if self.added is not None:
-            reach = jnp.where(self.added > self.position, self.added - self.position, 1)
-            influences = means.influence(values, reach)
+            height = jnp.where(self.added > self.position, self.added - self.position, 1)
+            influences = means.influence(values, height)
             changes = [c + self._push(0) * i for c, i in zip(changes, influences, strict=True)]
         if not self.law.differenced:
             changes = list(map(_infinitesimal, changes))
@@ -158,6 +159,7 @@ class LimitSource:
         plain = LimitSource(self.law, self.position, k=self.k)
         inner = self.outline(formula)
         share = jnp.zeros_like(self.position) if u is None else u
+        # A mean over the levels from uk to k is an integral against e^{−r} over r from 0 to −ln u.
         length = -jnp.log(jnp.where(share > 0, share, 1))
         if outline := self._outline:
             outline.ends += inner.ends[1:] + [end + length for end in inner.ends if u is not None]
@@ -165,8 +167,8 @@ class LimitSource:
             outline.graded |= inner.graded
         length = jnp.where(share > 0, length, jnp.inf)
         pieces = self.law.rule.pieces
-        reach = jnp.minimum(length, -jnp.log(jnp.finfo(share.dtype).eps))
-        r, weights = pieces(jnp.stack([0 * reach, reach]))
+        extent = jnp.minimum(length, -jnp.log(jnp.finfo(share.dtype).eps))
+        r, weights = pieces(jnp.stack([0 * extent, extent]))
         weights *= jnp.exp(-r)
         values = jax.vmap(lambda r: plain._moved(r).evaluate(formula))(r)
         value = (weights * values).sum() / weights.sum()

@@ -6,6 +6,7 @@ differentiated, so a step has its true derivative.
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,7 @@ _SEARCHED = np.geomspace(1e-7, 36, 256)
 _CUTS_FOR_A_SWITCH = 2
 _IDLE_CUT = 0.75
 
-Curve = Callable[[Array], Point]
+Points = Callable[[Array], Point]
 """The point at each distance r above the threshold."""
 
 
@@ -51,6 +52,14 @@ def point(law: LimitLaw, start: Array, r: Array, lift: Real = None, drop: Real =
     )
 
 
+class _Brackets(NamedTuple):
+    """Distances between which a switch changes sign."""
+
+    low: Array
+    high: Array
+    is_real: Array
+
+
 class Means:
     """A statistic at one threshold, under a law with no second order."""
 
@@ -69,9 +78,9 @@ class Means:
     def _plain(self, r: Array) -> Point:
         return point(self.law, self.start, r)
 
-    def _own_switches(self, curve: Curve, r: Array) -> Array:
+    def _own_switches(self, points: Points, r: Array) -> Array:
         """The j-th switch of the terms at each distance in the j-th column of r."""
-        each = self._switches(jax.vmap(curve)(r.ravel()))
+        each = self._switches(jax.vmap(points)(r.ravel()))
         return jnp.diagonal(each.reshape(*r.shape, -1), axis1=1, axis2=2)
 
     def _search(self) -> tuple[Array, Array] | None:
@@ -81,28 +90,33 @@ class Means:
             return None
         grid = jnp.asarray(_SEARCHED, self.start.dtype)
 
-        def narrow(ends: Tree, first: Array) -> tuple[Tree, None]:
-            (low, high, real) = ends
-            steps = jnp.linspace(0, 1, len(grid), dtype=grid.dtype)
-            r = jnp.where(first, grid[:, None, None], low + (high - low) * steps[:, None, None])
-            found = self._own_switches(self._plain, r.reshape(-1, count)).reshape(r.shape)
-            above = lax.stop_gradient(found) > 0
-            skipped = jnp.where(first, jnp.arange(_CUTS_FOR_A_SWITCH)[:, None], 0)
-            cell = (jnp.cumsum(above[1:] != above[:-1], 0) <= skipped).sum(0)[None]
-            low, high = (jnp.take_along_axis(r, cell + j, 0, mode="clip")[0] for j in (0, 1))
-            return (low, high, jnp.where(first, cell[0] < len(grid) - 1, real)), None
+        def narrow(brackets: _Brackets, is_first: Array) -> tuple[_Brackets, None]:
+            steps = jnp.linspace(0, 1, len(grid), dtype=grid.dtype)[:, None, None]
+            within = brackets.low + (brackets.high - brackets.low) * steps
+            r = jnp.where(is_first, grid[:, None, None], within)
+            switches = self._own_switches(self._plain, r.reshape(-1, count)).reshape(r.shape)
+            is_positive = lax.stop_gradient(switches) > 0
+            # At first, bracket j takes the j-th change of sign. Later each holds just one.
+            skipped = jnp.where(is_first, jnp.arange(_CUTS_FOR_A_SWITCH)[:, None], 0)
+            cell = (jnp.cumsum(is_positive[1:] != is_positive[:-1], 0) <= skipped).sum(0)[None]
+            narrowed = _Brackets(
+                low=jnp.take_along_axis(r, cell, 0, mode="clip")[0],
+                high=jnp.take_along_axis(r, cell + 1, 0, mode="clip")[0],
+                is_real=jnp.where(is_first, cell[0] < len(grid) - 1, brackets.is_real),
+            )
+            return narrowed, None
 
         zeros = jnp.zeros((_CUTS_FOR_A_SWITCH, count), grid.dtype)
-        low, _, real = scan(narrow, (zeros, zeros, zeros > 0), jnp.arange(4) == 0)[0]
-        return jnp.where(real, low, _IDLE_CUT), real
+        brackets, _ = scan(narrow, _Brackets(zeros, zeros, zeros > 0), jnp.arange(4) == 0)
+        return jnp.where(brackets.is_real, brackets.low, _IDLE_CUT), brackets.is_real
 
-    def cuts(self, curve: Curve | None = None) -> Array:
+    def cuts(self, points: Points | None = None) -> Array:
         """The distances at which the terms break, in order. The usual statistics have none."""
         if self._crossings is None:
             return self.start[None][:0]
 
         def newton(r: Array) -> Array:
-            switches = functools.partial(self._own_switches, curve or self._plain)
+            switches = functools.partial(self._own_switches, points or self._plain)
             miss, rate = jax.jvp(switches, (r,), (jnp.ones_like(r),))
             moves = real & (rate != 0)
             return r - jnp.where(moves, miss, 0) / jnp.where(moves, rate, 1)
@@ -110,20 +124,20 @@ class Means:
         r, real = self._crossings
         return jnp.sort(newton(newton(r)).ravel())  # Two steps make the second derivative right.
 
-    def _over_pieces(self, curve: Curve, ends: Array) -> Arrays:
+    def _over_pieces(self, points: Points, ends: Array) -> Arrays:
         graded = not isinstance(self.statistic, Running)
         r, weights = self.law.rule.pieces(jnp.append(0, ends), graded)
         weights = weights * jnp.exp(-r)
-        return tuple((weights * term).sum() for term in self._terms(curve(r)))
+        return tuple((weights * term).sum() for term in self._terms(points(r)))
 
-    def _integral(self, curve: Curve) -> Arrays:
-        cuts = self.cuts(curve)
+    def _integral(self, points: Points) -> Arrays:
+        cuts = self.cuts(points)
         rule = self.law.rule
         nodes = rule.half_line(cuts.dtype)
         if not len(cuts):
-            return tuple(map(rule.mean, self._terms(curve(nodes))))
-        far = (jnp.exp(-cuts[-1]) * rule.mean(t) for t in self._terms(curve(cuts[-1] + nodes)))
-        return tuple(map(jnp.add, self._over_pieces(curve, cuts), far))
+            return tuple(map(rule.mean, self._terms(points(nodes))))
+        far = (jnp.exp(-cuts[-1]) * rule.mean(t) for t in self._terms(points(cuts[-1] + nodes)))
+        return tuple(map(jnp.add, self._over_pieces(points, cuts), far))
 
     def values(self) -> Arrays:
         return self._integral(self._plain)
@@ -136,27 +150,29 @@ class Means:
 
         return jax.jvp(at, (self.law.zero,), (self.law.zero + 1,))
 
-    def influence(self, means: Arrays, reach: Array) -> Arrays:
+    def influence(self, means: Arrays, height: Array) -> Arrays:
         """Their derivatives in the mass of an observation this far above the threshold."""
         law = self.law
         start = self.start
         zero = self.law.zero
         if not self.statistic.ranked:  # It joins the mean, and the threshold moves up.
             trends = slope(lambda s: self._integral(lambda r: point(law, start + s, r)), zero)
-            added = self._terms(self._plain(reach))
+            added = self._terms(self._plain(height))
             return tuple(
                 new - mean + trend for new, mean, trend in zip(added, means, trends, strict=True)
             )
 
         # Each value below it moves up a place while its rank stays, and one spacing is split.
         def below(lift: Array) -> Arrays:
-            def curve(r: Array) -> Point:
+            def points(r: Array) -> Point:
                 return point(law, start, r, lift=lift)
 
-            return self._over_pieces(curve, jnp.append(jnp.minimum(self.cuts(curve), reach), reach))
+            return self._over_pieces(
+                points, jnp.append(jnp.minimum(self.cuts(points), height), height)
+            )
 
         def split(share: Array) -> Arrays:
-            at = self._plain(reach)
+            at = self._plain(height)
             spacings = {
                 f: (1 - share) * getattr(at, f) for f in ("scaled_log_spacing", "scaled_spacing")
             }

@@ -27,7 +27,9 @@ def _legendre(order: int, graded: bool) -> tuple[np.ndarray, np.ndarray]:
     if not graded:
         return x, weights
     y, end_weights = _legendre(order // 2, False)
-    y, end_weights = y**8 / 10, end_weights * 8 * y**7 / 10
+    # Each outer tenth takes the substitution y⁸/10.
+    end_weights = end_weights * 8 * y**7 / 10
+    y = y**8 / 10
     return np.r_[y, 0.1 + 0.8 * x, 1 - y], np.r_[end_weights, 0.8 * weights, end_weights]
 
 
@@ -66,9 +68,9 @@ class Rule(NamedTuple):
 
         One that lasts longer has no finite variance, so nothing of use is lost.
         """
-        t, found, evaluated = self._half_line(values.dtype)
-        found = (found * np.exp(-t))[:evaluated]
-        weights = jnp.asarray(found / found.sum(), values.dtype)
+        t, masses, evaluated = self._half_line(values.dtype)
+        masses = (masses * np.exp(-t))[:evaluated]
+        weights = jnp.asarray(masses / masses.sum(), values.dtype)
         middle = evaluated // 2
         total = (values * weights).sum()
         size = jnp.abs(total) + jnp.abs(values[middle]) * weights[middle]  # The total may be 0.

@@ -59,8 +59,9 @@ def starting_values(estimator: Estimator, over: str | Sequence[str] | None) -> d
     if over is not None:
         known = estimator.params | free
         names = [over] if isinstance(over, str) else over
-        for name in set(names) - known.keys():
-            raise ValueError(f"{estimator.name} has no start for {name!r}; bind one first")
+        unknown = [name for name in names if name not in known]
+        if unknown:
+            raise ValueError(f"{estimator.name} has no start for {unknown[0]!r}; bind one first")
         free = {name: checks.real(name, known[name]) for name in names}
     if not free:
         raise ValueError(
@@ -131,9 +132,9 @@ def _optimize(
     def bound(x: Array) -> Estimator:
         return estimator.bind(**dict(zip(names, x, strict=True)))
 
-    def error_of(x: Array, found: delta.Expansion) -> Error:
+    def error_of(x: Array, expansion: delta.Expansion) -> Error:
         origin = delta.origin_bias(bound(x), law), delta.usual_offset(bound(x), law)
-        return Error(found.variance, found.bias, gamma, rho, beta, *origin)
+        return Error(expansion.variance, expansion.bias, gamma, rho, beta, *origin)
 
     def score(error: Error) -> Array:
         if level is not None:
@@ -149,21 +150,21 @@ def _optimize(
     )
 
     def examined(x: Array) -> tuple[Error, Array]:
-        found, doubt = audit.examine(bound(x), law)
-        return error_of(x, found), doubt
+        expansion, caveat = audit.examine(bound(x), law)
+        return error_of(x, expansion), caveat
 
     if is_built_in(estimator):
-        error, doubt = examined(best)
+        error, caveat = examined(best)
     else:  # Its gradient may have misled the search, so see that no neighbour is better.
         steps = jnp.diag(_NEIGHBOUR * (jnp.abs(best) + _NEIGHBOUR))
-        errors, doubts = jax.vmap(examined)(best + jnp.vstack([0 * best, steps, -steps]))
-        error, doubt = jax.tree.map(lambda a: a[0], (errors, doubts))
+        errors, caveats = jax.vmap(examined)(best + jnp.vstack([0 * best, steps, -steps]))
+        error, caveat = jax.tree.map(lambda a: a[0], (errors, caveats))
         scores = jax.vmap(score)(errors)
         converged &= ~(scores < scores[0] * (1 - float(jnp.finfo(best.dtype).eps) ** 0.6)).any()
     efficiency = error.areff(base) if level is None else jnp.sqrt(base.amse(*level) / score(error))
     params = dict(zip(names, best, strict=True))
     degenerate = is_unbiased(error.leading()[0])
-    converged &= doubt == audit.Doubt.NONE
+    converged &= caveat == audit.Caveat.NONE
     return Optimum(params, efficiency, converged, degenerate, error.variance, error.bias)
 
 

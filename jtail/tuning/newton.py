@@ -89,8 +89,8 @@ def minimize(
         # The relative gain that is left, and the same measure of the step that led here.
         left = jnp.abs((trial.gradient * update).sum()) / trial.value
         behind = (hessian * jnp.outer(search.update, search.update)).sum() / trial.value
-        level = (left <= eps**0.5) & (left * behind <= eps**0.85) & (search.steps > 0)
-        taken = _Search(trial, update, search.steps, level & (_eigen(hessian)[0].min() > 0))
+        is_flat = (left <= eps**0.5) & (left * behind <= eps**0.85) & (search.steps > 0)
+        taken = _Search(trial, update, search.steps, is_flat & (_eigen(hessian)[0].min() > 0))
         halved = search._replace(update=search.update / 2)
         search = jax.tree.map(lambda a, b: jnp.where(better, a, b), taken, halved)
         return search._replace(steps=search.steps + 1)
@@ -102,9 +102,9 @@ def minimize(
     def solve(_: Any, x: Array) -> tuple[Array, Array]:
         nowhere = _Point(x, jnp.array(jnp.inf, x.dtype), 0 * x)
         first = _Search(nowhere, 0 * x, jnp.int32(0), jnp.array(False))
-        found = while_loop(unfinished, step, first)
-        best = found.best.x + jnp.where(found.converged, found.update, 0)
-        return best, found.converged.astype(x.dtype)
+        search = while_loop(unfinished, step, first)
+        best = search.best.x + jnp.where(search.converged, search.update, 0)
+        return best, search.converged.astype(x.dtype)
 
     def solve_linear(linear: Any, y: Array) -> Array:
         return _solve(jax.jacfwd(linear)(y), y)

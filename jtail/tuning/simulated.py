@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -235,15 +235,31 @@ def _region(estimator: Any, gammas: np.ndarray | None) -> Callable[[Any], Array]
     return lambda params: ~jnp.isinf(jax.vmap(variance, (None, 0))(params, extremes)).any()
 
 
-def _curves(losses: Array) -> tuple[Array, Array]:
-    """The mean of the defined losses, and their share, for each law and level."""
+class _Curves(NamedTuple):
+    """For each law and level."""
+
+    risk: Array
+    """The mean of the defined losses."""
+    defined: Array
+    """Their share."""
+
+
+class _Descent(NamedTuple):
+    params: Tree
+    optimizer_state: Tree
+    memory: _Curves
+    """A fading sum over the batches so far, by which the levels are chosen."""
+
+
+def _curves(losses: Array) -> _Curves:
     defined = ~jnp.isnan(losses)
-    return jnp.where(defined, losses, 0).sum(-1) / defined.sum(-1).clip(1), defined.mean(-1, float)
+    risk = jnp.where(defined, losses, 0).sum(-1) / defined.sum(-1).clip(1)
+    return _Curves(risk, defined.mean(-1, float))
 
 
-def _best_levels(curves: Array, shares: Array) -> Array:
-    eligible = shares >= 0.99 * shares.max(-1, keepdims=True)
-    return jnp.where(eligible, curves, jnp.inf).argmin(-1)
+def _best_levels(curves: _Curves) -> Array:
+    eligible = curves.defined >= 0.99 * curves.defined.max(-1, keepdims=True)
+    return jnp.where(eligible, curves.risk, jnp.inf).argmin(-1)
 
 
 def _at(curves: Array, chosen: Array) -> Array:
@@ -255,13 +271,13 @@ def _descend(
 ) -> tuple[Tree, Array, Array, Tree]:
     optimizer = optax.with_extra_args_support(optimizer)
 
-    def step(state: Tree, batch: Array) -> tuple[Tree, Tree]:
+    def step(state: _Descent, batch: Array) -> tuple[_Descent, Tree]:
         params, optimizer_state, memory = state
 
         def objective(params: Tree) -> tuple[Array, Any]:
-            found = _curves(risk.losses(params, batch))
-            seen = jax.tree.map(lambda old, new: _MEMORY * old + new, memory, found)
-            return (risk.weights * _at(found[0], _best_levels(*seen))).sum(), seen
+            curves = _curves(risk.losses(params, batch))
+            seen = jax.tree.map(lambda old, new: _MEMORY * old + new, memory, curves)
+            return (risk.weights * _at(curves.risk, _best_levels(seen))).sum(), seen
 
         (value, memory), gradient = jax.value_and_grad(objective, has_aux=True)(params)
         gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient)
@@ -270,15 +286,17 @@ def _descend(
         moved = optax.apply_updates(params, updates)
         if bounds is not None:
             moved = optax.projections.projection_box(moved, *bounds)
+        # A step into the region with no finite variance is not taken.
         allowed = valid(moved)
         params = jax.tree.map(lambda new, old: jnp.where(allowed, new, old), moved, params)
-        return (params, optimizer_state, memory), (value, jax.tree.map(jnp.any, gradient))
+        return _Descent(params, optimizer_state, memory), (value, jax.tree.map(jnp.any, gradient))
 
     shapes = jax.eval_shape(lambda: _curves(risk.losses(start, jnp.asarray(key))))
     memory = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
     batches = _keys(key, 0, steps)
-    (best, *_), (history, felt) = lax.scan(step, (start, optimizer.init(start), memory), batches)
-    return best, history, valid(start), jax.tree.map(jnp.any, felt)
+    first = _Descent(start, optimizer.init(start), memory)
+    last, (history, felt) = lax.scan(step, first, batches)
+    return last.params, history, valid(start), jax.tree.map(jnp.any, felt)
 
 
 def _keys(key: Real, purpose: int, count: int) -> Array:
@@ -287,8 +305,10 @@ def _keys(key: Real, purpose: int, count: int) -> Array:
 
 def _measure(risk: risks.Risk, params: Tree, batches: int, key: Real) -> tuple[Array, Array, Array]:
     """The risk in each batch. Levels are chosen on as many other batches, so luck cannot help."""
-    found = lax.map(lambda batch: _curves(risk.losses(params, batch)), _keys(key, 1, 2 * batches))
-    chosen = _best_levels(*(part[:batches].mean(0) for part in found))
-    curves, shares = (jax.vmap(_at, (0, None))(part[batches:], chosen) for part in found)
+    by_batch = lax.map(
+        lambda batch: _curves(risk.losses(params, batch)), _keys(key, 1, 2 * batches)
+    )
+    chosen = _best_levels(jax.tree.map(lambda part: part[:batches].mean(0), by_batch))
+    curves, shares = (jax.vmap(_at, (0, None))(part[batches:], chosen) for part in by_batch)
     values = (risk.weights * jnp.where(shares.max(0) > 0, curves, jnp.nan)).sum(-1)
     return values, chosen, (risk.weights * (1 - shares.mean(0))).sum()
