@@ -17,6 +17,7 @@ from bench import (
     inference,
     kinds,
     likelihood,
+    long_process,
     quantiles,
     reading,
     simulation,
@@ -28,6 +29,8 @@ PARTS = {
     "simulation": simulation.run,
     "reduced-bias": simulation.reduced_bias,
     "startup": startup.run,
+    "printed-fits": startup.printed_fits,
+    "long-process": long_process.run,
     "sampling": simulation.sampling,
     "arrays": arrays.run,
     "gpu": gpu.run,
@@ -53,10 +56,11 @@ def main() -> None:
         "parts", nargs="*", help=f"from {', '.join(PARTS)}; default: those of speed"
     )
     parts = parser.parse_args().parts or [
-        part for part in PARTS if not part.startswith(("accuracy", "gpu"))
+        part for part in PARTS if not part.startswith(("accuracy", "gpu", "long"))
     ]
-    for part in set(parts) - PARTS.keys():
-        parser.error(f"there is no part {part!r}")
+    unknown = [part for part in parts if part not in PARTS]
+    if unknown:
+        parser.error(f"there is no part {unknown[0]!r}")
     machine = {
         "devices": [device.device_kind for device in jax.local_devices()],
         "cores": cores(),

@@ -8,6 +8,7 @@ import numpy as np
 import jtail
 from bench.timing import Figure
 from jtail import models
+from jtail.contract.declaration import declaration_of
 from jtail.contract.properties import estimates_gamma
 
 LAWS = {
@@ -25,7 +26,7 @@ def estimators() -> dict[str, jtail.Estimator]:
     found = {}
     for name in jtail.__all__:
         if isinstance(e := getattr(jtail, name), jtail.Estimator) and estimates_gamma(e):
-            own = {p: value for p, value in SETTINGS.items() if p in e._declaration.parameters}
+            own = {p: value for p, value in SETTINGS.items() if p in declaration_of(e).parameters}
             found[name] = e.bind(**own)
     chosen = {
         "lehmer": jtail.lehmer.bind(p=2),

@@ -13,7 +13,7 @@ from bench import baselines
 from bench.timing import Figure, race, seconds, speed_up
 from jtail import models
 from jtail.backend.settings import host_job
-from jtail.models.base import Chunk
+from jtail.models.base import Chunk, largest_of_chunk
 
 GRID = np.sort(np.r_[-1, 3.6, np.random.default_rng(0).uniform(-1, 3.6, 14)])
 N, RUNS = 1000, 16_384
@@ -120,11 +120,13 @@ def sampling() -> Iterator[Figure]:
     laws += [models.Normal(), models.LogNormal(), models.Exponential(), models.Weibull(0.5)]
     laws += [models.Beta(2, 3), models.Uniform(), models.GeneralizedExtremeValue(0.5)]
     laws += [models.Mixture([burr, frechet], [9, 1]), models.Contaminated(burr, frechet, count=20)]
-    block = np.zeros(2, np.uint32), np.uint32(0), np.uint32(0), 512, N, N, np.dtype(np.float64)
+    chunk = Chunk(np.zeros(2, np.uint32), np.uint32(0), np.uint32(0), 512)
     with host_job():
         best = race(
             {
-                type(law).__name__: partial(law._on_host, Chunk(*block[:4]), *block[4:])
+                type(law).__name__: partial(
+                    largest_of_chunk, law, chunk, N, N, np.dtype(np.float64)
+                )
                 for law in laws
             },
             20,

@@ -22,6 +22,16 @@ sweep(laws, estimators, n={sizes}, runs=500, replicates=2, progress=False)
 print(time.perf_counter() - start)
 """
 
+_PRINTED_FITS = """
+import time, numpy as np, jax.numpy as jnp, jtail
+jnp.zeros(1)
+for n, arguments in {fits}:
+    x = np.random.default_rng(0).pareto(2, n)
+    start = time.process_time()
+    str(jtail.fit(x, *arguments))
+    print(time.process_time() - start)
+"""
+
 
 def _python(*arguments: object, **variables: str) -> str:
     environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
@@ -45,3 +55,19 @@ def run() -> Iterator[Figure]:
         best = race({"jax": bare, "later": partial(fit, files[2300])}, 3)
     yield Figure("jtail fit, first run", first / best["jax"], "× starting JAX", "≤ 6")
     yield Figure("jtail fit, later runs", best["later"] / best["jax"], "× starting JAX", "≤ 2.5")
+
+
+def printed_fits() -> Iterator[Figure]:
+    """Processor time in new processes, as the median of five."""
+
+    def times(*fits: tuple[int, tuple]) -> np.ndarray:
+        code = _PRINTED_FITS.format(fits=list(fits))
+        return np.median([list(map(float, _python("-c", code).split())) for _ in range(5)], 0)
+
+    first, other_size = times((1000, ()), (10_000, ()))
+    (classical,) = times((1000, (100,)))
+    yield Figure("a first default fit, printed", first, "s")
+    yield Figure("the same for another size", other_size / first, "× the first", "≤ 0.35")
+    yield Figure(
+        "a first fit by Hill's estimator, printed", classical / first, "× the first", "≤ 0.6"
+    )

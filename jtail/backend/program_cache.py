@@ -46,7 +46,7 @@ class ProgramCache:
     def __init__(self, capacity: int = _FIRST_CAPACITY) -> None:
         self.capacity = capacity
         self._programs: OrderedDict[Hashable, Program] = OrderedDict()
-        self._dropped: OrderedDict[int, None] = OrderedDict()  # hashes keep no formula alive
+        self._dropped: OrderedDict[Hashable, None] = OrderedDict()
         self._lock = threading.RLock()
 
     def __len__(self) -> int:
@@ -58,7 +58,8 @@ class ProgramCache:
             if (program := self._programs.get(signature)) is not None:
                 self._programs.move_to_end(signature)
                 return program
-            if hash(signature) in self._dropped:
+            if signature in self._dropped:
+                del self._dropped[signature]
                 self.capacity = min(self.capacity + 1, _LARGEST_CAPACITY)
             self._make_room()
             program = self._programs[signature] = Program(make())
@@ -73,7 +74,7 @@ class ProgramCache:
     def _keep(self, count: int) -> None:
         while len(self._programs) > count:
             signature, _ = self._programs.popitem(last=False)
-            self._dropped[hash(signature)] = None
+            self._dropped[signature] = None
         while len(self._dropped) > _LARGEST_CAPACITY:
             self._dropped.popitem(last=False)
 

@@ -5,9 +5,11 @@ length 1, to be shared by all.
 """
 
 import sys
-from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Annotated, Any, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
+import numpy.typing as npt
 from jax import Array
 
 if TYPE_CHECKING or "jaxtyping" in sys.modules:
@@ -44,14 +46,25 @@ WithBounds = Float[Array, "3"]
 
 AnyArray: TypeAlias = np.ndarray | Array
 """An array on the host or on a device."""
-Data: TypeAlias = Any
-"""Observations: a list, or a NumPy, pandas, JAX or array-API array."""
-Result: TypeAlias = Any
-"""An array of the same library as the caller's `Data`."""
-Real: TypeAlias = Any
+Real: TypeAlias = Float[Array, "..."] | Float[np.ndarray, "..."] | float
 """A real number or an array of them, concrete or traced."""
-Whole: TypeAlias = Any
+Whole: TypeAlias = Shaped[Array, "..."] | Shaped[np.ndarray, "..."] | np.integer | int
 """A whole number or an array of them, such as the levels k."""
+
+
+@runtime_checkable
+class Exportable(Protocol):
+    """An array of another library, such as PyTorch."""
+
+    def __dlpack__(self) -> object: ...
+
+
+Numbers: TypeAlias = npt.ArrayLike | Array
+"""What a caller may give for a `Real` or a `Whole`: a list will do too."""
+Data: TypeAlias = Numbers | Exportable | Iterable[Numbers]
+"""Observations: a list, a NumPy, pandas, JAX or array-API array, or a stream of chunks."""
+Result: TypeAlias = Shaped[Array, "..."] | Shaped[np.ndarray, "..."]
+"""An array of the same library as the caller's `Data`. It is typed as the two usual ones."""
 Seed: TypeAlias = int | AnyArray
 """An int, a JAX key, or the two 32-bit words of one."""
 DType: TypeAlias = np.dtype[Any] | type

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jtail.backend.settings import host_job
-from jtail.backend.types import Real
+from jtail.backend.types import Result
 from jtail.checking.findings import Finding
 from jtail.contract.properties import estimates_gamma, free_parameters, specialise
 from jtail.evaluation.dry_run import requirements
@@ -19,7 +19,7 @@ _RUNS = 32
 _K = 60
 
 
-def _same(actual: np.ndarray, expected: np.ndarray) -> bool:
+def _same(actual: Result, expected: Result) -> bool:
     return bool(np.allclose(actual, expected, rtol=1e-6, atol=1e-9, equal_nan=True))
 
 
@@ -50,7 +50,7 @@ class SmallSamples:
             return Finding("FAIL", "the simulation differs from the array call on the same samples")
         return Finding("ok", "one sample, a batch and the simulation give the same estimates")
 
-    def _ratios(self, changed: np.ndarray) -> np.ndarray:
+    def _ratios(self, changed: Result) -> Result:
         ratios = (self._estimator(changed) / self._estimator(self._x))[:, _K - 1]
         return ratios[~np.isnan(ratios)]
 
@@ -77,7 +77,7 @@ class SmallSamples:
         x = self._x[np.isfinite(self._estimator(self._x)[:, _K - 1]).argmax()]
         direction = x * np.random.default_rng(self._seed).normal(size=_N)
 
-        def moved(steps: Real) -> Real:
+        def moved(steps: Result) -> Result:
             params = {name: value + steps[j] for j, (name, value) in enumerate(start.items(), 1)}
             return self._estimator(x + steps[0] * direction, _K, **params)
 
@@ -87,7 +87,7 @@ class SmallSamples:
             slopes = np.asarray(jax.jit(jax.grad(moved))(zero))
         for name, slope, axis in zip(["the data", *start], slopes, axes, strict=True):
             difference = (moved(1e-7 * axis) - moved(-1e-7 * axis)) / 2e-7
-            if not np.isclose(slope, difference, rtol=1e-3, atol=1e-6 * abs(moved(zero))):
+            if not np.isclose(slope, difference, rtol=1e-3, atol=1e-6 * np.abs(moved(zero))):
                 return Finding(
                     "FAIL",
                     f"in {name}, autodiff gives {slope:.4g} and a finite difference "

@@ -5,6 +5,7 @@ import functools
 
 import numpy as np
 
+from jtail.backend.types import Real, Result
 from jtail.checking.findings import Finding, judged
 from jtail.contract.properties import estimates_gamma, with_true_second_order
 from jtail.data.per_sample import SecondOrder
@@ -21,7 +22,7 @@ _BETA = 0.5
 _ERRORS = 3.5
 
 
-def _mean(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _mean(values: Result) -> tuple[np.ndarray, np.ndarray]:
     """Over the runs with an estimate, and its standard error."""
     defined = np.ma.masked_invalid(values)
     mean = defined.mean(0)
@@ -29,7 +30,7 @@ def _mean(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return mean.filled(np.nan), stderr.filled(np.nan)
 
 
-def _compared(what: str, expected: float, values: np.ndarray, allowance: float = 0) -> Finding:
+def _compared(what: str, expected: Real, values: Result, allowance: Real = 0) -> Finding:
     """The mean at the higher level may be off by chance, and by as much as it moves with k."""
     (early, mean), (_, stderr) = _mean(values)
     tolerance = _ERRORS * stderr + abs(mean - early) + allowance
@@ -48,10 +49,10 @@ class LargeSamples:
         self._seed = seed
 
     @functools.cached_property
-    def _periods(self) -> np.ndarray:
+    def _periods(self) -> Result:
         return Pareto(1.0).order_statistics(_N, _RUNS, seed=self._seed)
 
-    def _estimates(self, beta: float) -> np.ndarray:
+    def _estimates(self, beta: float) -> Result:
         estimator = self._estimator
         t = self._periods
         x = np.exp(self._gamma * (np.log(t) + beta * t**_RHO / _RHO))
@@ -62,7 +63,7 @@ class LargeSamples:
         return estimator(x, _LEVELS)
 
     @functools.cached_property
-    def _on_pareto(self) -> np.ndarray:
+    def _on_pareto(self) -> Result:
         return self._estimates(0.0)
 
     @functools.cached_property
@@ -109,5 +110,5 @@ class LargeSamples:
             return Finding("note", "not checked: theory gives no variance")
         a = self._gamma * _BETA * (_N / _LEVELS) ** _RHO
         factors = (self._estimates(_BETA) - self._estimates(-_BETA)) / (2 * a)
-        allowance = 0.02 + 0.03 * abs(self._theory.bias)
+        allowance = 0.02 + 0.03 * np.abs(self._theory.bias)
         return _compared("theory gives", self._theory.bias, factors, allowance)

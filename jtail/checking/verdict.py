@@ -46,9 +46,10 @@ def check(estimator: Estimator, *, gamma: float = 0.15, seed: int = 0) -> Verdic
     if estimator.shape:
         raise ValueError("check takes one value of each parameter, not a grid")
     checks.positive("gamma", gamma)
-    given = estimator, checks.number("gamma", gamma), checks.count("seed", seed, 0)
-    small = SmallSamples(*given)
-    large = LargeSamples(*given)
+    gamma = float(checks.number("gamma", gamma))
+    seed = checks.count("seed", seed, 0, most=2**64 - 1)
+    small = SmallSamples(estimator, gamma, seed)
+    large = LargeSamples(estimator, gamma, seed)
     each = small.agreement, large.consistency, small.units, small.shifts, small.gradients
     with warnings.catch_warnings(action="ignore"):
         findings = {f.__name__: _tried(f) for f in (*each, large.variance, large.bias, small.cost)}

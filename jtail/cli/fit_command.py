@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jtail
+from jtail.backend.types import Real, Result
 from jtail.cli.flags import as_flag, with_flag
 from jtail.cli.text import plain, tell
 from jtail.inference.diagnostics.printing import printed
@@ -66,7 +67,7 @@ def _level(text: str | None) -> Any:
         return text
 
 
-def _number(value: float) -> float | str | None:
+def _number(value: Real) -> float | str | None:
     """JSON has no NaN or infinity: they become null and "inf"."""
     value = float(value)
     return value if math.isfinite(value) else None if math.isnan(value) else str(value)
@@ -79,7 +80,7 @@ def _extremes(fit: "jtail.Fit", s: float) -> dict[str, Any]:
     }
 
 
-def _return_level(fit: "jtail.Fit", period: float, per: float) -> tuple[float, float, float]:
+def _return_level(fit: "jtail.Fit", period: float, per: float) -> tuple[Result, Result, Result]:
     return fit.return_level(period, per=per), *fit.return_level_interval(period, per=per)
 
 

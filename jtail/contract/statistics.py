@@ -6,7 +6,7 @@ same means at every level in O(n). They add terms of one sign only, so no digits
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -73,14 +73,16 @@ class Statistic:
         return means
 
     def in_units(self, values: Arrays, unit: Array) -> Arrays:
-        """The statistic of the data, from that of the data divided by `unit`."""
-        return values if self.logarithmic else tuple(value * unit for value in values)
+        """The statistic of the data, from that of the data over `unit`; NaN if it underflows."""
+        if self.logarithmic:
+            return values
+        return tuple(jnp.where((v != 0) & (v * unit == 0), jnp.nan, v * unit) for v in values)
 
 
 class Running(Statistic):
     """A statistic with a recurrence; see `Recurrence` for `leaf`, `merge` and `advance`."""
 
-    parameter: Real = 0.0
+    parameter: Any = 0.0
     """The recurrence holds only if this is the same at every level."""
     additive = True
     bounded_terms = True

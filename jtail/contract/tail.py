@@ -8,7 +8,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jtail.backend.roots import root_between
-from jtail.backend.types import DType, Real, Whole
+from jtail.backend.types import DType, Numbers, Real, Whole
 from jtail.contract import statistics
 from jtail.contract.requirements import Requirements
 from jtail.contract.statistics import Arrays, Statistic
@@ -86,7 +86,7 @@ class Tail:
     def _term(self, f: Callable[..., Array]) -> Callable[..., Array]:
         return jnp.vectorize(f) if self._scalar else f
 
-    def _real(self, value: Real) -> Array:
+    def _real(self, value: Numbers) -> Array:
         return jnp.asarray(value, self._dtype)
 
     @property
@@ -207,7 +207,7 @@ class Tail:
         """An estimator, or a function of a `Tail`, at level ⌊scale·k⌋ + offset."""
         return self._source.at(as_formula(estimator), float(scale), offset)
 
-    def average(self, estimator: Formula, u: Real = None, statistic: str = "mean") -> Array:
+    def average(self, estimator: Formula, u: Real | None = None, statistic: str = "mean") -> Array:
         """Its mean, or its median in O(log n), over the levels ⌈uk⌉ < j ≤ k; by default all."""
         start = None if u is None else self._real(u)
         return self._source.average(as_formula(estimator), start, statistic)

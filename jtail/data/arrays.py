@@ -12,13 +12,8 @@ import numpy as np
 
 from jtail.backend.kernels import Kernel
 from jtail.backend.settings import host_job
-from jtail.backend.types import AnyArray, Data, DType, Real, Result, Tree
+from jtail.backend.types import AnyArray, DType, Exportable, Result, Tree
 from jtail.data.tracing import is_traced, on_host
-
-
-@runtime_checkable
-class _Exportable(Protocol):
-    def __dlpack__(self) -> object: ...
 
 
 @runtime_checkable
@@ -33,9 +28,9 @@ class _Importer(Protocol):
 
 @runtime_checkable
 class _Pandas(Protocol):
-    iloc: Data
-    astype: Callable[..., Data]
-    notna: Callable[[], Data]
+    iloc: Any
+    astype: Callable[..., Any]
+    notna: Callable[[], Any]
 
 
 class Input(NamedTuple):
@@ -48,7 +43,7 @@ class Input(NamedTuple):
     """Gives a result the caller's type."""
 
 
-def read(x: Data) -> Input:
+def read(x: Any) -> Input:
     """Take in a list, or a NumPy, pandas, JAX or array-API array, with no copy if possible."""
     given = _read_any(x)
     _require_real(given.array.dtype)
@@ -60,12 +55,12 @@ def unwrapped(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: _read_any(leaf).array, tree)
 
 
-def _read_any(x: Data) -> Input:
+def _read_any(x: Any) -> Input:
     if isinstance(x, list | tuple) and x and is_traced(x[0]):
         x = jnp.asarray(x)
     if isinstance(x, jax.Array):
         return _read_jax(x)
-    if not isinstance(x, np.ndarray) and isinstance(x, _Exportable):
+    if not isinstance(x, np.ndarray) and isinstance(x, Exportable):
         library = sys.modules[type(x).__module__.partition(".")[0]]
         library = x.__array_namespace__() if isinstance(x, _Standard) else library
         if isinstance(library, _Importer):
@@ -82,7 +77,7 @@ def _require_real(dtype: DType) -> None:
         raise TypeError(f"x must hold real numbers, but its dtype is {dtype}")
 
 
-def _as_numpy(x: Data) -> np.ndarray:
+def _as_numpy(x: Any) -> np.ndarray:
     if not isinstance(x, np.ndarray) and isinstance(x, _Pandas) and np.asarray(x).dtype == object:
         x = x.astype(object).where(x.notna(), np.nan)  # a nullable column
     if isinstance(x, np.ma.MaskedArray):
@@ -118,7 +113,7 @@ def _read_jax(x: jax.Array) -> Input:
     return Input(on_host(x) if at_home else x, dtype, restore)
 
 
-def _read_foreign(x: Data, library: Any) -> Input:
+def _read_foreign(x: Any, library: Any) -> Input:
     if getattr(x, "requires_grad", False):
         raise TypeError("x requires a gradient, which cannot pass through JAX; give x.detach()")
     in_host_memory = x.__dlpack_device__()[0] == 1
@@ -181,7 +176,7 @@ def compute(function: Kernel, *args: Tree, **options: Any) -> Tree:
         return to_numpy(function.run(*cast(args, np.float64), **options))
 
 
-def compute_like(like: Result, function: Kernel, tree: Tree, *args: Real, **options: Any) -> Tree:
+def compute_like(like: Result, function: Kernel, tree: Tree, *args: Tree, **options: Any) -> Tree:
     """`compute` on a tree of earlier results, giving the array type of one of them."""
     tree = unwrapped(tree)
     if is_traced(tree, args) or any(isinstance(a, jax.Array) for a in jax.tree.leaves(tree)):

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +27,7 @@ class Batch:
     """A call's samples, checked and ready for a function of their `EmpiricalTail`."""
 
     rows: Rows
-    size: Whole | None
+    size: Any
     """n, if the rows hold only the top of each sample."""
     design: SamplingDesign
 

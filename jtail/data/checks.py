@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jtail.backend.types import AnyArray, Real, Whole
+from jtail.backend.types import AnyArray, Data, Numbers, Real
 from jtail.data.tracing import is_traced, known, on_host
 
 Check = Callable[[str, Any], None]
 
 
-def real(name: str, value: Real) -> Any:
+def real(name: str, value: Data) -> Any:
     """Return a JAX array as it is, and other real numbers as a float64 NumPy array."""
     if isinstance(value, list | tuple) and is_traced(value):
         value = jax.numpy.asarray(value)
@@ -45,7 +45,7 @@ negative = between(high=0)
 probability = between(0, 1)
 
 
-def number(name: str, value: Real) -> Real:
+def number(name: str, value: Any) -> Real:
     """Return one number, as a float unless it is traced."""
     if np.ndim(value):
         raise ValueError(f"{name} must be one number; make a model for each value")
@@ -63,7 +63,7 @@ def one_of(choices: Collection[Any]) -> Check:
     return check
 
 
-def count(name: str, value: Real, least: int = 1, most: int = 2**53) -> int:
+def count(name: str, value: Any, least: int = 1, most: int = 2**53) -> int:
     """Return a whole number from `least` to `most`. 1e6 counts as whole.
 
     By default it ends where floats stop counting exactly.
@@ -76,7 +76,7 @@ def count(name: str, value: Real, least: int = 1, most: int = 2**53) -> int:
     return int(value)
 
 
-def levels(k: Whole, n: int | None) -> Any:
+def levels(k: Numbers, n: int | None) -> Any:
     """Return levels k as integers, given the sample size n if it is known."""
     if type(k) is int and 1 <= k < min(n or 0, 2**31):
         return np.array(k, np.int32)

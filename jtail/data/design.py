@@ -155,7 +155,7 @@ class SamplingDesign:
         return form(jnp.take_along_axis(values, order, 0), **fields, **further)
 
 
-def _mask(censored: Data) -> AnyArray:
+def _mask(censored: Any) -> AnyArray:
     if is_traced(censored):
         return censored.astype(bool)
     mask = on_host(censored)

@@ -1,6 +1,7 @@
 """Grids: the parameters of an estimator, broadcast against each other."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +20,8 @@ from jtail.data.tracing import is_traced
 
 POINTS_AT_ONCE = 32
 _BYTES_FOR_A_POINT = 200  # its arguments and results, and a copy of each
+
+_MANY_POINTS = 2**21
 
 
 def grid_shape(tree: Tree) -> tuple[int, ...]:
@@ -102,6 +105,12 @@ def compute_on_grid(
     limits.require_memory(
         _BYTES_FOR_A_POINT * size, f"a grid of shape {shape}", "Pass the grid in parts"
     )
+    # Only the functions that take a quadrature or a search at each point have a dearer form.
+    if size > _MANY_POINTS and differentiable is not None:
+        warnings.warn(
+            f"a grid of {size:,} points may take minutes or more; a bar will show its progress",
+            stacklevel=3,
+        )
     width = sizing.host_points(size)
 
     def each_leaf(change: Callable[[Any], Any], tree: Tree) -> Tree:

@@ -1,7 +1,7 @@
 """Arguments that line up with the samples of a batch, and not with a parameter grid."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
@@ -21,14 +21,14 @@ class SecondOrder(NamedTuple):
         The scale β₂. It has nothing to do with the β of `harmonic_moment`.
     """
 
-    rho: Real
-    beta: Real
+    rho: Any
+    beta: Any
 
 
 class PerSample(NamedTuple):
     """An argument that has one value for each sample of a batch."""
 
-    value: Real
+    value: Any
 
 
 def is_per_sample(node: Tree) -> bool:

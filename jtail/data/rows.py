@@ -22,7 +22,7 @@ class Chunked(Protocol):
 
     shape: tuple[int, ...]
     numblocks: tuple[int, ...]
-    blocks: Data
+    blocks: Any
 
 
 class Stream:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,10 +16,10 @@ _CHUNK = 2**16  # stays in a core's cache over the few passes made
 class Counts(NamedTuple):
     """What was seen in each row, or in all alike."""
 
-    observed: Whole
+    observed: Any
     """How many values are not missing."""
-    positives: Whole
-    missing: Whole
+    positives: Any
+    missing: Any
 
 
 Inspect = Callable[[np.ndarray, int], None]

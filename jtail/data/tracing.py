@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jtail.backend.types import Real, Tree
+from jtail.backend.types import Data, Real, Tree
 
 
 def is_traced(*trees: Tree) -> bool:
@@ -14,12 +14,12 @@ def is_traced(*trees: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def on_host(value: Real) -> np.ndarray:
+def on_host(value: Data) -> np.ndarray:
     """The value in NumPy, by an explicit transfer."""
     return np.asarray(jax.device_get(value) if isinstance(value, jax.Array) else value)
 
 
-def known(value: Real) -> np.ndarray:
+def known(value: Data) -> np.ndarray:
     """The entries that can be looked at now, in a flat array: all, or none if they are traced."""
     if isinstance(value, np.ndarray):
         return value.ravel()

@@ -5,7 +5,7 @@ from typing import Any
 from jax import Array
 from jax.tree_util import Partial
 
-from jtail.backend.types import Real
+from jtail.backend.types import Numbers, Real
 from jtail.contract.properties import estimates_gamma
 from jtail.contract.tail import Tail
 from jtail.data import checks
@@ -31,7 +31,7 @@ def _averaged(tail: Tail, *, estimator: Estimator, u: Real, statistic: str = "me
     return tail.average(estimator, u, statistic)
 
 
-def averaged(estimator: Estimator, u: Real = 0.5, statistic: str = "mean") -> Estimator:
+def averaged(estimator: Estimator, u: Numbers = 0.5, statistic: str = "mean") -> Estimator:
     """Smooth an estimator's path: its mean or median over the levels ⌈uk⌉ < j ≤ k.
 
     It is undefined if that window is empty or holds an undefined estimate. The whole path
@@ -64,7 +64,7 @@ def _port(tail: Tail, *, estimator: Estimator, q: Real) -> Array:
     return tail.shifted(estimator, q)
 
 
-def port(estimator: Estimator, q: Real = 0.0) -> Estimator:
+def port(estimator: Estimator, q: Numbers = 0.0) -> Estimator:
     """Peaks over a random threshold: make an estimator of γ indifferent to a shift.
 
     It is applied to the excesses over the (⌊nq⌋ + 1)-th smallest value.

@@ -1,6 +1,7 @@
 """The extended Pareto law, whose second parameter δ takes up the bias."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,6 @@ from jax import Array
 
 from jtail.backend.records import record
 from jtail.backend.roots import root_between
-from jtail.backend.types import Real
 from jtail.contract.tail import Tail
 from jtail.contract.tail_models import ParetoTail, TailModel
 from jtail.data import checks
@@ -75,7 +75,7 @@ class ExtendedParetoTail(ParetoTail):
             )
 
 
-def _delta(tail: Tail, rho: Real) -> tuple[Array, Array]:
+def _delta(tail: Tail, rho: Array) -> tuple[Array, Array]:
     """δ and τ."""
     h = tail.log_moment(1)
     tau = rho / h
@@ -84,13 +84,13 @@ def _delta(tail: Tail, rho: Real) -> tuple[Array, Array]:
     return h * (1 - 2 * rho) * (1 - rho) ** 3 / rho**4 * (mean - 1 / (1 - rho)), tau
 
 
-def _model(tail: Tail, usual: ParetoTail, *, rho: Real) -> TailModel:
+def _model(tail: Tail, usual: ParetoTail, *, rho: Array) -> TailModel:
     delta, tau = _delta(tail, rho)
     return usual.extended(ExtendedParetoTail, delta=delta, tau=tau, rho=rho)
 
 
 @estimator(fixed=("rho",), checks={"rho": checks.negative}, tail_model=_model)
-def extended_pareto(tail: Tail, *, rho: Real = -1.0) -> Array:
+def extended_pareto(tail: Tail, *, rho: Any = -1.0) -> Array:
     """H − δρ/(1 − ρ), where δ = H (1 − 2ρ)(1 − ρ)³ ρ⁻⁴ (T − 1/(1 − ρ)). For γ > 0.
 
     T is the mean of exp(τ V_i), with τ = ρ/H. It has no leading bias if `rho` is the true ρ, and

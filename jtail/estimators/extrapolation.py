@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jtail.backend.elementary import box_cox, log
-from jtail.backend.types import Real
+from jtail.backend.types import Numbers, Real
 from jtail.contract.declaration import Law, arguments_of, declaration_of
 from jtail.contract.properties import is_same_formula
 from jtail.contract.tail import SecondOrderGiven, Tail
@@ -72,7 +72,7 @@ def _weissman_quantile(
 
 def weissman_quantile(
     estimator: Estimator = hill,
-    probability: Real = None,
+    probability: Numbers | None = None,
     *,
     reduced_bias: bool = False,
     second_order: SecondOrderGiven | None = None,
@@ -137,7 +137,7 @@ def _weissman_probability(
 
 def weissman_probability(
     estimator: Estimator = hill,
-    value: Real = None,
+    value: Numbers | None = None,
     *,
     reduced_bias: bool = False,
     second_order: SecondOrderGiven | None = None,

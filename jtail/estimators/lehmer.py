@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.backend.types import Real
 from jtail.contract.tail import Tail
 from jtail.data import checks
 from jtail.data.tracing import known
@@ -13,7 +12,7 @@ _HIGHEST_RUNNING_ORDER = 8
 
 
 @estimator(static=("order",))
-def _whole_lehmer(tail: Tail, *, p: Real, order: int) -> Array:
+def _whole_lehmer(tail: Tail, *, p: Array, order: int) -> Array:
     moments = jnp.ones_like(tail.k), *tail.log_moments(order)
     upper, lower = (
         sum(jnp.where(j == at, m, 0) for j, m in enumerate(moments)) for at in (p, p - 1)
@@ -21,7 +20,7 @@ def _whole_lehmer(tail: Tail, *, p: Real, order: int) -> Array:
     return upper / (p * lower)
 
 
-def _by_running_sums(p: Real) -> Estimator | None:
+def _by_running_sums(p: Array) -> Estimator | None:
     orders = known(p)
     if not orders.size or (orders % 1).any() or orders.max() > _HIGHEST_RUNNING_ORDER:
         return None
@@ -29,7 +28,7 @@ def _by_running_sums(p: Real) -> Estimator | None:
 
 
 @estimator(start={"p": 1.0}, checks={"p": checks.positive}, quicker=_by_running_sums)
-def lehmer(tail: Tail, *, p: Real) -> Array:
+def lehmer(tail: Tail, *, p: Array) -> Array:
     """M_p/(p M_{p−1}), where M_p is the mean of V_i^p. For γ > 0, with a normal limit for p > 1/2.
 
     It is Hill's estimator at p = 1 and `moment_ratio` at 2. The whole path costs O(n) if every p

@@ -48,7 +48,8 @@ class Excesses(NamedTuple):
 
     @classmethod
     def of(cls, excesses: Array, counts: Array, events: Array) -> "Excesses":
-        return cls(excesses / excesses[0], counts, events, excesses[0])
+        unit = jnp.where(jnp.isnan(excesses).any(), jnp.nan, excesses[0])
+        return cls(excesses / unit, counts, events, unit)
 
     @classmethod
     def positive(cls, tail: Tail) -> "Excesses":
@@ -143,7 +144,7 @@ class Excesses(NamedTuple):
         is_uniform = ~(likelihoods.max() > 0) & (self.size > 0) & ~self.is_censored
         gamma = jnp.where(is_uniform, -1, jnp.where(is_peak.any(), gamma, jnp.nan))
         is_out_of_range = (high > highest) & ~(scanned.score[-1] <= 0)
-        has_underflowed = jnp.isinf(self._log_smallest) | jnp.isnan(self.y).any()
+        has_underflowed = jnp.isinf(self._log_smallest) | jnp.isnan(self.unit)
         is_lost = is_out_of_range | has_underflowed
         scale = jnp.where(is_uniform, self.unit, scale)
         return Fitted(jnp.where(is_lost, jnp.nan, gamma), jnp.where(is_lost, jnp.nan, scale))

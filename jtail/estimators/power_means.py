@@ -76,13 +76,13 @@ def t_hill(tail: Tail) -> Array:
 
 @estimator(fixed=("strength", "pilot_k"))
 def _two_step_harmonic_moment(
-    tail: Tail, *, estimator: Estimator, strength: Real, pilot_k: Whole = None
+    tail: Tail, *, estimator: Estimator, strength: Real, pilot_k: Whole | None = None
 ) -> Array:
     level = jnp.floor(tail.positives ** (2 / 3) + 0.5) if pilot_k is None else pilot_k
     pilot = tail.pilot(estimator, level)
     return tail.mean_of_order(-strength / jnp.where(pilot > 0, pilot, jnp.nan))
 
 
-def two_step(pilot: Estimator, strength: Real, pilot_k: Whole) -> Estimator:
+def two_step(pilot: Estimator, strength: Real, pilot_k: int | None) -> Estimator:
     """The harmonic moment estimator at β = 1 + strength/γ̂, with γ̂ from a pilot."""
     return _two_step_harmonic_moment.bind(estimator=pilot, strength=strength, pilot_k=pilot_k)

@@ -90,7 +90,7 @@ def weighted_hill(tail: Tail, *, second_order: SecondOrderGiven | None = None) -
 
 @estimator(checks=CHECKS, start={"p": 0.0})
 def partially_reduced_bias(
-    tail: Tail, *, p: Real = None, second_order: SecondOrderGiven | None = None
+    tail: Tail, *, p: Real | None = None, second_order: SecondOrderGiven | None = None
 ) -> Array:
     """H_p (1 − c(k) (1 − φ)/(1 − ρ − φ)), where φ = 1 − ρ/2 − √(ρ² − 4ρ + 2)/2.
 

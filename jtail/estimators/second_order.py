@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from jax import Array, lax
 from jtail.backend.elementary import box_cox, log
 from jtail.backend.records import record, static
 from jtail.backend.sorting import rows, sort_descending
-from jtail.backend.types import Data, DType, Real, Whole
+from jtail.backend.types import Data, DType, Levels, Numbers, Real, Whole
 from jtail.contract.declaration import Law
 from jtail.contract.tail import Tail, as_formula
 from jtail.data import checks
@@ -123,13 +124,13 @@ def _steadier_tau(sample: EmpiricalTail) -> tuple[Array, Array]:
 class SecondOrderRule:
     """A way to estimate ρ and β₂. `jtail.second_order` is the default one."""
 
-    k: Whole = static(default=None)
+    k: Any = static(default=None)
     tau: float | None = static(default=None)
 
     def __call__(
         self,
         x: Data,
-        k: Whole = None,
+        k: Whole | None = None,
         *,
         tau: float | None = None,
         axis: int = -1,
@@ -168,10 +169,12 @@ class SecondOrderRule:
             k = self.k
         k = None if k is None else checks.levels(k, batch.length)
         result = batch.map(_at_levels, self, None if k is None else k.reshape(-1, 1), tau)
-        shape = batch.shape + np.shape(k)
+        shape = batch.shape + (() if k is None else np.shape(k))
         return SecondOrder(*(batch.restore(field.reshape(shape)) for field in result))
 
-    def bind(self, *, k: Whole = None, tau: float | None = None) -> "SecondOrderRule":
+    def bind(
+        self, *, k: Numbers | Callable[..., Real] | None = None, tau: float | None = None
+    ) -> "SecondOrderRule":
         """A rule for an estimator's `second_order=`, applied afresh to every sample.
 
         `k` is one level, or a `jax.numpy` function of the number of positive values.
@@ -197,7 +200,9 @@ def _one_tau(tau: Real) -> Any:
     return checks.real("tau", tau) * 1.0
 
 
-def _at_levels(sample: EmpiricalTail, rule: SecondOrderRule, k: Whole, tau: Real) -> SecondOrder:
+def _at_levels(
+    sample: EmpiricalTail, rule: SecondOrderRule, k: Levels | None, tau: Real | None
+) -> SecondOrder:
     held = sample.held_positives
     usual = k is None and rule.k is None
     source: SampleSource

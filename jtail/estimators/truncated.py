@@ -12,7 +12,7 @@ from jax import Array, lax
 from jtail.backend.elementary import box_cox, expm1, log1p, polynomial
 from jtail.backend.normal import normal_cdf
 from jtail.backend.records import record
-from jtail.backend.types import Data, Real, Result, Whole
+from jtail.backend.types import Data, Numbers, Real, Result
 from jtail.contract.tail import Tail
 from jtail.contract.tail_models import ParetoTail, TailModel
 from jtail.estimators.power_means import hill
@@ -158,7 +158,7 @@ class TruncationTest(NamedTuple):
 
 
 def truncation_test(
-    x: Data, k: Whole = None, *, axis: int = -1, nan_policy: str = "propagate"
+    x: Data, k: Numbers | None = None, *, axis: int = -1, nan_policy: str = "propagate"
 ) -> TruncationTest:
     """Test a Pareto tail against one that is cut off, at a cost of O(k) a level.
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jtail.backend.elementary import power_of_two_below
-from jtail.backend.types import Data, Real
+from jtail.backend.types import Data
 from jtail.contract.declaration import Law
 from jtail.contract.tail import Tail
 from jtail.data.batch import read_batch
@@ -27,8 +27,8 @@ class PWMFit(NamedTuple):
         C for the Pareto law, and δ for the generalized Pareto law.
     """
 
-    gamma: Real
-    scale: Real
+    gamma: Any
+    scale: Any
 
 
 def _pareto(a0: Array, a1: Array) -> PWMFit:

@@ -12,7 +12,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jtail.backend.sizing import nominal
-from jtail.backend.types import Data, Result, Tree, Whole
+from jtail.backend.types import Data, Numbers, Result, Tree
 from jtail.contract.declaration import (
     BUILT_IN,
     BoundDeclaration,
@@ -53,7 +53,7 @@ class Estimator(BoundDeclaration):
     def __call__(
         self,
         x: Data,
-        k: Whole | None = None,
+        k: Numbers | None = None,
         *,
         axis: int = -1,
         nan_policy: str = "propagate",

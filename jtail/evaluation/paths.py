@@ -42,12 +42,6 @@ def nudge(dtype: DType) -> float:
     return 4 * float(jnp.finfo(dtype).eps)
 
 
-def difference(upper: Array, lower: Array) -> Array:
-    """NaN where it is too small for a float. XLA would make it 0, which would pass for a tie."""
-    gap = upper - lower
-    return jnp.where((gap == 0) & (upper != lower), jnp.nan, gap)
-
-
 class SampleSource:
     """A `Source` on samples. Answers that vary with the level have two axes, others one."""
 
@@ -98,14 +92,24 @@ class SampleSource:
     def threshold(self) -> Array:
         return self._at_level(self.sample.values[1:])
 
+    def _over_threshold(self, values: Array) -> Array:
+        """The excesses, or NaN where XLA has read a tiny difference or a tiny threshold as 0."""
+        threshold = self.threshold()
+        excess = values - threshold
+        floats = jnp.finfo(self.sample.dtype)
+        largest = self.sample.values[:1]
+        is_all_tiny = (largest > 0) & (largest < floats.tiny / floats.eps)
+        is_lost = ((excess == 0) & (values != threshold)) | (is_all_tiny & (threshold == 0))
+        return jnp.where(is_lost, jnp.nan, excess)
+
     def excess(self, i: Array) -> Array:
         index = jnp.atleast_2d(i).astype(jnp.int32) - 1
-        value = difference(rows(self.sample.values, index), self.threshold())
+        value = self._over_threshold(rows(self.sample.values, index))
         return jnp.where((index >= 0) & (index <= self.k), value, jnp.nan)
 
     def excesses(self) -> Array:
         inside = self.exists & (self.sample.levels <= self.k)
-        return jnp.where(inside, difference(self.sample.values[:-1], self.threshold()), 0)
+        return jnp.where(inside, self._over_threshold(self.sample.values[:-1]), 0)
 
     @classmethod
     def for_one(cls) -> "type[SampleSource]":

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jtail.backend.types import Data, Real, Seed, Whole
+from jtail.backend.types import Data, Numbers, Seed
 from jtail.contract.properties import has_excess_scale
 from jtail.data import checks
 from jtail.data.batch import Batch, read_batch
@@ -40,15 +40,15 @@ class _Outcome(NamedTuple):
 
 def fit(
     x: Data,
-    k: Whole = None,
+    k: Numbers | None = None,
     *,
     estimator: Estimator | None = None,
     assume: str = "any",
-    threshold: Real = None,
+    threshold: Numbers | None = None,
     tail: str = "upper",
     n: int | None = None,
-    censored: Data = None,
-    counts: Data = None,
+    censored: Data | None = None,
+    counts: Data | None = None,
     dependent: bool = False,
     seed: Seed = 0,
     axis: int = -1,
@@ -156,7 +156,12 @@ def _checked(estimator: Estimator, batch: Batch, assume: str) -> Estimator:
 
 
 def _by_one_estimator(
-    batch: Batch, estimator: Estimator, k: Whole, threshold: Real, side: Side, seed: Seed
+    batch: Batch,
+    estimator: Estimator,
+    k: Numbers | None,
+    threshold: Numbers | None,
+    side: Side,
+    seed: Seed,
 ) -> _Outcome:
     _, batch = matched(estimator, batch)
     if threshold is not None:

@@ -1,7 +1,7 @@
 """All that a fit knows. `Fit` shows it to the caller, and the diagnostics read it."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jtail.backend.kernels import kernel
 from jtail.backend.normal import normal_half_width
 from jtail.backend.portable import namespace
 from jtail.backend.records import record, static
-from jtail.backend.types import Data, Real, Result, Scalar
+from jtail.backend.types import Data, Numbers, Real, Result, Scalar
 from jtail.data import arrays, checks
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.summaries import over_batch
@@ -70,7 +70,7 @@ def _confidence_level(value: Real) -> Real:
     return checks.real("confidence_level", value)
 
 
-def _with_logarithm(s: Real) -> tuple[Real, Real]:
+def _with_logarithm(s: Numbers) -> tuple[Any, Any]:
     """NumPy takes the logarithm if it can, since XLA reads the smallest floats as 0."""
     checks.probability("the probability s", s)
     s = checks.real("s", s)
@@ -83,7 +83,7 @@ class FittedTail:
 
     estimate: Estimate
     observations: Observations
-    as_given: Real
+    as_given: Result | None
     """The values in the caller's order, to look for clusters in; None if that makes no sense."""
     side: Side = static()
     assumes_heavy: bool = static()
@@ -113,13 +113,13 @@ class FittedTail:
         )
         return summary._replace(endpoint=self.side.mirror(summary.endpoint))
 
-    def quantile(self, s: Real, confidence_level: Real = 0.95) -> Answer:
+    def quantile(self, s: Numbers, confidence_level: Real = 0.95) -> Answer:
         return self._answer(Quantile(*_with_logarithm(s)), confidence_level)
 
-    def return_level(self, s: Real, confidence_level: Real = 0.95) -> Answer:
+    def return_level(self, s: Numbers, confidence_level: Real = 0.95) -> Answer:
         return self._answer(ReturnLevel(*_with_logarithm(s)), confidence_level)
 
-    def expected_shortfall(self, s: Real, confidence_level: Real = 0.95) -> Answer:
+    def expected_shortfall(self, s: Numbers, confidence_level: Real = 0.95) -> Answer:
         return self._answer(ExpectedShortfall(*_with_logarithm(s)), confidence_level)
 
     def exceedance(self, x: Data, confidence_level: Real = 0.95) -> Answer:

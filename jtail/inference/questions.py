@@ -13,7 +13,7 @@ from jax import Array
 from jtail.backend.kernels import kernel
 from jtail.backend.normal import normal_half_width
 from jtail.backend.records import record
-from jtail.backend.types import BySample, Real, Result, Scalar, Tree, WithBounds
+from jtail.backend.types import BySample, Result, Scalar, Tree, WithBounds
 from jtail.data.summaries import over_batch
 from jtail.inference.body import Body
 from jtail.inference.estimate import Estimate, Observations
@@ -44,8 +44,8 @@ class Extrapolation(NamedTuple):
 class Quantile:
     """The value that is exceeded with probability s."""
 
-    s: Real
-    log_s: Real
+    s: Array
+    log_s: Array
 
     is_a_value: ClassVar[bool] = True
     """Whether the answer is in the data's units, and so is mirrored with them."""
@@ -92,7 +92,7 @@ class ExpectedShortfall(Quantile):
 class Exceedance:
     """The probability of exceeding x."""
 
-    x: Real
+    x: Array
 
     is_a_value: ClassVar[bool] = False
 

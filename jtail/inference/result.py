@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jtail.backend.records import record, static
-from jtail.backend.types import Data, Real, Result, Whole
+from jtail.backend.types import Data, Numbers, Real, Result
 from jtail.data import checks
 from jtail.data.tracing import known
 from jtail.inference.diagnostics.notes import notes_on
@@ -51,13 +51,13 @@ class Fit:
         `"upper"`, `"lower"` or `"absolute"`.
     """
 
-    gamma: Real
-    stderr: Real
-    k: Whole
-    threshold: Real
-    n: Whole
-    missing: Real
-    extremal_index: Real
+    gamma: Result
+    stderr: Result
+    k: Result
+    threshold: Result
+    n: Result
+    missing: Result
+    extremal_index: Result
     _fitted: FittedTail
     method: str = static()
     tail: str = static()
@@ -98,11 +98,11 @@ class Fit:
         summary = self._fitted.summary(confidence_level)
         return summary.low, summary.high
 
-    def isf(self, s: Real) -> Result:
+    def isf(self, s: Numbers) -> Result:
         """The value exceeded with probability s."""
         return self._fitted.quantile(s).value
 
-    def isf_interval(self, s: Real, confidence_level: float = 0.95) -> tuple[Result, Result]:
+    def isf_interval(self, s: Numbers, confidence_level: float = 0.95) -> tuple[Result, Result]:
         """An interval for `isf(s)`."""
         return self._fitted.quantile(s, confidence_level).interval
 
@@ -114,17 +114,19 @@ class Fit:
         """An interval for `sf(x)`."""
         return self._fitted.exceedance(x, confidence_level).interval
 
-    def expected_shortfall(self, s: Real) -> Result:
+    def expected_shortfall(self, s: Numbers) -> Result:
         """The mean beyond `isf(s)`. It is infinite for γ ≥ 1."""
         return self._fitted.expected_shortfall(s).value
 
     def expected_shortfall_interval(
-        self, s: Real, confidence_level: float = 0.95
+        self, s: Numbers, confidence_level: float = 0.95
     ) -> tuple[Result, Result]:
         """An interval for `expected_shortfall(s)`."""
         return self._fitted.expected_shortfall(s, confidence_level).interval
 
-    def return_level(self, period: Real, rate: Real = None, *, per: Real = None) -> Result:
+    def return_level(
+        self, period: Numbers, rate: Numbers | None = None, *, per: Numbers | None = None
+    ) -> Result:
         """The value exceeded once a period on average, with `per` observations to its unit.
 
         For daily data and a period in years, `per=365.25`. `rate` is another name for it. If
@@ -133,12 +135,17 @@ class Fit:
         return self._fitted.return_level(_once_in(period, rate, per)).value
 
     def return_level_interval(
-        self, period: Real, rate: Real = None, confidence_level: float = 0.95, *, per: Real = None
+        self,
+        period: Numbers,
+        rate: Numbers | None = None,
+        confidence_level: float = 0.95,
+        *,
+        per: Numbers | None = None,
     ) -> tuple[Result, Result]:
         """An interval for `return_level`."""
         return self._fitted.return_level(_once_in(period, rate, per), confidence_level).interval
 
-    def __getitem__(self, index: Whole) -> "Fit":
+    def __getitem__(self, index: Any) -> "Fit":
         index = index if isinstance(index, tuple) else (index,)
 
         def of_leaf(leaf: Result) -> Result:
@@ -177,7 +184,7 @@ def fitted_tail_of(fit: Fit) -> FittedTail:
     return fit._fitted
 
 
-def _once_in(period: Real, rate: Real, per: Real) -> Real:
+def _once_in(period: Numbers, rate: Numbers | None, per: Numbers | None) -> Real:
     """The probability of an event that comes once a period."""
     if rate is not None and per is not None:
         raise TypeError("rate is another name for per; give one of them")

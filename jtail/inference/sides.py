@@ -2,9 +2,9 @@
 
 import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from jtail.backend.types import AnyArray, Real
+from jtail.backend.types import AnyArray
 
 
 class Side(NamedTuple):
@@ -18,7 +18,7 @@ class Side(NamedTuple):
     """Of the values after that change."""
     is_mirrored: bool = False
 
-    def mirror(self, values: Real) -> Real:
+    def mirror(self, values: Any) -> Any:
         """From the upper tail's sign to the data's, or back."""
         return -values if self.is_mirrored else values
 

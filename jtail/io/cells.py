@@ -18,7 +18,7 @@ _FLAGS = dict.fromkeys(("1", "true", "t", "yes", "y"), True) | dict.fromkeys(
 )
 
 
-class Numbers(NamedTuple):
+class ParsedColumn(NamedTuple):
     values: np.ndarray
     """NaN where there is none."""
     invalid: list[int]
@@ -50,7 +50,7 @@ class Cells:
 
     def numbers(
         self, convention: str | None, delimiter: str | None, remarks: list[Message]
-    ) -> Numbers:
+    ) -> ParsedColumn:
         count = len(self._loose)
         bulk = arrow.stored_numbers(self._bulk)
         text = arrow.as_arrow(self._bulk).cast("string") if bulk is None else None
@@ -77,7 +77,7 @@ class Cells:
                     f"{self._lines[j]} holds {quoted(cell)}; convert them to one",
                     line=int(self._lines[j]),
                 )
-        return Numbers(values, [places[j] for j in invalid], "".join(unit) if unit else known)
+        return ParsedColumn(values, [places[j] for j in invalid], "".join(unit) if unit else known)
 
     def labels(self) -> tuple[np.ndarray, list[str]]:
         """Each cell's place in a list of the distinct labels."""

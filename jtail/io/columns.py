@@ -8,7 +8,7 @@ import numpy as np
 
 from jtail.io import suspects, totals
 from jtail.io.assembly import Assembly
-from jtail.io.cells import Numbers
+from jtail.io.cells import ParsedColumn
 from jtail.io.files import open_sheet
 from jtail.io.layout import label
 from jtail.io.messages import Message, Option, ReadError, quoted
@@ -134,7 +134,7 @@ class _Reading(Assembly):
             )
             self._report.warnings.append(warning)
 
-    def _numbers(self, role: str) -> Numbers:
+    def _numbers(self, role: str) -> ParsedColumn:
         return self.cells[role].numbers(
             self._options.decimal, self._sheet.delimiter, self._report.notes
         )

@@ -15,7 +15,7 @@ from jtail.backend.kernels import kernel
 from jtail.backend.loops import repeat
 from jtail.backend.running import cumsum
 from jtail.backend.settings import host_job
-from jtail.backend.types import Data, DType, Real, Seed, Tree, Whole
+from jtail.backend.types import Data, DType, Numbers, Real, Result, Seed, Tree
 from jtail.contract.declaration import describe
 from jtail.data import checks
 from jtail.data.arrays import compute, jax_dtype
@@ -26,7 +26,7 @@ _COPIES_OF_A_DRAW = 2  # XLA's, and the caller's
 _LARGEST_FLOAT = int(sys.float_info.max)
 
 
-def parameter(name: str, value: Real, check: checks.Check = checks.positive) -> Real:
+def parameter(name: str, value: Any, check: checks.Check = checks.positive) -> Any:
     """A model's parameter: one number, as a float unless it is traced."""
     check(name, value)
     return checks.number(name, value)
@@ -36,8 +36,8 @@ class Chunk(NamedTuple):
     """Runs first … first + width − 1 of a replicate."""
 
     seed: Seed
-    replicate: Whole
-    first: Whole
+    replicate: np.uint32
+    first: np.uint32
     width: int
 
 
@@ -56,8 +56,6 @@ class Traits(NamedTuple):
     in_time_order: bool
     any_size: bool
     """Whether one program draws its largest values for every n."""
-    sorts: bool
-    """Whether it finds its largest values by drawing them all."""
 
 
 class Model:
@@ -75,9 +73,9 @@ class Model:
         θ, which is 1 for independent values.
     """
 
-    gamma: Real
+    gamma: Any
     second_order: Any = None
-    scale: Real = None
+    scale: Any = None
     extremal_index: Real = 1.0
     _positive_share: Real = 1.0
     _in_time_order: Any = False
@@ -125,7 +123,7 @@ class Model:
         """The value x at which −ln F(x) = c. This scale keeps the digits of both tails."""
         raise NotImplementedError
 
-    def _top(self, key: Array, runs: Array, n: Real, n_top: int, dtype: DType) -> Array:
+    def _top(self, key: Array, runs: Array, n: Any, n_top: int, dtype: DType) -> Array:
         """(n_top, len(runs)): the largest values of each run's sample, with no sort.
 
         −ln F(X) is exponential, and sorted exponentials have independent gaps (Rényi 1953).
@@ -136,6 +134,10 @@ class Model:
     def _independent(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
         """(n, len(runs)): each run's sample, unsorted."""
         return self._at(random.exponentials(key, runs, n, dtype))
+
+    def _draws_for(self, n: int) -> int:
+        """How many random numbers a whole sample takes."""
+        return n
 
     def _check_size(self, n: int) -> None:
         """Raise if it has no samples of this size."""
@@ -148,7 +150,7 @@ class Model:
         """The host's part of a draw, for a model that JAX cannot trace."""
         return drawn
 
-    def _on_host(self, chunk: Chunk, n: int, n_top: int | None, dtype: DType) -> Real:
+    def _on_host(self, chunk: Chunk, n: int, n_top: int | None, dtype: DType) -> Any:
         """`draw`, from the host, for any model."""
         which = self, chunk.seed, chunk.replicate, chunk.first
         if self._any_size and n_top is not None:
@@ -168,12 +170,12 @@ class Model:
         rho, beta = self.second_order
         return SecondOrder(rho, beta * self._positive_share**-rho)
 
-    def isf(self, s: Real) -> Real:
+    def isf(self, s: Numbers) -> Real:
         """The value exceeded with probability s."""
         checks.probability("s", s)
         return compute(_isf, self, checks.real("s", s))
 
-    def ppf(self, q: Real) -> Real:
+    def ppf(self, q: Numbers) -> Real:
         """The quantile at probability q."""
         checks.probability("q", q)
         return compute(_ppf, self, checks.real("q", q))
@@ -182,7 +184,7 @@ class Model:
         """The probability of exceeding x."""
         return compute(_sf, self, checks.real("x", x))
 
-    def sample(self, shape: int | tuple[int, ...], seed: Seed = 0) -> Real:
+    def sample(self, shape: int | tuple[int, ...], seed: Seed = 0) -> Result:
         """Draws: float64 NumPy for an int seed, and a JAX array for a JAX key.
 
         Examples
@@ -203,7 +205,7 @@ class Model:
         top: int | None = None,
         seed: Seed = 0,
         replicate: int = 0,
-    ) -> Real:
+    ) -> Result:
         """The `top` largest of n draws in descending order, at a cost that n does not change.
 
         The shape is `(runs, top)`, or `(top,)`. These are the very samples that `simulate`
@@ -225,7 +227,7 @@ class Model:
 
     def _require_memory(self, runs: int, n: int, n_top: int | None, dtype: np.dtype[Any]) -> None:
         """XLA aborts the process if an array does not fit, so refuse it beforehand."""
-        length = n if n_top is None or self._sorts else n_top
+        length = self._draws_for(n) if n_top is None or self._sorts else n_top
         limits.require_memory(
             _COPIES_OF_A_DRAW * runs * length * dtype.itemsize,
             f"drawing {runs:,} × {length:,} values",
@@ -234,7 +236,7 @@ class Model:
 
     def _public_draw(
         self, seed: Seed, replicate: int, runs: int, n: int, n_top: int | None
-    ) -> Real:
+    ) -> Result:
         self._check_size(n)
         dtype = jax_dtype(self, seed)
         self._require_memory(runs, n, n_top, np.dtype(dtype or np.float64))
@@ -259,10 +261,10 @@ class Disturbed(Model):
     _positive_share = property(lambda self: self.model._positive_share)
     _in_time_order = property(lambda self: self.model._in_time_order)
 
-    def isf(self, s: Real) -> Real:
+    def isf(self, s: Numbers) -> Real:
         return self.model.isf(s)
 
-    def ppf(self, q: Real) -> Real:
+    def ppf(self, q: Numbers) -> Real:
         return self.model.ppf(q)
 
     def sf(self, x: Data) -> Real:
@@ -286,7 +288,6 @@ def traits(model: Model) -> Traits:
         is_censored=model._is_censored,
         in_time_order=model._in_time_order,
         any_size=model._any_size,
-        sorts=model._sorts,
     )
 
 
@@ -300,6 +301,11 @@ def require_size(model: Model, n: int) -> None:
     model._check_size(n)
 
 
+def values_drawn(model: Model, n: int, n_top: int) -> int:
+    """How many values it draws to find the largest of n."""
+    return model._draws_for(n) if model._sorts else n_top
+
+
 def values_at(model: Model, c: Array) -> Array:
     """The values x at which −ln F(x) = c."""
     return model._quantile(c)
@@ -310,7 +316,7 @@ def largest_values(model: Model, key: Array, runs: Array, n: int, n_top: int) ->
     return model._top(key, runs, n, n_top, jnp.float64)
 
 
-def largest_of_chunk(model: Model, chunk: Chunk, n: int, n_top: int, dtype: DType) -> Real:
+def largest_of_chunk(model: Model, chunk: Chunk, n: int, n_top: int, dtype: DType) -> Any:
     """(n_top, width), from the host, for any model."""
     return model._on_host(chunk, n, n_top, dtype)
 

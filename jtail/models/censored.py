@@ -3,7 +3,7 @@
 import numpy as np
 
 from jtail.backend.settings import host_job
-from jtail.backend.types import DType, Real, Seed
+from jtail.backend.types import DType, Real, Result, Seed
 from jtail.data import checks
 from jtail.models.base import (
     Chunk,
@@ -13,6 +13,7 @@ from jtail.models.base import (
     parameter,
     recorded_chunk,
     require_model,
+    values_drawn,
 )
 
 _LIMITS_STREAM = np.uint32(2**31)
@@ -54,6 +55,10 @@ class Censored(Disturbed):
     def _check_size(self, n: int) -> None:
         self.model._check_size(n)
 
+    def _draws_for(self, n: int) -> int:
+        models = [model for model in (self.model, self.by) if isinstance(model, Model)]
+        return max(values_drawn(model, n, n) for model in models)
+
     def _recorded(self, chunk: Chunk, n: int, dtype: DType) -> Recorded:
         values = recorded_chunk(self.model, chunk, n, dtype).values
         limits = self.by
@@ -66,7 +71,9 @@ class Censored(Disturbed):
         values = self._recorded(chunk, n, dtype).values
         return values if n_top is None else -np.sort(-values, 0)[:n_top]
 
-    def sample_with_mask(self, shape: int | tuple[int, ...], seed: Seed = 0) -> tuple[Real, Real]:
+    def sample_with_mask(
+        self, shape: int | tuple[int, ...], seed: Seed = 0
+    ) -> tuple[Result, Result]:
         """What `sample` gives, and the mask of the values that are censored."""
         recorded = self.sample(shape, seed)
         if not isinstance(self.by, Model):

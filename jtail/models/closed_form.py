@@ -86,7 +86,7 @@ class GeneralizedPareto(Model):
         return SecondOrder(-self.gamma, 1.0) if self._heavy else None
 
     @property
-    def scale(self) -> Real:
+    def scale(self) -> Real | None:
         return 1 / self.gamma if self._heavy else None
 
     def _quantile(self, c: Array) -> Array:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jtail.backend import random
 from jtail.backend.loops import scan
-from jtail.backend.types import Data, DType, Real
+from jtail.backend.types import Data, DType, Numbers, Real
 from jtail.data import checks
 from jtail.data.tracing import library_of
 from jtail.models.base import Disturbed, Model, parameter, traceable, values_at
@@ -96,7 +96,7 @@ class Mixture(_Mixed):
     """
 
     components: tuple[Model, ...]
-    weights: Real
+    weights: Any
 
     def __init__(self, components: Sequence[Model], weights: Real) -> None:
         checks.positive("weights", weights)
@@ -116,11 +116,11 @@ class Mixture(_Mixed):
     def sf(self, x: Data) -> Real:
         return sum(weight * part.sf(x) for part, weight in zip(*self._parts(), strict=True))
 
-    def isf(self, s: Real) -> Real:
+    def isf(self, s: Numbers) -> Real:
         ends = np.array([part.isf(s) for part in self.components])
         return bisect(lambda x: self.sf(x) > np.asarray(s), ends.min(0), ends.max(0))
 
-    def ppf(self, q: Real) -> Real:
+    def ppf(self, q: Numbers) -> Real:
         checks.probability("q", q)
         return self.isf(1 - np.asarray(q))
 
@@ -154,7 +154,7 @@ class Contaminated(Disturbed, _Mixed):
     count: int | None
 
     def __init__(
-        self, model: Model, outliers: Any, *, fraction: Real = None, count: int | None = None
+        self, model: Model, outliers: Any, *, fraction: Real | None = None, count: int | None = None
     ) -> None:
         if (fraction is None) == (count is None):
             raise TypeError("give exactly one of fraction and count")

@@ -10,7 +10,7 @@ from jax import Array
 
 from jtail.backend import random
 from jtail.backend.sorting import sort_descending
-from jtail.backend.types import DType, Real
+from jtail.backend.types import AnyArray, DType, Real
 from jtail.data import checks
 from jtail.data.per_sample import SecondOrder
 from jtail.data.tracing import known
@@ -25,7 +25,13 @@ class _Custom(Model):
     _source: Any
 
     def __init__(
-        self, name: str, source: Any, gamma: Real, second_order: Any, scale: Real, **fields: Any
+        self,
+        name: str,
+        source: Any,
+        gamma: Real,
+        second_order: Any,
+        scale: Real | None,
+        **fields: Any,
     ) -> None:
         if second_order is not None:
             rho, beta = second_order
@@ -163,7 +169,7 @@ class _FromSampler(_Custom):
         raise TypeError(f"{self} has only a sampler, and this needs a quantile function")
 
 
-def _checked(values: Real, n: int) -> Any:
+def _checked(values: AnyArray, n: int) -> Any:
     if values.shape[1:] != (n,):
         raise ValueError(f"the sampler must return {n} values, but gave shape {values.shape[1:]}")
     return values

@@ -93,8 +93,11 @@ class MovingMaxima(Process):
     def _quantile(self, c: Array) -> Array:
         return values_at(self.model, c / self.window)
 
+    def _draws_for(self, n: int) -> int:
+        return n + self.window - 1
+
     def _independent(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
-        c = random.exponentials(key, runs, n + self.window - 1, dtype)
+        c = random.exponentials(key, runs, self._draws_for(n), dtype)
         # The largest value has the least −ln F.
         least = lax.reduce_window(
             c, np.array(np.inf, dtype), lax.min, (self.window, 1), (1, 1), "VALID"
@@ -176,9 +179,9 @@ class GARCH(Process):
     (0.24461, 0.59)
     """
 
-    a: Real
-    c: Real
-    omega: Real
+    a: float
+    c: float
+    omega: float
 
     def __init__(self, a: float, c: float, omega: float = 1.0) -> None:
         require_concrete((a, c), "GARCH's gamma is found on the host, so a and c cannot be traced")

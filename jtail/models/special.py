@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.backend.types import Data, Real
+from jtail.backend.types import Data, Numbers, Real
 from jtail.data import checks
 from jtail.data.arrays import jax_dtype
 from jtail.data.per_sample import SecondOrder
@@ -18,7 +18,7 @@ from jtail.models.base import Model, parameter
 from jtail.models.table import LINKS, interpolate, tabulate
 
 
-def _stats() -> Real:
+def _stats() -> Any:
     import scipy.stats
 
     return scipy.stats
@@ -38,10 +38,10 @@ class Tabulated(Model):
 
     _link: str
     _table: Real
-    _origin: Real = 0.0
-    _unit: Real = 1.0
+    _origin: float = 0.0
+    _unit: float = 1.0
 
-    def _law(self) -> Real:
+    def _law(self) -> Any:
         """An object with SciPy's `isf`, `ppf` and `sf`."""
         raise NotImplementedError
 
@@ -76,7 +76,7 @@ class Tabulated(Model):
         return exact_quantile(self._law(), np.asarray(drawn, np.float64))
 
     def _exactly(
-        self, method: str, name: str, value: Real, through_jax: Callable[..., Any]
+        self, method: str, name: str, value: Data, through_jax: Callable[..., Any]
     ) -> Real:
         if jax_dtype(self, value) is not None:
             return through_jax(value)
@@ -84,10 +84,10 @@ class Tabulated(Model):
             checks.probability(name, value)
         return getattr(self._law(), method)(checks.real(name, value))
 
-    def isf(self, s: Real) -> Real:
+    def isf(self, s: Numbers) -> Real:
         return self._exactly("isf", "s", s, super().isf)
 
-    def ppf(self, q: Real) -> Real:
+    def ppf(self, q: Numbers) -> Real:
         return self._exactly("ppf", "q", q, super().ppf)
 
     def sf(self, x: Data) -> Real:
@@ -121,7 +121,7 @@ class StudentT(Tabulated):
         beta = nu * (nu + 1) / (nu + 2) * math.exp(-2 * log_scale)
         self._set(gamma=1 / nu, scale=math.exp(log_scale), second_order=SecondOrder(-2 / nu, beta))
 
-    def _law(self) -> Real:
+    def _law(self) -> Any:
         return _stats().t(self.df)
 
 
@@ -134,7 +134,7 @@ class Normal(Tabulated):
     def __init__(self) -> None:
         self._tabulate()
 
-    def _law(self) -> Real:
+    def _law(self) -> Any:
         return _stats().norm()
 
 
@@ -148,7 +148,7 @@ class LogNormal(Tabulated):
     def __init__(self, sigma: float = 1.0) -> None:
         self._tabulate(sigma=sigma)
 
-    def _law(self) -> Real:
+    def _law(self) -> Any:
         return _stats().lognorm(self.sigma)
 
 
@@ -162,7 +162,7 @@ class Gamma(Tabulated):
     def __init__(self, shape: float) -> None:
         self._tabulate(shape=shape)
 
-    def _law(self) -> Real:
+    def _law(self) -> Any:
         return _stats().gamma(self.shape)
 
 
@@ -184,7 +184,7 @@ class LogGamma(Tabulated):
     def __init__(self, gamma: float, shape: float = 2.0) -> None:
         self._tabulate(gamma=gamma, shape=shape)
 
-    def _law(self) -> Real:
+    def _law(self) -> Any:
         return _Exponentiated(_stats().gamma(self.shape, scale=self.gamma))
 
 
@@ -199,7 +199,7 @@ class Beta(Tabulated):
         self._tabulate(a=a, b=b)
         self._set(gamma=-1 / self.b)
 
-    def _law(self) -> Real:
+    def _law(self) -> Any:
         return _stats().beta(self.a, self.b)
 
     def _transformed(self, c: np.ndarray) -> np.ndarray:

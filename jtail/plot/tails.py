@@ -2,7 +2,7 @@
 
 from matplotlib.axes import Axes
 
-from jtail.backend.types import Data, Whole
+from jtail.backend.types import Data, Numbers
 from jtail.drawing.figures import draw_panel
 from jtail.estimators.power_means import hill
 from jtail.inference.diagnostics import fit_panels, sample_panels
@@ -14,7 +14,7 @@ def paths(
     x: Data,
     estimators: sample_panels.Estimators = hill,
     *,
-    k: Whole = None,
+    k: Numbers | None = None,
     confidence_level: float | None = 0.95,
     log_k: bool = False,
     ax: Axes | None = None,
@@ -77,6 +77,6 @@ def return_levels(
     return draw_panel(panel, ax)
 
 
-def extremal_index(x: Data, *, k: Whole = None, ax: Axes | None = None) -> Axes:
+def extremal_index(x: Data, *, k: Numbers | None = None, ax: Axes | None = None) -> Axes:
     """The estimates of θ against k, for one series in time order. Look for where they agree."""
     return draw_panel(sample_panels.extremal_indices(x, k), ax)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jtail.backend.types import DType, Real, Seed, Whole
+from jtail.backend.types import DType, Numbers, Seed, Whole
 from jtail.contract.tail import SecondOrderSource
 from jtail.data import checks
 from jtail.data.grid import require_shared_second_order
@@ -24,10 +24,10 @@ def make_plan(
     estimators: Entries,
     n: Whole,
     runs: int,
-    k: Whole,
+    k: Numbers | None,
     seed: Seed,
     dtype: DType,
-    target: Real,
+    target: Numbers | Mapping[str, Numbers] | None,
 ) -> Plan:
     """Check the arguments of `simulate`."""
     model = require_model(model)
@@ -75,7 +75,7 @@ def _named(estimators: Entries) -> dict[str, Entry]:
     return named
 
 
-def _targets(estimators: dict[str, Entry], model: Model, target: Real) -> dict[str, np.ndarray]:
+def _targets(estimators: dict[str, Entry], model: Model, target: Any) -> dict[str, np.ndarray]:
     given = target if isinstance(target, Mapping) else dict.fromkeys(estimators, target)
     unknown = [name for name in given if name not in estimators]
     if unknown:

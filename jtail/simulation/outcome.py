@@ -6,7 +6,7 @@ import operator
 
 import numpy as np
 
-from jtail.backend.types import Real
+from jtail.backend.types import Real, Result
 from jtail.simulation.tally import Tally
 
 
@@ -38,7 +38,7 @@ class Outcome:
     def _pooled(self) -> Tally:
         return functools.reduce(operator.add, self._tallies)
 
-    def _shaped(self, values: np.ndarray, part: int = 0) -> Real:
+    def _shaped(self, values: np.ndarray, part: int = 0) -> Result:
         values = np.where(self._pooled.defined > 0, values, np.nan)
         return values[part] if self.k is None else values.reshape(self._shape)[()]
 
@@ -53,29 +53,29 @@ class Outcome:
         return tuple(dataclasses.replace(self, runs=runs, _tallies=(t,)) for t in self._tallies)
 
     @property
-    def undefined(self) -> Real:
+    def undefined(self) -> Result:
         """How many runs gave no estimate."""
         defined = np.nan_to_num(self._shaped(self._pooled.defined))
         return self.runs - defined.astype(np.int64)
 
     @property
-    def mean(self) -> Real:
+    def mean(self) -> Result:
         """The mean estimate."""
         return self._shaped(self._pooled.mean)
 
     @property
-    def bias(self) -> Real:
+    def bias(self) -> Result:
         """The mean less the target."""
         levels = len(self._shape) - self.target.ndim
         return self.mean - self.target.reshape(self.target.shape + (1,) * levels)
 
     @property
-    def std(self) -> Real:
+    def std(self) -> Result:
         """The standard deviation, with the count as divisor, so rmse² = bias² + std²."""
         return self._shaped(np.sqrt(self._pooled.squares / np.maximum(self._pooled.defined, 1)))
 
     @property
-    def rmse(self) -> Real:
+    def rmse(self) -> Result:
         """The root mean square error."""
         return np.hypot(self.bias, self.std)
 

@@ -16,7 +16,7 @@ from jtail.data.grid import POINTS_AT_ONCE
 from jtail.evaluation.censoring import adapt_to_censoring
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator
-from jtail.models.base import Model, traits
+from jtail.models.base import Model, traits, values_drawn
 
 Entry = Estimator | Callable[..., Any]
 """An estimator, or a whole procedure on samples."""
@@ -134,7 +134,7 @@ class Plan:
 
     def require_memory(self, replicates: int) -> None:
         points = sum(self.grid_sizes)
-        drawn = self.n if traits(self.model).sorts else 0
+        drawn = values_drawn(self.model, self.n, self.n_top)
         limits.require_memory(
             _BYTES_FOR_A_FIGURE * replicates * points * self.n_levels
             + _BYTES_FOR_A_RANK * self.n_top

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.backend.types import Data, Real, Result, Whole
+from jtail.backend.types import Data, Numbers, Result
 from jtail.data import checks
 from jtail.data.batch import read_batch
 from jtail.data.chunking import Work
@@ -18,9 +18,9 @@ from jtail.evaluation.sources import estimate
 
 def sensitivity(
     x: Data,
-    k: Whole,
+    k: Numbers,
     *,
-    outlier: Real = np.inf,
+    outlier: Numbers = np.inf,
     estimator: Estimator = hill,
     axis: int = -1,
     nan_policy: str = "propagate",
@@ -67,7 +67,7 @@ def sensitivity(
     return batch.restore(change.reshape(batch.shape + estimator.shape + outlier.shape + k.shape))
 
 
-def _with_value(sample: EmpiricalTail, value: Array, lift: Real) -> EmpiricalTail:
+def _with_value(sample: EmpiricalTail, value: Array, lift: Array) -> EmpiricalTail:
     """The sample with one more value, still sorted."""
     values = jnp.where(sample.present, sample.values, -jnp.inf)
     above = jnp.pad(values, ((1, 0), (0, 0)), constant_values=jnp.inf)

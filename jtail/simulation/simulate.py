@@ -1,11 +1,11 @@
 """A Monte Carlo study of some estimators on one law."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jtail.backend.types import DType, Real, Seed, Whole
+from jtail.backend.types import DType, Numbers, Seed
 from jtail.models.base import Model
 from jtail.simulation import storage
 from jtail.simulation.arguments import Entries, make_plan
@@ -24,9 +24,9 @@ def simulate(
     runs: int = 1000,
     replicates: int = 10,
     seed: Seed = 0,
-    k: Whole = None,
+    k: Numbers | None = None,
     dtype: DType = np.float64,
-    target: Real = None,
+    target: Numbers | Mapping[str, Numbers] | None = None,
     threads: int | None = None,
     executor: Submitter | None = None,
     checkpoint: Place | None = None,

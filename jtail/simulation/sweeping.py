@@ -5,14 +5,14 @@ import dataclasses
 import hashlib
 import json
 import os
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from functools import partial
 
 import jax
 import numpy as np
 
 from jtail.backend import sizing
-from jtail.backend.types import DType, Real, Seed, Whole
+from jtail.backend.types import DType, Numbers, Seed
 from jtail.data import checks
 from jtail.data.tracing import require_concrete
 from jtail.evaluation.dry_run import requirements
@@ -35,9 +35,9 @@ def sweep(
     runs: int = 1000,
     replicates: int = 10,
     seed: Seed | Callable[[str, int], Seed] = 0,
-    k: Whole | Callable[[int], Whole] = None,
+    k: Numbers | Callable[[int], Numbers] | None = None,
     dtype: DType = np.float64,
-    target: Real = None,
+    target: Numbers | Mapping[str, Numbers] | None = None,
     threads: int | None = None,
     executor: Submitter | None = None,
     checkpoint: Place | None = None,

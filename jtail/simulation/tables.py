@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from jtail.backend.types import Real
 from jtail.simulation.outcome import Outcome
 
 
@@ -57,7 +56,9 @@ def _table(outcomes: Mapping[str, Outcome], figures: Mapping[str, dict[str, Any]
     return table[leading + [column for column in table if column not in leading]]
 
 
-def _ratio(figure: str, base: Outcome, at_base: Real, outcome: Outcome, at: Real) -> np.ndarray:
+def _ratio(
+    figure: str, base: Outcome, at_base: np.ndarray, outcome: Outcome, at: np.ndarray
+) -> np.ndarray:
     """|The baseline's figure over the outcome's|, if they estimate the same thing."""
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = _at(_stacked(base, figure), at_base) / _at(_stacked(outcome, figure), at)

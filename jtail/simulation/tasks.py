@@ -8,7 +8,7 @@ import numpy as np
 
 from jtail.backend.settings import host_job
 from jtail.backend.threads import local_devices, warm_allocator
-from jtail.backend.types import Real, Result
+from jtail.backend.types import AnyArray, Result
 from jtail.models.base import Chunk, Recorded, largest_of_chunk, recorded_chunk, traits
 from jtail.simulation.chunk import chunk_sums
 from jtail.simulation.plan import Entry, Plan
@@ -27,8 +27,8 @@ class HasInterval(Protocol):
 class _Drawn(NamedTuple):
     """A chunk of samples, as columns."""
 
-    sorted_values: Real
-    sorted_censored: Real
+    sorted_values: AnyArray
+    sorted_censored: np.ndarray | None
     for_procedures: Recorded
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jtail import models
+from jtail.backend.types import Result
 from jtail.drawing.charts import Chart, Panel, family
 from jtail.estimators.power_means import harmonic_moment
 from jtail.models.base import Model
@@ -90,7 +91,7 @@ def _figure_3() -> Chart:
     )
 
 
-def _histogram(x: np.ndarray, title: str) -> Panel:
+def _histogram(x: Result, title: str) -> Panel:
     """Counts from 0 to 15, with all larger values in the last bin."""
     counts, edges = np.histogram(x.clip(max=15), np.linspace(0, 15, 31))
     curves = {"": (edges, np.append(counts, 0))}
@@ -109,7 +110,7 @@ def _contamination(lab: Lab, runs: int, clean: Model, outliers: Model) -> tuple[
     return panels, pd.DataFrame({"model": repr(clean), "beta": BETAS} | rmse)
 
 
-def _one_sample(clean: Model, outliers: Model, seed: int) -> dict[str, np.ndarray]:
+def _one_sample(clean: Model, outliers: Model, seed: int) -> dict[str, Result]:
     x = models.Contaminated(clean, outliers, count=20).sample(220, seed)
     return {"clean": x[:200], "20 outliers added": x}
 

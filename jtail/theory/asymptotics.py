@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jtail.backend.records import record, static
-from jtail.backend.types import Real, Whole
+from jtail.backend.types import Numbers, Real, Result, Whole
 from jtail.contract.properties import estimates_gamma, is_built_in
 from jtail.data import checks
 from jtail.data.grid import compute_on_grid
@@ -58,20 +58,20 @@ class Asymptotics:
         why.
     """
 
-    variance: Real
-    bias: Real
-    limit: Real
-    gamma: Real
-    rho: Real
-    beta: Real
+    variance: Result
+    bias: Result
+    limit: Result
+    gamma: Result
+    rho: Result | None
+    beta: Result
     exact: bool = static(default=True)
     note: str = static(default="")
     origin_bias: Real = 0.0
     offset: Real = 0.0
-    _varying: tuple[Estimator, Whole, Whole] | None = dataclasses.field(default=None, repr=False)
+    _varying: tuple[Estimator, Result, Result] | None = dataclasses.field(default=None, repr=False)
     """The estimator, n and k, if its expansion changes with k, as a quantile's does."""
 
-    def _error(self, beta: Real = None) -> Error:
+    def _error(self, beta: Numbers | None = None) -> Error:
         if self.rho is None:
             raise ValueError("this needs the bias: give rho= to asymptotics")
         if beta is not None:
@@ -79,13 +79,13 @@ class Asymptotics:
         tail = self.gamma, self.rho, self.beta if beta is None else checks.real("beta", beta)
         return Error(self.variance, self.bias, *tail, self.origin_bias, self.offset)
 
-    def amse(self, n: Whole, k: Whole, beta: Real = None) -> Real:
+    def amse(self, n: Numbers | None, k: Numbers | None, beta: Numbers | None = None) -> Result:
         """σ²/k plus the squared bias. A `beta` replaces the β₂ given to `asymptotics`."""
         if self._varying is None:
             return compute_on_grid(Error.amse, self._error(beta), *sizes(n, k))
         return compute_on_grid(_varying_amse, self._varying[0], self._error(beta), *sizes(n, k))
 
-    def optimal_k(self, n: Whole, beta: Real = None) -> Real:
+    def optimal_k(self, n: Numbers, beta: Numbers | None = None) -> Result:
         """The level of least AMSE, as a whole float within 1 … n − 1."""
         checks.between(2, ends="[)")("n", n)
         error = self._error(beta)
@@ -103,7 +103,7 @@ class Asymptotics:
         estimator, n, k = self._varying
         return asymptotics(by_hill(estimator), self.gamma, self.rho, beta=self.beta, n=n, k=k)
 
-    def areff(self, baseline: "Asymptotics | None" = None) -> Real:
+    def areff(self, baseline: "Asymptotics | None" = None) -> Result:
         """The baseline's root AMSE over this one's, each at its optimal level.
 
         The baseline is Hill's estimator of the same thing by default. With b = 0 the result is
@@ -119,8 +119,11 @@ class Asymptotics:
         return (base.amse(n, base.optimal_k(n)) / self.amse(n, self.optimal_k(n))) ** 0.5
 
     def efficiency(
-        self, n: Whole = None, k: Whole = None, baseline: "Asymptotics | None" = None
-    ) -> Real:
+        self,
+        n: Numbers | None = None,
+        k: Numbers | None = None,
+        baseline: "Asymptotics | None" = None,
+    ) -> Result:
         """The baseline's root AMSE over this one's, both at level k.
 
         Without n and k it is the ratio of standard deviations, as in an exact Pareto tail.
@@ -142,7 +145,7 @@ def _varying_optimum(estimator: Estimator, error: Error, n: Array) -> tuple[Arra
     return least_level(functools.partial(_varying_amse, estimator, error, n), n)
 
 
-def sizes(n: Whole, k: Whole) -> tuple[Real, Real]:
+def sizes(n: Numbers | None, k: Numbers | None) -> tuple[Any, Any]:
     """A sample size and a level, as floats."""
     if n is None or k is None:
         raise ValueError("give both n and k")
@@ -154,7 +157,11 @@ def sizes(n: Whole, k: Whole) -> tuple[Real, Real]:
 
 
 def _tail(
-    estimators: Sequence[Any], gamma: Real, rho: Real, n: Whole, k: Whole
+    estimators: Sequence[Any],
+    gamma: Numbers,
+    rho: Numbers | None,
+    n: Numbers | None,
+    k: Numbers | None,
 ) -> tuple[Any, Any, bool]:
     """Check the tail's description; return γ, ρ and whether γ is known to be positive."""
     checks.finite("gamma", gamma)
@@ -172,13 +179,13 @@ def _tail(
 
 def asymptotics(
     estimator: Any,
-    gamma: Real,
-    rho: Real = None,
+    gamma: Numbers,
+    rho: Numbers | None = None,
     *,
-    beta: Real = 1.0,
-    n: Whole = None,
-    k: Whole = None,
-    offset: Real = None,
+    beta: Numbers = 1.0,
+    n: Numbers | None = None,
+    k: Numbers | None = None,
+    offset: Numbers | None = None,
 ) -> Asymptotics:
     """An estimator's asymptotic variance and bias, by autodiff of its own formula.
 
@@ -284,12 +291,12 @@ _of_estimator_safely = functools.partial(_of_estimator, safely=True)
 
 def covariance(
     estimators: Sequence[Estimator],
-    gamma: Real,
-    rho: Real = None,
+    gamma: Numbers,
+    rho: Numbers | None = None,
     *,
-    k: Whole = None,
-    n: Whole = None,
-) -> Real:
+    k: Numbers | None = None,
+    n: Numbers | None = None,
+) -> Result:
     """The joint asymptotic covariance of estimators computed from the same sample.
 
     Parameters
@@ -315,7 +322,7 @@ def covariance(
            [ 25.,  25.]])
     """
     if isinstance(estimators, Estimator):
-        estimators = [estimators] * int(np.size(k))
+        estimators = [estimators] * (1 if k is None else np.size(k))
     gamma, rho, heavy = _tail(estimators, gamma, rho, n, k)
     if any(requirements(estimator).median for estimator in estimators):
         raise ValueError(audit.REASONS[audit.Caveat.MEDIAN])
@@ -331,8 +338,8 @@ def covariance(
 
 
 def _covariance(
-    estimators: Any, levels: Whole, gamma: Real, rho: Real, period: Real, heavy: bool
-) -> Real:
+    estimators: Any, levels: list[Array], gamma: Array, rho: Array, period: Array, heavy: bool
+) -> Array:
     k = jnp.stack(levels)
     law = limit_law(gamma, rho, 1, period, heavy=heavy)
     alone = jnp.stack([audit.examine(estimator, law)[0].variance for estimator in estimators])

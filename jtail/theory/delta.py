@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -102,9 +102,9 @@ def alone(estimator: Estimator, law: LimitLaw) -> Expansion:
 def _target(estimator: Estimator, law: LimitLaw) -> tuple[Array, Array]:
     """The true value and its derivative in A; NaN if the estimator has no target."""
 
-    def target(a: Array) -> Array:
+    def target(a: Any) -> Array:
         try:
-            return estimator.target(law.but(a=a)) + 0 * a
+            return jnp.add(estimator.target(law.but(a=a)), 0 * a)
         except ValueError:
             return jnp.nan * a
 

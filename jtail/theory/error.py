@@ -1,7 +1,7 @@
 """The asymptotic mean square error, and the level at which it is least."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,6 @@ from jax import Array
 
 from jtail.backend.elementary import box_cox
 from jtail.backend.loops import repeat
-from jtail.backend.types import Real, Whole
 from jtail.estimators.second_order import optimal_level
 
 _POINTS = 33
@@ -52,13 +51,13 @@ def least_level(error: Callable[[Array], Array], n: Array) -> tuple[Array, Array
 class Error(NamedTuple):
     """The error √(variance/k) Z + bias·A(n/k) + origin_bias·B(n/k); see `Asymptotics`."""
 
-    variance: Real
-    bias: Real
-    gamma: Real
-    rho: Real
-    beta: Real
-    origin_bias: Real = 0.0
-    offset: Real = 0.0
+    variance: Any
+    bias: Any
+    gamma: Any
+    rho: Any
+    beta: Any
+    origin_bias: Any = 0.0
+    offset: Any = 0.0
 
     @property
     def _a_at_one(self) -> Array:
@@ -73,12 +72,12 @@ class Error(NamedTuple):
         top = jnp.where(heavy, self.gamma * self.offset, power)
         return jnp.where(threshold > 0, top / jnp.where(threshold > 0, threshold, 1), jnp.inf)
 
-    def amse(self, n: Whole, k: Whole) -> Array:
+    def amse(self, n: Array, k: Array) -> Array:
         b = jnp.where(self.origin_bias == 0, 0, self._b(n / k))
         bias = self.bias * self._a_at_one * (n / k) ** self.rho + self.origin_bias * b
         return jnp.where(jnp.isinf(self.variance), jnp.inf, self.variance / k + bias**2)
 
-    def optimal_k(self, n: Whole) -> Array:
+    def optimal_k(self, n: Array) -> Array:
         # With one bias the optimum has a closed form (Hall 1982). With two it is searched for.
         level = optimal_level(self.variance, self.bias * self._a_at_one, self.rho, n)
         level = jnp.where(

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -33,11 +34,11 @@ class LimitLaw:
     """n/k. The threshold at t = 0 is period^γ."""
     k: Array
     """The level, if a finite one is known. Only a declared `limit=` sees it."""
-    a: Real
+    a: Any
     """A(n/k): zero, but differentiated. It is None where no bias is wanted, which saves work."""
-    a_if_shifted: Real = None
+    a_if_shifted: Array | None = None
     """What a shift of the origin adds to it. Zero too."""
-    spread: Real = None
+    spread: Array | None = None
     """For γ ≤ 0, B: the scale of the excesses over the threshold. None is its limit, 0."""
     heavy: bool = static(default=True)
     """Whether γ is known to be positive, which saves work."""

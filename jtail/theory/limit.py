@@ -61,8 +61,8 @@ class LimitSource:
     """Of the threshold."""
     added: Array | None = None
     """The position of the added observation, if there is one."""
-    mass: Real = 0.0
-    k: Real = LIMIT_LEVEL
+    mass: Array | float = 0.0
+    k: Array | float = LIMIT_LEVEL
     """The level at position 0."""
     noting: Outline | None = None
 

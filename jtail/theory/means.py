@@ -16,7 +16,7 @@ from jax import Array, lax
 from jtail.backend import jaxprs
 from jtail.backend.elementary import largest_exponent
 from jtail.backend.loops import scan
-from jtail.backend.types import Real, Tree
+from jtail.backend.types import Tree
 from jtail.contract.statistics import Arrays, Point, Running, Statistic
 from jtail.theory.law import LIMIT_LEVEL, LimitLaw
 
@@ -34,7 +34,9 @@ def slope(function: Callable[[Array], Tree], at: Array) -> Tree:
 
 
 @jax.jit
-def point(law: LimitLaw, start: Array, r: Array, lift: Real = None, drop: Real = None) -> Point:
+def point(
+    law: LimitLaw, start: Array, r: Array, lift: Array | None = None, drop: Array | None = None
+) -> Point:
     """The point r above a threshold at `start`.
 
     An observation added further up moves its value `lift`·e^r further, and the threshold by `drop`.

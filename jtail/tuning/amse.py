@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jtail.backend.records import record
-from jtail.backend.types import Real, Whole
+from jtail.backend.types import Numbers, Result
 from jtail.contract.properties import estimates_gamma, free_parameters, is_built_in
 from jtail.data import checks
 from jtail.data.grid import compute_on_grid
@@ -46,11 +46,11 @@ class Optimum:
     """
 
     params: dict[str, Any]
-    efficiency: Real
-    converged: Real
-    degenerate: Real
-    variance: Real
-    bias: Real
+    efficiency: Result
+    converged: Result
+    degenerate: Result
+    variance: Result
+    bias: Result
 
 
 def starting_values(estimator: Estimator, over: str | Sequence[str] | None) -> dict[str, Any]:
@@ -73,12 +73,12 @@ def starting_values(estimator: Estimator, over: str | Sequence[str] | None) -> d
 
 def optimize_amse(
     estimator: Estimator,
-    gamma: Real,
-    rho: Real,
+    gamma: Numbers,
+    rho: Numbers,
     *,
-    n: Whole = None,
-    k: Whole = None,
-    beta: Real = 1.0,
+    n: Numbers | None = None,
+    k: Numbers | None = None,
+    beta: Numbers = 1.0,
     over: str | Sequence[str] | None = None,
 ) -> Optimum:
     """Find the parameters that minimise an estimator's AMSE, by Newton's method on optax.
@@ -122,7 +122,7 @@ def _optimize(
     gamma: Array,
     rho: Array,
     beta: Array,
-    level: Whole,
+    level: tuple[Array, Array] | None,
     names: Any,
     implicit: bool = False,
 ) -> Optimum:

@@ -9,7 +9,7 @@ import optax
 from jax import Array, lax
 
 from jtail.backend.loops import while_loop
-from jtail.backend.types import Data, Tree
+from jtail.backend.types import Tree
 
 _MAX_STEPS = 100
 
@@ -77,7 +77,7 @@ def minimize(
         return gradient, _Point(x, value, jnp.where(gradient == 0, eps * value, gradient))
 
     def step(search: _Search) -> _Search:
-        x: Data = optax.apply_updates(search.best.x, search.update)
+        x: Any = optax.apply_updates(search.best.x, search.update)
         if len(x) == 1:
             trial = evaluate(x)[1]
             hessian = _curvature(trial, search.best)

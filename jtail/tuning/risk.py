@@ -9,18 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtail.backend import random
-from jtail.backend.types import Real, Tree, Whole
+from jtail.backend import limits, random
+from jtail.backend.types import Numbers, Tree
 from jtail.contract.properties import estimates_gamma
 from jtail.data import checks
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator
 from jtail.evaluation.sources import estimate
-from jtail.models.base import Model, largest_values, require_model, traits
+from jtail.models.base import Model, largest_values, require_model, traits, values_drawn
 from jtail.simulation.chunk import as_sample
 
 _POWERS = 5
 _CANDIDATE_LEVELS = 48
+
+_BYTES_FOR_A_VALUE = 32  # It is drawn, sorted, and kept for the gradient.
 
 
 def relative_square(estimate: Array, truth: Array) -> Array:
@@ -56,23 +58,23 @@ def on_cases(procedure: Callable[..., Any], cases: Callable[..., Any], loss: Any
     return Risk(losses, np.ones(1))
 
 
-def _levels(estimator: Any, n: int, k: Whole) -> np.ndarray | None:
+def _levels(estimator: Any, n: int, k: Numbers | None) -> np.ndarray | None:
     if not isinstance(estimator, Estimator):
         if k is not None:
             raise ValueError("k applies to an estimator; a procedure chooses its own level")
         return None
     if k is None:
-        return np.unique(np.geomspace(1, n - 1, _CANDIDATE_LEVELS).round()).astype(np.int32)
+        k = np.unique(np.geomspace(1, n - 1, _CANDIDATE_LEVELS).round())
     return checks.levels(k, n).ravel()
 
 
 def on_models(
     estimator: Any,
     models: Any,
-    weights: Real,
-    spread: Real,
-    n: Whole,
-    k: Whole,
+    weights: Numbers | None,
+    spread: Any,
+    n: Numbers | None,
+    k: Numbers | None,
     runs: int,
     loss: Any,
 ) -> Risk:
@@ -94,6 +96,12 @@ def on_models(
     n_top = n
     if levels is not None and not requirements(estimator).positives:
         n_top = min(requirements(estimator).n_top_for(levels) or n, n)
+    drawn = max(values_drawn(law, n, n_top) for law in laws)
+    limits.require_memory(
+        _BYTES_FOR_A_VALUE * runs * drawn,
+        f"a batch of {runs:,} runs of {drawn:,} values",
+        "Ask for fewer runs, or give k=",
+    )
     truths = gammas if levels is None else np.array([estimator.target(law) for law in laws])
 
     def on_law(params: Tree, law: Model, truth: Array, key: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.backend.types import Real
+from jtail.backend.types import Numbers
 from jtail.data import checks
 from jtail.data.grid import compute_on_grid
 from jtail.estimators.combinators import of_gamma
@@ -18,7 +18,7 @@ from jtail.theory.law import limit_law
 from jtail.tuning.newton import minimize
 
 
-def robust_beta(gamma: Real, efficiency: Real = 0.9, rho: Real = None) -> Any:
+def robust_beta(gamma: Numbers, efficiency: Numbers = 0.9, rho: Numbers | None = None) -> Any:
     """The largest β at which `harmonic_moment` keeps this efficiency against Hill.
 
     Parameters
@@ -76,9 +76,9 @@ _robust_beta_implicitly = functools.partial(_robust_beta, implicit=True)
 
 
 def two_step_harmonic_moment(
-    efficiency: Real = 0.9,
+    efficiency: Numbers = 0.9,
     *,
-    rho: Real = None,
+    rho: Numbers | None = None,
     pilot: Estimator = t_hill,
     pilot_k: int | None = None,
 ) -> Estimator:

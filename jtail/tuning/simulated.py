@@ -14,7 +14,7 @@ from jtail.backend import random
 from jtail.backend.kernels import host_program
 from jtail.backend.records import record
 from jtail.backend.settings import host_job
-from jtail.backend.types import Real, Seed, Tree, Whole
+from jtail.backend.types import Numbers, Real, Result, Seed, Tree
 from jtail.contract.properties import estimates_gamma
 from jtail.data import checks
 from jtail.data.arrays import cast, to_numpy
@@ -62,7 +62,7 @@ class Tuned:
     initial_risk: Real
     initial_stderr: Real
     gain_stderr: Real
-    k: Whole
+    k: Result | None
     undefined: Real
     history: Real
 
@@ -79,9 +79,9 @@ def tune(
     models: Any,
     *,
     n: int | None = None,
-    k: Whole = None,
+    k: Numbers | None = None,
     params: Tree = None,
-    weights: Real = None,
+    weights: Numbers | None = None,
     spread: float = 1.0,
     bounds: tuple[Real, Real] | None = None,
     loss: Callable[..., Array] = risks.relative_square,
@@ -224,7 +224,7 @@ def _region(estimator: Any, gammas: np.ndarray | None) -> Callable[[Any], Array]
     if not knowable or gammas is None or requirements(estimator).median:
         return lambda params: jnp.array(True)
 
-    def variance(params: Tree, gamma: Real) -> Array:
+    def variance(params: Tree, gamma: Any) -> Array:
         law = limit_law(gamma, -1, heavy=bool(gammas.min() > 0))
         try:
             return delta.expand(cast(estimator.bind(**params), np.float64), law).variance

@@ -57,7 +57,7 @@ def test_the_gpu_route_does_not_overflow(p, x64):
 
 def study_block(estimators, n, runs, levels=None):
     def block(seed):
-        how = {"width": runs, "n": n, "depth": n, "dtype": jnp.result_type(float)}
+        how = {"width": runs, "n": n, "n_top": n, "dtype": jnp.result_type(float)}
         values = draw(models.StudentT(3), seed, seed[0], seed[0], **how)
         return chunk_sums(values, max(runs - 1, 1), [(e, 0.3) for e in estimators], levels, n=n)
 

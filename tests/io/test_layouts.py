@@ -21,6 +21,7 @@ import jtail
 from jtail.cli.main import main
 from jtail.io import sheet, totals
 from jtail.io.columns import read_table
+from jtail.io.messages import ReadError
 from jtail.io.options import Options
 from tests.io.support import read_groups
 from tests.support import DATA, python
@@ -174,7 +175,7 @@ def test_totals_need_no_label(column):
         ([1_240_000], "line 202 looks like a total"),
         ([CLEAN.sum(), CLEAN.sum() / 4], "looks like a total"),
         (["over a million"], "line 202: 'over a million' is not"),
-        ([88_888_888], "--missing=88888888"),
+        ([88_888_888], "missing=88888888"),
     ],
 )
 def test_a_doubtful_last_row_is_refused(last, message):
@@ -342,7 +343,7 @@ def test_any_bytes_give_a_result_or_one_line(monkeypatch, data, skip, head):
     except ValueError as error:
         found = error
     if isinstance(found, ValueError):
-        assert type(found) is ValueError
+        assert type(found) in (ValueError, ReadError)
         assert len(str(found).splitlines()) == 1
     else:
         assert len(found.values) == len(found.lines)

@@ -48,6 +48,27 @@ def test_save_and_load(path):
     assert loaded.info["versions"]["jtail"] == jtail.__version__
 
 
+def test_a_header_that_lacks_a_parameter_or_a_setting_takes_its_default(path):
+    def study_of(sigma=1.0, form="linear", **changes):
+        estimator = jtail.weissman_scale(jtail.corrected_hill.bind(form=form))
+        return simulate(model=models.LogNormal(sigma), estimators=estimator, runs=50, **changes)
+
+    study_of(replicates=1, target=1.0, checkpoint=path)
+    state = storage.read(path)
+    settings = state.header["settings"]
+    (estimator,) = settings["estimators"].values()
+    del estimator["arguments"]["estimator"]["arguments"]["form"]
+    del settings["model"]["arguments"]["sigma"], settings["dtype"], settings["k"], settings["seed"]
+    storage.write(state, path)
+
+    for change in ({"sigma": 2.0}, {"form": "exponential"}, {"dtype": np.float32}, {"seed": 1}):
+        with pytest.raises(ValueError, match="different settings"):
+            study_of(replicates=2, target=1.0, checkpoint=path, **change)
+    whole = study_of(replicates=2, target=1.0)
+    assert_same_study(jtail.load(path).extend(1), whole)
+    assert_same_study(study_of(replicates=2, target=1.0, checkpoint=path), whole)
+
+
 def test_a_file_of_format_1_opens_whole():
     study = jtail.load(DATA / "format-1.jtail")
     assert (list(study), study.n, study.runs, study.replicates) == (

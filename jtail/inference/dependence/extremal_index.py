@@ -10,7 +10,16 @@ import numpy as np
 from jax import Array, lax
 
 from jtail.backend.records import record, static
-from jtail.backend.types import ByLevel, BySample, ByTime, Data, Levels, Real, Result, Scalar, Whole
+from jtail.backend.types import (
+    ByLevel,
+    BySample,
+    ByTime,
+    Data,
+    Levels,
+    Numbers,
+    Real,
+    Result,
+)
 from jtail.data import checks
 from jtail.data.batch import read_batch
 from jtail.data.chunking import Work
@@ -46,7 +55,7 @@ def _intervals(x: ByTime, threshold: BySample) -> BySample:
     return jnp.where(gaps.is_complete.any(0), jnp.where(second > 0, theta, 1), jnp.nan)
 
 
-def _k_gaps(x: ByTime, threshold: BySample, run: Scalar) -> BySample:
+def _k_gaps(x: ByTime, threshold: BySample, run: Real) -> BySample:
     """Süveges and Davison (2010): the smaller root of the likelihood's quadratic equation."""
     gaps = _gaps(x, threshold)
     k_gaps = jnp.where(gaps.is_complete, gaps.length - run, 0).clip(0)
@@ -114,7 +123,7 @@ def _estimates(sample: EmpiricalTail, method: _Method, levels: Array) -> ByLevel
 
 def extremal_index(
     x: Data,
-    k: Whole = None,
+    k: Numbers | None = None,
     *,
     method: str = "intervals",
     run: int = 1,

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array, lax
 from jtail.backend.elementary import log_ratio
 from jtail.backend.running import cumsum
 from jtail.backend.sorting import rows
-from jtail.backend.types import ByLevel, BySample, ByTime, Levels, Real, Scalar
+from jtail.backend.types import ByLevel, BySample, ByTime, Levels, Scalar
 from jtail.contract.properties import with_true_second_order
 from jtail.contract.tail import as_formula
 from jtail.data.empirical.tail import EmpiricalTail, Series
@@ -85,7 +85,7 @@ def _own_influences(
 
 
 def variance_inflation(
-    sample: EmpiricalTail, k: Levels, estimator: Estimator | None = None, gamma: Real = None
+    sample: EmpiricalTail, k: Levels, estimator: Estimator | None = None, gamma: Any = None
 ) -> Inflation:
     """At one level for each sample: for Hill's estimator, or for another if that gives more."""
     if sample.series is None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from jtail.backend.types import Data, Real, Whole
+from jtail.backend.types import Data, Numbers, Real, Result, Whole
 from jtail.contract.properties import estimates_gamma
 from jtail.data import arrays, checks
 from jtail.data.empirical.tail import EmpiricalTail
@@ -51,14 +51,14 @@ def ranks_of_events(sample: EmpiricalTail, last: Whole) -> np.ndarray:
     return ranks[sample.is_event[sample.entry_of(ranks)]]
 
 
-def _path(estimator: Estimator, sample: EmpiricalTail, k: np.ndarray) -> np.ndarray:
+def _path(estimator: Estimator, sample: EmpiricalTail, k: np.ndarray) -> Result:
     described: dict[str, Any] = {
         name: a[: sample.n_entries] for name, a in sample.as_arguments().items()
     }
     return estimator(sample.values[: sample.n_entries], k, **described)
 
 
-def _stderr(estimator: Estimator, sample: EmpiricalTail, path: np.ndarray, k: np.ndarray) -> Real:
+def _stderr(estimator: Estimator, sample: EmpiricalTail, path: Result, k: np.ndarray) -> Real:
     if not estimates_gamma(estimator):
         return np.nan
     rho = -1.0
@@ -87,7 +87,7 @@ def _labelled(estimators: Estimators) -> Iterator[tuple[str, Estimator]]:
             yield ", ".join([name, *settings]), estimator.bind(**params)
 
 
-def _range_of_the_middle(paths: list[Real], k: np.ndarray) -> tuple[float, float] | None:
+def _range_of_the_middle(paths: list[Any], k: np.ndarray) -> tuple[float, float] | None:
     """Limits for the axis of the estimates. The two ends of a path are wild, and are left out."""
     middles = np.reshape(paths, (-1, len(k)))[:, (k >= 5) & (k <= 0.6 * k.max())]
     settled = middles[np.isfinite(middles)]
@@ -101,7 +101,7 @@ def _range_of_the_middle(paths: list[Real], k: np.ndarray) -> tuple[float, float
 def paths(
     sample: EmpiricalTail,
     estimators: Estimators,
-    k: Whole,
+    k: Numbers | None,
     confidence_level: float | None,
     log_k: bool,
 ) -> Panel:
@@ -149,7 +149,7 @@ def mean_excess(sample: EmpiricalTail, entries: Whole) -> Panel:
     return Panel("threshold", "mean excess", {}, title, marks=[dots])
 
 
-def extremal_indices(x: Data, k: Whole) -> Panel:
+def extremal_indices(x: Data, k: Numbers | None) -> Panel:
     """See `jtail.plot.extremal_index`."""
     n = int(one_sample(x).size)
     if k is None:

@@ -3,12 +3,11 @@
 import functools
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jtail.backend.types import Real
 from jtail.inference.model_averaging.families import FAMILIES, Draws, shifted_index
 
 LAWS_IN_A_FAMILY = 128
@@ -90,24 +89,24 @@ PRIORS = {"any": ANY, "heavy": HEAVY}
 class Laws(NamedTuple):
     """Laws, along the last axis of every field."""
 
-    log_index: Real
+    log_index: Any
     """At each of `LOG_PERIODS`."""
-    log_weight: Real
-    heavy_until: Real
+    log_weight: Any
+    heavy_until: Any
     """The log period up to which the law counts as heavy."""
-    gamma: Real
+    gamma: Any
     """Its γ while it does."""
-    final_gamma: Real
+    final_gamma: Any
     """Its γ afterwards."""
-    body_sd: Real
-    fading: Real
+    body_sd: Any
+    fading: Any
     """The departure in the body fades as e^{−fading·t}."""
-    random_walk_sd: Real
-    splice: Real
+    random_walk_sd: Any
+    splice: Any
     """The log period at which the index may jump, and the departure in the body is over."""
-    jump_sd: Real
-    bend_sd: Real
-    bend_fading: Real
+    jump_sd: Any
+    bend_sd: Any
+    bend_fading: Any
     """The bend fades as e^{−bend_fading·t}."""
 
 
@@ -115,9 +114,9 @@ class Catalogue(NamedTuple):
     """A `Prior`, with its families drawn."""
 
     laws: Laws
-    intercept_sd: Real
-    likelihood_power: Real
-    precision_power: Real
+    intercept_sd: Any
+    likelihood_power: Any
+    precision_power: Any
 
 
 def _laws_of(name: str, prior: Prior) -> Laws:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jtail.backend.records import record, static
 from jtail.backend.sizing import nominal
-from jtail.backend.types import CountBySample, Data, Real, Result, Seed
+from jtail.backend.types import CountBySample, Data, Result, Seed
 from jtail.contract.properties import is_same_formula
 from jtail.data import checks
 from jtail.data.batch import Batch, read_batch
@@ -53,7 +53,7 @@ class LevelSearch:
     """A rule with its estimator and its draws, ready to run on a chunk of samples."""
 
     estimator: Estimator
-    key: Real
+    key: Any
     method: str = static()
     resamples: int = static()
 

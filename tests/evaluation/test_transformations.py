@@ -3,7 +3,7 @@
 import pytest
 
 from tests.child import abort, in_child
-from tests.contract import transformations
+from tests.evaluation import transformations
 from tests.support import quick_if
 
 QUICK = {

@@ -1,0 +1,90 @@
+"""Series whose extremes cluster."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jtail
+from jtail.inference.diagnostics import symptoms
+from jtail.inference.diagnostics.sample_panels import one_sample
+from tests.support import R2, SERIES, quick_if, series
+
+GRID = (np.arange(1, 5001) / 5001) ** -0.5
+
+each_series = pytest.mark.parametrize("name", [quick_if(s == "rain", s) for s in SERIES])
+
+
+def uniforms(n, seed=0):
+    return np.random.default_rng(seed).random((200, n))
+
+
+def covers(fit, gamma):
+    low, high = fit.confidence_interval()
+    return np.mean((low <= gamma) & (gamma <= high))
+
+
+def noted(word, fit):
+    return [note for note in fit.notes if word in note]
+
+
+def armax():
+    z = -1 / np.log(uniforms(5000))
+    for j in range(1, 5000):
+        z[:, j] = np.maximum(0.8 * z[:, j - 1], 0.2 * z[:, j])
+    return np.sqrt(z)
+
+
+def moving_maxima():
+    z = (-np.log(uniforms(5007))) ** -0.3
+    return np.lib.stride_tricks.sliding_window_view(z, 8, 1).max(-1)
+
+
+@pytest.mark.parametrize(
+    ("make", "gamma", "theta"),
+    [
+        (armax, 0.5, 0.2),
+        quick_if(False, moving_maxima, 0.3, 0.125),
+        quick_if(False, lambda: np.repeat(uniforms(1250) ** -0.5, 4, 1), 0.5, 0.25),
+    ],
+)
+def test_clusters(make, gamma, theta):
+    x = make()
+    assert noted("cluster", jtail.fit(x[0]))
+    fit = jtail.fit(x, dependent=True)
+    assert covers(fit, gamma) >= 0.85
+    assert_allclose(fit.extremal_index.mean(), theta, 0.15)
+    assert_allclose(fit[0].return_level(1e4), fit[0].isf(1e-4 / fit.extremal_index[0]))
+    assert not noted("cluster", fit[0])
+
+
+@pytest.mark.slow
+def test_independent_data():
+    x = (-np.log(uniforms(5000))) ** -0.5
+    assert covers(jtail.fit(x, dependent=True), 0.5) >= 0.9
+    assert (
+        covers(jtail.fit(armax(), 500, estimator=jtail.moment_ratio, dependent=True), 0.5) >= 0.75
+    )
+
+
+def test_false_clusters_are_rare():
+    found = [list(symptoms.clusters(row, one_sample(row))) for row in uniforms(1000)]
+    assert np.mean(list(map(bool, found))) <= 0.05
+    assert not noted("cluster", jtail.fit(GRID)) + noted("cluster", jtail.fit(GRID[::-1].round(1)))
+
+
+@each_series
+def test_the_extremal_index_as_in_r(name):
+    x, known = series(name), R2[name]
+    assert_allclose(jtail.extremal_index(x, known["k"]), known["theta_intervals"], 1e-9)
+    assert_allclose(jtail.extremal_index(x, known["k"], method="kgaps"), known["theta_kgaps"], 1e-9)
+    sliding = [
+        jtail.extremal_index(x, method=m, block=known["block"])
+        for m in ("sliding", "berghaus_bucher")
+    ]
+    assert_allclose(sliding, np.minimum(known["theta_sliding"], 1), 1e-9)
+
+
+def test_a_missing_value_keeps_its_place():
+    x = armax()[0]
+    holes = (x < np.median(x)) & (np.arange(5000) % 2 == 0)
+    assert jtail.extremal_index(np.where(holes, np.nan, x), 200) == jtail.extremal_index(x, 200)
