@@ -56,8 +56,10 @@ def rows(array: Array, index: Any) -> Array:
 def count_above(descending: Array, limits: Any, strictly: bool = True) -> Array:
     """How many of each sorted sample lie above each of its limits."""
     if descending.ndim == 1:
-        side = "left" if strictly else "right"
-        return namespace(descending, limits).searchsorted(-descending, -limits, side)
+        side = "right" if strictly else "left"
+        return len(descending) - namespace(descending, limits).searchsorted(
+            descending[::-1], limits, side
+        )
     return sorting.count_above(descending, limits, strictly)
 
 

@@ -52,7 +52,11 @@ def read(x: Any) -> Input:
 
 def unwrapped(tree: Tree) -> Tree:
     """Results of the caller's array type, as NumPy or JAX holds them."""
-    return jax.tree.map(lambda leaf: _read_any(leaf).array, tree)
+
+    def unwrap(leaf: Any) -> Any:
+        return leaf if isinstance(leaf, np.ndarray | np.generic) else _read_any(leaf).array
+
+    return jax.tree.map(unwrap, tree)
 
 
 def _read_any(x: Any) -> Input:
@@ -138,7 +142,9 @@ def cast(tree: Tree, dtype: DType) -> Tree:
 
     def one(leaf: Tree) -> Tree:
         leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
-        return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+        needs_a_cast = leaf.dtype != dtype and jnp.issubdtype(leaf.dtype, jnp.floating)
+        is_weak = getattr(leaf, "weak_type", False) and leaf.dtype == dtype
+        return leaf.astype(dtype) if needs_a_cast or is_weak else leaf
 
     return jax.tree.map(one, tree)
 

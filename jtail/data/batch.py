@@ -110,7 +110,7 @@ class Batch:
         k_shape = ((self.most_values or 2) - 1,) if k is None else k.shape
         count = math.prod(k_shape)
         shape = self.shape + grid + k_shape
-        if not self.stays_with_jax(arg, k):
+        if shape and not self.stays_with_jax(arg, k):
             limits.require_memory(
                 math.prod(shape) * self.rows.dtype.itemsize,
                 f"a result of shape {shape}",

@@ -52,7 +52,7 @@ def _count_fields(seen: Counts, rows: Rows, size: int | None, n_top: int) -> lis
         # If all the values at hand are positive, so are those left out.
         positives = np.where(positives == observed, size, positives)
     is_valid = (missing == 0) | (rows.nan_policy != "propagate")
-    n_entries = np.where(is_valid, np.minimum(observed, n_top), 0)
+    n_entries = np.minimum(observed, n_top) * is_valid
     return [n_entries, observed if size is None else size, positives, missing]
 
 

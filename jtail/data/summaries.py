@@ -39,12 +39,14 @@ def map_on_host(
     samples = math.prod(shape)
     width = sizing.host_summaries()
     flat = jax.tree.map(lambda a: a.reshape(samples, *a.shape[len(shape) :]), summaries)
-    with host_job(x64):
-        shared = jax.device_put(shared)
+    if samples > width:  # Many calls share one transfer.
+        with host_job(x64):
+            shared = jax.device_put(shared)
 
     def of_chunk(start: int) -> Tree:
         def padded(a: np.ndarray) -> np.ndarray:
-            return np.resize(a[start : start + width], (width, *a.shape[1:]))
+            part = a[start : start + width]
+            return part if len(part) == width else np.resize(part, (width, *a.shape[1:]))
 
         results = _on_each.run(jax.tree.map(padded, flat), shared, function=function, n_axes=1)
         return jax.tree.map(np.asarray, results)

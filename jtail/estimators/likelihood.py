@@ -84,9 +84,9 @@ class Excesses(NamedTuple):
         # (ln(1 + z) − z/(1 + z))/θ², which has no zero at θ = 0 to pass for a maximum.
         is_near = jnp.abs(z) < _NEAR
         series = polynomial(-jnp.where(is_near, z, 0), [(j + 1) / (j + 2) for j in range(12)])
-        divisor = jnp.where(is_near, 1, ratio[..., None])
+        inverse = 1 / jnp.where(jnp.abs(ratio) < _NEAR, 1, ratio)[..., None]
         near = jnp.where(is_near, y, 0) ** 2 * series
-        bend = self._mean(jnp.where(is_near, near, (logs / divisor - shrunk) / divisor))
+        bend = self._mean(jnp.where(is_near, near, (logs * inverse - shrunk) * inverse))
 
         scale = self._mean(shrunk) + ratio * bend
         return _Profile(
@@ -162,7 +162,7 @@ class Excesses(NamedTuple):
             """Of the log-likelihood, taken term by term so that they keep their digits."""
             terms = log1p(base * self.y) / base
             scale = self._mean(terms)
-            change = lax.map(lambda t: self._mean(log1p(t * self.y) / t - terms), theta)
+            change = lax.map(lambda t: self._mean(log1p(t * self.y) * (1 / t) - terms), theta)
             gains = -jnp.log1p(change / scale) - theta * change - (theta - base) * scale
             return jnp.where(j <= points, self.size * gains, -jnp.inf)
 

@@ -126,7 +126,9 @@ class EmpiricalTail:
 
     def entries_above(self, limits: Real, strictly: bool = True) -> Array:
         """How many entries lie above each limit."""
-        values = self.xp.where(self.present, stop_gradient(self.values), -np.inf)
+        if self.xp is np:  # It can leave the padding out with no copy.
+            return count_above(self.values[: self.n_entries], limits, strictly)
+        values = jnp.where(self.present, stop_gradient(self.values), -np.inf)
         return count_above(values, limits, strictly)
 
     def for_keeping(self) -> Self:
@@ -229,7 +231,8 @@ class EmpiricalTail:
     @property
     def is_event(self) -> EntryMask:
         """Which entries are known exactly."""
-        return self.xp.ones(self.entries.shape, bool)
+        shape = (len(self.values),) if self.values.ndim == 1 else (len(self.values), 1)
+        return self.xp.broadcast_to(True, shape)
 
     @property
     def n_events(self) -> CountBySample:

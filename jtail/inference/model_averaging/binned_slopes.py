@@ -100,8 +100,12 @@ def binned_slopes(sample: EmpiricalTail, variance_inflation: Real = 1.0) -> Binn
 
     def over_bounds_below(total: Callable[[Array, Array], Array]) -> ByEdge:
         """What the values below each edge that are no events would have added to a sum."""
-        first, last = sample.rank_range
-        return sample.sum_over_bounds(lambda: total(first + 1, last + 1), entries_through)
+
+        def by_entry() -> Array:
+            first, last = sample.rank_range
+            return total(first + 1, last + 1)
+
+        return sample.sum_over_bounds(by_entry, entries_through)
 
     lost = over_bounds_below(_sum_of_reciprocals)
     lost_squares = over_bounds_below(_sum_of_squared_reciprocals)
