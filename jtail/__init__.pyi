@@ -13,6 +13,7 @@ from .estimators.classical import qq as qq
 from .estimators.classical import w_estimator as w_estimator
 from .estimators.combinators import averaged as averaged
 from .estimators.combinators import port as port
+from .estimators.exponential_regression import feuerverger_hall as feuerverger_hall
 from .estimators.extended_pareto import extended_pareto as extended_pareto
 from .estimators.extrapolation import weissman_probability as weissman_probability
 from .estimators.extrapolation import weissman_quantile as weissman_quantile
@@ -65,6 +66,7 @@ from .studies.lab import reproduce as reproduce
 from .theory.asymptotics import Asymptotics as Asymptotics
 from .theory.asymptotics import asymptotics as asymptotics
 from .theory.asymptotics import covariance as covariance
+from .tuning.adaptive import adaptive as adaptive
 from .tuning.amse import optimize_amse as optimize_amse
 from .tuning.robust import robust_beta as robust_beta
 from .tuning.robust import two_step_harmonic_moment as two_step_harmonic_moment

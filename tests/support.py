@@ -42,7 +42,8 @@ def exported_estimators():
         if isinstance(estimator := getattr(jtail, name), jtail.Estimator):
             free = free_parameters(estimator)
             found[name] = estimator.bind(**{p: value + 0.3 for p, value in free.items()})
-    return found
+    # Estimating ρ too takes a search at each level, which has a test of its own.
+    return found | {"feuerverger_hall": jtail.feuerverger_hall.bind(rho=-0.7)}
 
 
 MOP = jtail.mean_of_order_p.bind(p=0.3)

@@ -1,6 +1,6 @@
 """Looking inside a traced function: whether it is elementwise, and where it steps or bends."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,6 +13,12 @@ from jtail.backend.types import Tree
 _LOOPS = {"while", "scan", "cond"}
 _COMPARISONS = {"lt", "le", "gt", "ge", "max", "min"}
 _VAST = 2.0**30
+
+_CALLS = {"jit": "jaxpr"}
+"""The operations that call a function, and the parameter that holds it."""
+_CUSTOM_CALLS = {"custom_jvp_call": "call_jaxpr"}
+"""Those, such as `relu`, that have a derivative of their own, which is lost by looking inside."""
+
 
 Watcher = Callable[[str, Sequence[Array], Array, bool], Array]
 """Gives an operation's result, from its name, operands and own result, and whether it varies."""
@@ -51,7 +57,9 @@ def varying_results(program: core.Jaxpr) -> list[bool]:
     return list(map(varies, program.outvars))
 
 
-def _replay(closed: Any, arguments: list[tuple[Array, bool]], watch: Watcher) -> list[Any]:
+def _replay(
+    closed: Any, arguments: list[tuple[Array, bool]], watch: Watcher, entered: Mapping[str, str]
+) -> list[Any]:
     program = closed.jaxpr
     known = {v: (c, False) for v, c in zip(program.constvars, closed.consts, strict=True)}
     known |= zip(program.invars, arguments, strict=True)
@@ -62,8 +70,8 @@ def _replay(closed: Any, arguments: list[tuple[Array, bool]], watch: Watcher) ->
     for equation in program.eqns:
         given = list(map(read, equation.invars))
         operation = equation.primitive
-        if operation.name == "jit":
-            outputs = _replay(equation.params["jaxpr"], given, watch)
+        if operation.name in entered:
+            outputs = _replay(equation.params[entered[operation.name]], given, watch, entered)
         else:
             operands = [value for value, _ in given]
             varies = any(flag for _, flag in given)
@@ -75,9 +83,11 @@ def _replay(closed: Any, arguments: list[tuple[Array, bool]], watch: Watcher) ->
     return list(map(read, program.outvars))
 
 
-def _watched(function: Callable[..., Tree], watch: Watcher, *arguments: Tree) -> Tree:
+def _watched(
+    function: Callable[..., Tree], watch: Watcher, entered: Mapping[str, str], *arguments: Tree
+) -> Tree:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    results = _replay(closed, [(a, True) for a in jax.tree.leaves(arguments)], watch)
+    results = _replay(closed, [(a, True) for a in jax.tree.leaves(arguments)], watch, entered)
     return jax.tree.unflatten(jax.tree.structure(shapes), [jnp.asarray(r) for r, _ in results])
 
 
@@ -87,12 +97,18 @@ def switches(function: Callable[[Tree], Tree], x: Tree) -> Array:
     dtype = jax.tree.leaves(x)[0].dtype
 
     def watch(name: str, operands: Sequence[Array], result: Array, varies: bool) -> Array:
-        if varies and (name in _COMPARISONS or name in ("abs", "sign")) and not result.shape:
-            gap = operands[0] - operands[1] if name in _COMPARISONS else operands[0]
-            gaps.append(jnp.asarray(gap, dtype))
+        if not varies or result.shape:
+            return result
+        if name in _COMPARISONS:
+            gaps.append(operands[0] - operands[1])
+        elif name in ("abs", "sign"):
+            gaps.append(operands[0])
+        elif name == "clamp":
+            low, value, high = operands
+            gaps.extend([value - low, high - value])
         return result
 
-    _watched(function, watch, x)
+    _watched(function, watch, _CALLS | _CUSTOM_CALLS, x)
     return jnp.array(gaps, dtype)
 
 
@@ -107,4 +123,4 @@ def without_vast_rounding(function: Callable[..., Tree]) -> Callable[..., Tree]:
             return jnp.where(vast, lax.stop_gradient(result), result)
         return result
 
-    return lambda *arguments: _watched(function, watch, *arguments)
+    return lambda *arguments: _watched(function, watch, _CALLS, *arguments)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -83,4 +84,50 @@ def root_between(function: Callable[[Array], Array], low: Array, high: Array) ->
         (low + high) / 2,
         lambda f, _: jax.jit(functools.partial(_search, f))(low, high),
         lambda linear, y: y / linear(jnp.ones_like(y)),
+    )
+
+
+class _Newton(NamedTuple):
+    best: Array
+    residual: Array
+    """The size of the equations there."""
+    step: Array
+    steps: Array
+
+
+def _newton(function: Callable[[Array], Array], start: Array) -> Array:
+    """A step that does not lower the residual is halved."""
+    eps = float(jnp.finfo(start.dtype).eps)
+
+    def is_settled(search: _Newton, tolerance: float) -> Array:
+        is_small = jnp.abs(search.step) <= tolerance * (jnp.abs(search.best) + tolerance)
+        return is_small.all() & jnp.isfinite(search.residual)
+
+    def advance(search: _Newton) -> _Newton:
+        x = search.best + search.step
+        jacobian, values = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
+        step = -jnp.linalg.solve(jacobian, values)
+        # The length of the next step measures the residual, whatever the equations' units.
+        residual = jnp.linalg.norm(step)
+        taken = _Newton(x, residual, step, search.steps + 1)
+        halved = search._replace(step=search.step / 2, steps=search.steps + 1)
+        return jax.tree.map(partial(jnp.where, residual < search.residual), taken, halved)
+
+    def goes_on(search: _Newton) -> Array:
+        is_lost = (search.steps > 0) & jnp.isinf(search.residual)
+        return ~is_settled(search, eps**0.75) & ~is_lost & (search.steps < _MOST_STEPS)
+
+    first = _Newton(start, jnp.array(jnp.inf, start.dtype), jnp.zeros_like(start), jnp.int32(0))
+    search = while_loop(goes_on, advance, first)
+    has_converged = search.residual <= eps**0.4 * (1 + jnp.linalg.norm(search.best))
+    return jnp.where(has_converged, search.best + search.step, jnp.nan)
+
+
+def root_near(function: Callable[[Array], Array], start: Array) -> Array:
+    """Where a vector of equations is zero, by Newton's method; NaN if that does not converge."""
+    return lax.custom_root(
+        jax.jit(function),
+        lax.stop_gradient(start),
+        _newton,
+        lambda linear, y: jnp.linalg.solve(jax.jacfwd(linear)(y), y),
     )

@@ -3,6 +3,7 @@
 import argparse
 import json
 import math
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,9 +33,19 @@ class Input(NamedTuple):
 
 
 def _estimator(text: str | None) -> Any:
-    """From NAME or NAME:parameter=value,parameter=value."""
+    """From NAME or NAME:parameter=value,parameter=value, perhaps as adaptive:… or adaptive(…)."""
     if text is None:
         return None
+    adapted = re.fullmatch(r"\s*adaptive\s*(?::(.*)|\((.*)\)\s*|)", text, re.IGNORECASE)
+    if adapted is None:
+        return _named_estimator(text)
+    inner = adapted[1] or adapted[2]
+    if not inner:
+        raise ValueError("name the estimator to adapt, as in --estimator adaptive:mean_of_order_p")
+    return jtail.adaptive(_named_estimator(inner, complete=False))
+
+
+def _named_estimator(text: str, complete: bool = True) -> Any:
     from jtail.contract.properties import estimates_gamma
     from jtail.evaluation.estimator import require_estimator
 
@@ -54,7 +65,7 @@ def _estimator(text: str | None) -> Any:
         except ValueError:
             params[parameter] = value
     try:
-        return require_estimator(known[name].bind(**params))
+        return require_estimator(known[name].bind(**params), complete=complete)
     except TypeError as error:
         cause = str(error).partition(": pass")[0]
         raise TypeError(f"{cause}; write --estimator {name}:NAME=VALUE") from None
@@ -90,6 +101,7 @@ def _as_data(fit: "jtail.Fit", options: argparse.Namespace) -> dict[str, Any]:
     data: dict[str, Any] = {name: _number(getattr(fit, name)) for name in numbers}
     data["gamma_interval"] = [_number(end) for end in fit.confidence_interval()]
     data |= {"k": int(fit.k), "n": int(fit.n), "method": fit.method, "tail": fit.tail}
+    data["params"] = {name: _number(value) for name, value in fit.params.items()}
     data["exceedances"] = [{"probability": s} for s in options.exceedance]
     for entry in data["exceedances"]:
         for name, (value, *ends) in _extremes(fit, entry["probability"]).items():
@@ -210,6 +222,7 @@ def run(options: argparse.Namespace) -> None:
         "estimator": _estimator(options.estimator),
         "assume": options.assume,
         "threshold": options.threshold,
+        "interval": options.interval,
         "tail": options.tail,
         "seed": options.seed,
         "n": options.n,

@@ -38,7 +38,16 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         help="heavy keeps gamma above 0; default: any",
     )
     add("--threshold", type=float, metavar="VALUE", help="use the values beyond this one")
-    add("--estimator", metavar="NAME", help="such as hill, moment or mean_of_order_p:p=0.5")
+    add(
+        "--estimator",
+        metavar="NAME",
+        help="such as hill, moment, mean_of_order_p:p=0.5 or adaptive:mean_of_order_p",
+    )
+    add(
+        "--interval",
+        choices=("bias_corrected", "bootstrap", "profile"),
+        help="for one estimator; default: the normal one, which ignores the bias",
+    )
     add("--k", help="a level, or amse, double_bootstrap, gomes_bootstrap, samsee, stability or ks")
     add(
         "--exceedance",
@@ -63,7 +72,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         metavar="ROWS",
         help="observations in a unit of that period, such as 365.25; default: 1",
     )
-    add("--seed", type=int, default=0, help="for a bootstrap rule; default: 0")
+    add("--seed", type=int, default=0, help="for a bootstrap; default: 0")
     add("--plot", metavar="IMAGE", help="save the diagnostic plots, as PNG, PDF or SVG")
     add("--json", action="store_true", help="print JSON")
     add = fit.add_argument_group("capped, counted and clustered data").add_argument

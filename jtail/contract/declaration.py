@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jtail.backend.types import Real, Tree
+from jtail.contract.captured import captured_by, fingerprint
 from jtail.contract.tail import SecondOrderSource, Tail
 from jtail.contract.tail_models import TailModel
 from jtail.data import checks
@@ -60,6 +61,10 @@ class Declaration:
     specialised: Callable[..., Any] | None = None
     censoring: Censoring = "random"
 
+    chosen: Callable[..., Any] | None = None
+    """For a combinator that sets the parameters of the estimator inside it, from the data:
+    `chosen(tail, **parameters)` is that estimator with them bound."""
+
     @property
     def name(self) -> str:
         return self.formula.__name__.lstrip("_")
@@ -68,6 +73,11 @@ class Declaration:
     def parameters(self) -> dict[str, inspect.Parameter]:
         """The formula's parameters after the tail."""
         return dict(list(inspect.signature(self.formula).parameters.items())[1:])
+
+    def captured(self) -> list[Any]:
+        """The values that a user's formula reads besides its arguments."""
+        home = self.formula.__module__
+        return [] if home.startswith("jtail.") else list(captured_by(self.formula, home))
 
     def __reduce__(self) -> tuple[Any, ...]:
         if BUILT_IN.get(self.name) is self:
@@ -165,11 +175,13 @@ class BoundDeclaration:
             default = self._declaration.parameters[name].default
             is_option = isinstance(default, str | bool) or name in self._declaration.static
             (options if is_option else leaves)[name] = value
-        return tuple(leaves.values()), (self._declaration, tuple(leaves), tuple(options.items()))
+        captured = tuple(map(fingerprint, self._declaration.captured()))
+        structure = self._declaration, tuple(leaves), tuple(options.items()), captured
+        return tuple(leaves.values()), structure
 
     @classmethod
     def tree_unflatten(cls, structure: Tree, leaves: Tree) -> Self:
-        declaration, names, options = structure
+        declaration, names, options, _ = structure
         return cls(declaration, dict(options) | dict(zip(names, leaves, strict=True)))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -177,12 +189,25 @@ class BoundDeclaration:
 
     def __repr__(self) -> str:
         shown = []
+        if self._declaration.chosen is not None:  # The values bound inside it are only a start.
+            return self._as_chooser()
         for name, parameter in self._declaration.parameters.items():
             value = self._params.get(name)
             text = describe(value)
             if value is not None and text != describe(parameter.default):
                 shown.append(text if name == "estimator" else f"{name}={text}")
         return f"{self.name}({', '.join(shown)})" if shown else self.name
+
+    def _as_chooser(self) -> str:
+        inner = self._params["estimator"]
+        starts = inner._declaration.start
+        unstarted = {name: value for name, value in inner._params.items() if name not in starts}
+        shown = [repr(type(inner)(inner._declaration, unstarted))]
+        others = {name: value for name, value in self._params.items() if name != "estimator"}
+        shown += [
+            f"{name}={describe(value)}" for name, value in others.items() if value is not None
+        ]
+        return f"{self.name}({', '.join(shown)})"
 
 
 def declaration_of(estimator: BoundDeclaration) -> Declaration:

@@ -3,6 +3,7 @@
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jtail.contract.declaration import (
@@ -14,6 +15,7 @@ from jtail.contract.declaration import (
 )
 from jtail.data import checks
 from jtail.data.per_sample import is_per_sample
+from jtail.data.tracing import is_traced
 
 Bound = TypeVar("Bound", bound=BoundDeclaration)
 
@@ -65,6 +67,11 @@ def estimates_gamma(estimator: BoundDeclaration) -> bool:
     return next(target for target in targets if target is not None) is true_gamma
 
 
+def layer_of_gamma(estimator: Bound) -> Bound:
+    """The outermost estimator of γ in it, or else itself."""
+    return next((layer for layer in layers_of(estimator) if estimates_gamma(layer)), estimator)
+
+
 def has_excess_scale(estimator: BoundDeclaration) -> bool:
     """Whether it, or one inside it, declares the scale of the excesses."""
     return any(declaration_of(layer).excess_scale for layer in layers_of(estimator))
@@ -82,7 +89,23 @@ def free_parameters(estimator: BoundDeclaration) -> dict[str, Any]:
         declaration = declaration_of(layer)
         arguments = arguments_of(layer).items()
         bound = {name: a for name, a in arguments if isinstance(a, np.ndarray | jax.Array)}
+        if chooses_parameters(layer):
+            free.clear()
         for name, value in (dict(declaration.start) | bound).items():
             if name not in declaration.fixed:
                 free[name] = checks.real(name, value)
     return free
+
+
+def traced_like(value: Any, estimator: BoundDeclaration) -> Any:
+    """The value, made traced if the formula closes over a tracer, so that JAX's rules apply."""
+    for layer in layers_of(estimator):
+        for captured in declaration_of(layer).captured():
+            if is_traced(captured) and not is_traced(value):
+                return jnp.asarray(value) + jnp.where(False, captured.ravel()[0], 0)
+    return value
+
+
+def chooses_parameters(estimator: BoundDeclaration) -> bool:
+    """Whether it sets the free parameters of the estimator inside it."""
+    return declaration_of(estimator).chosen is not None

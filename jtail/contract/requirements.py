@@ -16,6 +16,10 @@ class Requirements(NamedTuple):
     whole: bool = False
     positives: bool = False
     """Whether it must know how many values are positive."""
+
+    size: bool = False
+    """Whether it asks for n."""
+
     second_order: bool = False
     median: bool = False
     paths: bool = False

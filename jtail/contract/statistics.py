@@ -64,6 +64,11 @@ class Statistic:
     linear_in_rank = False
     """Whether they do so linearly, so that tied values may all take their middle rank."""
 
+    random_spacings = False
+    """Whether its terms may be nonlinear in a spacing, whose whole law then counts in theory."""
+    in_data_units = False
+    """Whether its terms need the excesses as they are, since no unit can be put back afterwards."""
+
     def terms(self, point: Point) -> Arrays:
         """What is averaged."""
         raise NotImplementedError
@@ -115,6 +120,76 @@ class Mean(Statistic):
 
     def terms(self, point: Point) -> Arrays:
         return (self._term(point),)
+
+
+class At:
+    """One of the k largest values, as `Tail.mean_of` shows it.
+
+    Attributes
+    ----------
+    rank
+        i, a whole number from 1 at the largest value to k.
+    log_excess
+        ln(X_i/X_{k+1}).
+    excess
+        X_i − X_{k+1}.
+    scaled_log_spacing
+        i ln(X_i/X_{i+1}).
+    """
+
+    def __init__(self, point: Point, level: Array) -> None:
+        self._point = point
+        self._level = level
+        self._read: set[str] = set()
+
+    @property
+    def rank(self) -> Array:
+        self._read.add("rank")
+        # On the limit law, a point's own k only stands in for the level.
+        return jnp.where(self._level == self._point.k, self._point.i, self._share * self._level)
+
+    @property
+    def _share(self) -> Array:
+        return self._point.i / self._point.k
+
+    @property
+    def log_excess(self) -> Array:
+        self._read.add("log_excess")
+        return self._point.log_excess
+
+    @property
+    def excess(self) -> Array:
+        self._read.add("excess")
+        return self._point.excess
+
+    @property
+    def scaled_log_spacing(self) -> Array:
+        self._read.add("scaled_log_spacing")
+        return self._point.scaled_log_spacing
+
+
+class MeanOf(Statistic):
+    """The mean of a function of an `At`. A trial call shows what that function reads."""
+
+    def __init__(self, function: Callable[[At], Array], level: Array, is_scalar: bool) -> None:
+        self._function = function
+        self._level = level
+        self._is_scalar = is_scalar
+        trial = At(Point(*[jnp.ones_like(level)] * len(Point._fields)), level)
+        function(trial)
+        self.random_spacings = "scaled_log_spacing" in trial._read
+        self.logarithmic = self.random_spacings or "log_excess" in trial._read
+        self.ranked = self.random_spacings or "rank" in trial._read
+        self.in_data_units = "excess" in trial._read
+
+    def terms(self, point: Point) -> Arrays:
+        def term(*fields: Array) -> Array:
+            return jnp.asarray(self._function(At(Point(*fields), self._level)), point.k.dtype)
+
+        return ((jnp.vectorize(term) if self._is_scalar else term)(*point),)
+
+    def in_units(self, values: Arrays, unit: Array) -> Arrays:
+        return values
 
 
 class SpacingMean(Statistic):

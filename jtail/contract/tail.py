@@ -1,14 +1,14 @@
 """What an estimator's formula may ask about the tail."""
 
-from collections.abc import Callable
-from typing import Protocol, runtime_checkable
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jtail.backend.roots import root_between
-from jtail.backend.types import DType, Numbers, Real, Whole
+from jtail.backend.roots import root_between, root_near
+from jtail.backend.types import DType, Numbers, Real, Tree, Whole
 from jtail.contract import statistics
 from jtail.contract.requirements import Requirements
 from jtail.contract.statistics import Arrays, Statistic
@@ -56,6 +56,8 @@ class Source(Protocol):
     def second_order(self, given: SecondOrderGiven) -> SecondOrder: ...
     def drift(self, second_order: SecondOrder) -> Array: ...
 
+    def for_each_sample(self, function: Callable[..., Tree], *values: Array) -> Tree: ...
+
 
 def _on(estimator: HasFormula, tail: "Tail") -> Array:
     return estimator.on(tail)
@@ -86,7 +88,7 @@ class Tail:
     def _term(self, f: Callable[..., Array]) -> Callable[..., Array]:
         return jnp.vectorize(f) if self._scalar else f
 
-    def _real(self, value: Numbers) -> Array:
+    def _real(self, value: Numbers | Sequence[Real]) -> Array:
         return jnp.asarray(value, self._dtype)
 
     @property
@@ -182,6 +184,14 @@ class Tail:
         mean = statistics.Mean(lambda at: term(at.log_excess, at.i / at.k), True)
         return self._source.statistic(mean)[0]
 
+    def mean_of(self, f: Callable[[statistics.At], Array]) -> Array:
+        """The mean of f(at) over the k values, at a cost of O(k).
+
+        `at.rank` is the whole number i, `at.log_excess` is V_i, `at.excess` is X_i − X_{k+1}, and
+        `at.scaled_log_spacing` is i ln(X_i/X_{i+1}).
+        """
+        return self._source.statistic(statistics.MeanOf(f, self.k, self._scalar))[0]
+
     def spacing_mean(self, weight: Callable[[Array], Array], logarithmic: bool = True) -> Array:
         """The mean of weight(i/k) i ln(X_i/X_{i+1}), at a cost of O(k).
 
@@ -189,15 +199,41 @@ class Tail:
         """
         return self._source.statistic(statistics.SpacingMean(self._term(weight), logarithmic))[0]
 
-    def root(self, equation: Callable[[Array], Array], low: Real, high: Real) -> Array:
-        """The x in [low, high] where `equation(x)`, which may ask about the tail, is zero.
+    def root(
+        self,
+        equation: Callable[[Array], Any],
+        low: Real | None = None,
+        high: Real | None = None,
+        *,
+        start: Numbers | Sequence[Real] | None = None,
+    ) -> Array:
+        """The x where `equation(x)`, which may ask about the tail, is zero.
 
-        It is differentiated implicitly, and is NaN unless the two ends differ in sign.
+        With `low` and `high`, x is one number between them, and NaN unless the equation differs
+        in sign there. With `start`, x is a vector of unknowns, and there are as many equations.
+        Newton's method then solves them, and gives NaN if it does not converge. Either root is
+        differentiated implicitly.
         """
-        root = root_between(lambda x: self._real(equation(x)), self._real(low), self._real(high))
+        if start is None and low is not None and high is not None:
+            root = root_between(
+                lambda x: self._real(equation(x)), self._real(low), self._real(high)
+            )
+        elif start is not None and low is None and high is None:
+            root = self._root_near(equation, self._real(start))
+        else:
+            raise TypeError("give root both low and high, or else start")
         if self._limit is not None:
             equation(root)  # Outside the search's loop, the limit law can note where it breaks.
         return root
+
+    def _root_near(self, equation: Callable[[Array], Any], start: Array) -> Array:
+        def equations(x: Array) -> Array:
+            values = self._real(equation(x.reshape(start.shape)))
+            if values.size != start.size:
+                raise TypeError(f"root has {start.size} unknowns, but {values.size} equations")
+            return values.ravel()
+
+        return root_near(equations, start.ravel()).reshape(start.shape)
 
     def apart(self, formula: Partial, needs: Requirements) -> Array:
         """A formula that does not broadcast. `Estimator.on` asks this when it must."""
@@ -238,6 +274,17 @@ def _order(order: int) -> int:
     return order
 
 
-def on_limit_law(tail: Tail) -> Tail | None:
-    """The tail to give a declared `limit=`, if this one is the limit law's."""
+def tail_for_limit(tail: Tail, needed: Requirements) -> Tail | None:
+    """The tail to give a declared `limit=`, or None if this one can answer the formula itself."""
+    # A model's tail can pass for a frequency table of excesses.
+    if needed.arrays == 2 and getattr(tail._source, "has_excesses", False) is True:
+        return None
     return tail._limit
+
+
+def for_each_sample(tail: Tail, function: Callable[..., Tree], *values: Array) -> Tree:
+    """A dear function of single numbers that do not vary with the level, such as pilots.
+
+    It is worked out once for each sample, and the formula around it still broadcasts.
+    """
+    return tail._source.for_each_sample(function, *values)

@@ -53,6 +53,20 @@ def _signs(like: Array) -> Array:
     return jnp.array([0, -1, 1], like.dtype)
 
 
+def depths_of_bounds(model: TailModel, x: Array, z: Array) -> Array:
+    """The depths at which a model's two bounds reach x, by bisection on asinh(depth)."""
+
+    def halve(search: _Bisection) -> _Bisection:
+        values = jax.vmap(model.value, (0, None))(jnp.sinh(search.middle), z)
+        bounds = jnp.diagonal(values[:, 1:])
+        return _Bisection(search.middle + jnp.sign(x - bounds) * search.step, search.step / 2)
+
+    start = _Bisection(middle=jnp.full(2, 2, x.dtype), step=jnp.full_like(x, 2))
+    ends = lax.stop_gradient(repeat(halve, start, 48).middle)
+    # The search ends at 6, so a bound that gets that far never reaches x.
+    return jnp.where(ends > 5.99, jnp.inf, jnp.sinh(ends))
+
+
 @record
 class ParetoTail:
     """A `TailModel` with Weissman's extrapolation, x = threshold · e^{γt}, for γ ≥ 0."""
@@ -115,17 +129,7 @@ class ParetoTail:
         return jnp.exp(jnp.log(self.threshold) + self._widened(self._rises(t, z), z * self.gamma))
 
     def _with_bounds(self, depth: Array, x: Array, z: Array) -> Array:
-        """The depth of x, and those at which the bounds reach it, by bisection on asinh(depth)."""
-
-        def halve(search: _Bisection) -> _Bisection:
-            values = jax.vmap(self.value, (0, None))(jnp.sinh(search.middle), z)
-            bounds = jnp.diagonal(values[:, 1:])
-            return _Bisection(search.middle + jnp.sign(x - bounds) * search.step, search.step / 2)
-
-        start = _Bisection(middle=jnp.full(2, 2, x.dtype), step=jnp.full_like(x, 2))
-        ends = lax.stop_gradient(repeat(halve, start, 48).middle)
-        # The search ends at 6, so a bound that gets that far never reaches x.
-        return jnp.append(depth, jnp.where(ends > 5.99, jnp.inf, jnp.sinh(ends)))
+        return jnp.append(depth, depths_of_bounds(self, x, z))
 
     def depth_of(self, x: Array, z: Array) -> Array:
         excess = jnp.log(x / self.threshold)

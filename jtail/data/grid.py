@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,10 +24,20 @@ _BYTES_FOR_A_POINT = 200  # its arguments and results, and a copy of each
 _MANY_POINTS = 2**21
 
 
+class Shared(NamedTuple):
+    """Arrays that every point of a grid takes whole, such as a model's."""
+
+    value: Tree
+
+
+def _is_whole(node: Tree) -> bool:
+    return isinstance(node, Shared) or is_per_sample(node)
+
+
 def grid_shape(tree: Tree) -> tuple[int, ...]:
     """The shape to which the leaves broadcast."""
-    nodes = jax.tree.leaves(tree, is_leaf=is_per_sample)
-    shapes = [np.shape(node) for node in nodes if not is_per_sample(node)]
+    nodes = jax.tree.leaves(tree, is_leaf=_is_whole)
+    shapes = [np.shape(node) for node in nodes if not _is_whole(node)]
     try:
         return np.broadcast_shapes(*shapes)
     except ValueError:
@@ -42,11 +52,11 @@ def map_grid(function: Callable[[Any], Any], tree: Tree, at_once: int = POINTS_A
     shape = grid_shape(tree)
     if not shape:
         return function(tree)
-    nodes, structure = jax.tree.flatten(tree, is_leaf=is_per_sample)
+    nodes, structure = jax.tree.flatten(tree, is_leaf=_is_whole)
     varying = {
         place: jnp.broadcast_to(node, shape).ravel()
         for place, node in enumerate(nodes)
-        if not is_per_sample(node) and jnp.ndim(node)
+        if not _is_whole(node) and jnp.ndim(node)
     }
 
     @jax.vmap
@@ -85,13 +95,15 @@ def compute_on_grid(
     function: Callable[..., Tree],
     *args: Tree,
     differentiable: Callable[..., Tree] | None = None,
+    width: int | None = None,
     **options: Any,
 ) -> Tree:
     """Apply a function of single numbers at every point of its arguments' joint grid.
 
     JAX arguments follow JAX's rules. Otherwise the points are shared among the cores, in
     float64, and the result is NumPy. Keywords are static. `differentiable` is a dearer form of the
-    function, to use where a caller may take derivatives.
+    function, to use where a caller may take derivatives. A function that is dear to compile
+    should fix the `width`, the number of points in a call, so that grids of all sizes share it.
     """
     require_shared_second_order(args)
     function = differentiable if differentiable and is_traced(args) else function
@@ -111,12 +123,10 @@ def compute_on_grid(
             f"a grid of {size:,} points may take minutes or more; a bar will show its progress",
             stacklevel=3,
         )
-    width = sizing.host_points(size)
+    width = width or sizing.host_points(size)
 
     def each_leaf(change: Callable[[Any], Any], tree: Tree) -> Tree:
-        return jax.tree.map(
-            lambda a: a if is_per_sample(a) else change(a), tree, is_leaf=is_per_sample
-        )
+        return jax.tree.map(lambda a: a if _is_whole(a) else change(a), tree, is_leaf=_is_whole)
 
     points = each_leaf(lambda a: np.broadcast_to(a, shape).ravel(), cast(args, np.float64))
 

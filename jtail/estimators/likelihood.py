@@ -19,6 +19,9 @@ _SCANNED = 32
 _REFINED = 3
 _NEAR = 0.05
 
+_ON_THE_EDGE = 256
+
+
 _RANGE_USED = 0.95  # of the floats' exponents
 
 
@@ -214,3 +217,49 @@ class Excesses(NamedTuple):
         ends = jax.vmap(lambda end: root_between(margin, best, end))(jnp.stack([lowest, best + 12]))
         open_ends = jnp.array([-1, jnp.inf], gamma.dtype)
         return jnp.where(jnp.isnan(ends), open_ends, jnp.expm1(ends))
+
+    def region(self, fitted: Fitted, z: Array) -> "Region":
+        """The edge of the set of γ ≥ −1 and scales whose log-likelihood is within z²/2 of the best.
+
+        Given θ, dividing the best scale by x loses x − 1 − ln x for each event. So the edge has two
+        points at each θ, until the profile likelihood has fallen that far by itself.
+        """
+        lowest = jnp.full_like(z, math.log(jnp.finfo(z.dtype).eps) / 2)
+        best = jnp.maximum(jnp.log1p(fitted.gamma * self.unit / fitted.scale), lowest)
+        cut = self._profile(jnp.expm1(best)).log_likelihood - z**2 / (2 * self.size)
+
+        def margin(s: Array) -> Array:
+            """At s = ln(1 + θ)."""
+            profile = self._profile(jnp.expm1(s))
+            is_allowed = jnp.expm1(s) * profile.scale >= -1
+            return jnp.where(is_allowed, profile.log_likelihood - cut, -1)
+
+        highest = jnp.minimum(2 * best.clip(0) + 12, _RANGE_USED * largest_exponent(z.dtype))
+        farthest = jnp.stack([lowest, highest])
+        ends = root_between(margin, jnp.stack([best, best]), farthest)
+        low, high = jnp.where(jnp.isnan(ends), farthest, ends)
+
+        # Cosine spacing gives even steps along the edge, which turns back at both ends.
+        shares = (1 - jnp.cos(jnp.linspace(0, jnp.pi, _ON_THE_EDGE, dtype=z.dtype))) / 2
+        theta = jnp.expm1(low + (high - low) * shares)
+        profile = lax.map(self._profile, theta, batch_size=16)
+        scale = profile.scale / deviance_roots(profile.log_likelihood - cut)
+        return Region(jnp.maximum(theta * scale, -1).ravel(), (scale * self.unit).ravel())
+
+
+class Region(NamedTuple):
+    """Points on the edge of a confidence region."""
+
+    gamma: Array
+    scale: Array
+
+
+def deviance_roots(half_deviance: Array) -> Array:
+    """The two x, along a new first axis and the larger first, at which x − 1 − ln x is this."""
+    excess = jnp.maximum(half_deviance, 1e-12)
+    logs = root_between(
+        lambda s: jnp.expm1(s) - s - excess,
+        jnp.zeros((2, *excess.shape), excess.dtype),
+        jnp.stack([1 + jnp.log1p(excess), -1 - excess]),
+    )
+    return jnp.exp(logs)

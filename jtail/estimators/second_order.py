@@ -25,6 +25,10 @@ from jtail.data.tracing import known
 from jtail.evaluation.estimator import estimator
 from jtail.evaluation.paths import SampleSource, StretchSource
 
+_FIRST_POWER = 0.995
+_LAST_POWER = 0.999
+"""ρ is estimated at level n^0.999, and τ is chosen over the levels from n^0.995 to there."""
+
 
 def _true(name: str) -> Any:
     def target(law: Law, **_: object) -> Any:
@@ -75,9 +79,9 @@ def _beta(tail: Tail, rho: Array) -> Array:
     return drift_at_level(tail, rho) * (tail.k / tail.positives) ** rho
 
 
-@estimator(target=_true("beta"), fixed=("tau",))
-def second_order_beta(tail: Tail, *, tau: Real = 0.0) -> Array:
-    """The estimate of β₂ at each level, with ρ from the same level. A level costs O(k).
+@estimator(target=_true("beta"), fixed=("tau", "rho"), checks={"rho": checks.negative})
+def second_order_beta(tail: Tail, *, tau: Real = 0.0, rho: Array | None = None) -> Array:
+    """The estimate of β₂ at each level, with ρ given or from the same level.
 
     With w the mean of (i/k)^{−ρ} and D(a) that of (i/k)^{−a} i ln(X_i/X_{i+1}), it is
     (k/n)^ρ (w D(0) − D(ρ))/(w D(ρ) − D(2ρ)).
@@ -86,12 +90,14 @@ def second_order_beta(tail: Tail, *, tau: Real = 0.0) -> Array:
     ----------
     tau
         As in `second_order_rho`.
+    rho
+        A value of ρ to use. Without it, a level costs O(k).
 
     References
     ----------
     Caeiro, Gomes and Pestana (2005), Revstat 3(2), 113–136, equation (2.3).
     """
-    return _beta(tail, second_order_rho.bind(tau=tau).on(tail))
+    return _beta(tail, second_order_rho.bind(tau=tau).on(tail) if rho is None else rho)
 
 
 def _power_level(positives: Array, exponent: float, dtype: DType) -> Array:
@@ -111,8 +117,8 @@ def _steadier_tau(sample: EmpiricalTail) -> tuple[Array, Array]:
     """Which of τ = 0 and 1 varies ρ less over ⌊n^0.995⌋ … ⌊n^0.999⌋, and its ρ at the last."""
     n_top = len(sample.values)
     held = sample.held_positives
-    first, last = (_power_level(held, power, sample.dtype) for power in (0.995, 0.999))
-    window = StretchSource(sample, first, math.ceil(n_top**0.999 - n_top**0.995) + 2)
+    first, last = (_power_level(held, power, sample.dtype) for power in (_FIRST_POWER, _LAST_POWER))
+    window = StretchSource(sample, first, math.ceil(n_top**_LAST_POWER - n_top**_FIRST_POWER) + 2)
     both = second_order_rho.bind(tau=jnp.arange(2, dtype=sample.dtype))
     rho = map_grid(lambda point: window.evaluate(as_formula(point)), both)
     spread = jax.vmap(_spread)(lax.stop_gradient(jnp.where(window.k <= last, rho, jnp.nan)))
@@ -187,6 +193,41 @@ class SecondOrderRule:
         rho, beta = _at_levels(sample, self, None, self.tau)
         return SecondOrder(rho[0], beta[0])
 
+    @property
+    def has_branches(self) -> bool:
+        """Whether each sample chooses between τ = 0 and τ = 1."""
+        return self.tau is None
+
+    def on_model(self, at: Callable[..., Array], branch: Real) -> SecondOrder:
+        """ρ and β₂ for theory on a model, in the samples that choose this τ.
+
+        `at(formula, level_of)` gives a formula's value at a level that is a function of the number
+        of positive values.
+        """
+
+        def level_of(positives: Array) -> Array:
+            if self.k is None:
+                return positives**_LAST_POWER
+            return self.k(positives) if callable(self.k) else jnp.full_like(positives, self.k)
+
+        def both(tail: Tail) -> Array:
+            rho = second_order_rho.bind(tau=branch if self.tau is None else self.tau).on(tail)
+            return jnp.stack([rho, _beta(tail, rho)])
+
+        return SecondOrder(*at(both, level_of))
+
+    def on_branches(self, at: Callable[..., Array], place: Array) -> Array:
+        """ρ under each τ, at a place from 0 to 1 in the window. A sample takes the steadier τ."""
+
+        def level_of(positives: Array) -> Array:
+            first = positives**_FIRST_POWER
+            return first + place * (positives**_LAST_POWER - first)
+
+        def both(tail: Tail) -> Array:
+            return jax.vmap(lambda tau: second_order_rho.bind(tau=tau).on(tail))(jnp.arange(2.0))
+
+        return at(both, level_of)
+
     def __repr__(self) -> str:
         options = {"k": getattr(self.k, "__name__", self.k), "tau": self.tau}
         shown = ", ".join(f"{name}={value}" for name, value in options.items() if value is not None)
@@ -209,7 +250,7 @@ def _at_levels(
     if k is not None:
         source = SampleSource(sample, k)
     elif usual:
-        source = StretchSource(sample, _power_level(held, 0.999, sample.dtype))
+        source = StretchSource(sample, _power_level(held, _LAST_POWER, sample.dtype))
     else:
         level = rule.k(held.astype(sample.dtype)) if callable(rule.k) else rule.k
         source = StretchSource(sample, jnp.asarray(level))

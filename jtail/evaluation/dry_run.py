@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -32,6 +33,8 @@ class DryRun:
         self.needs = Requirements()
         self.parameters: list[Array] = []
         """Those of its recurrences, which hold only if they do not vary with the level."""
+        self.shares: list[Array] = []
+        """The q of each shift of the origin."""
 
     def evaluate(self, formula: Partial) -> Array:
         return formula(Tail(self, self._one.dtype))
@@ -50,6 +53,7 @@ class DryRun:
         inner.evaluate(formula)
         if jaxprs.current_trace() == self._trace:
             self.parameters += inner.parameters
+            self.shares += inner.shares
         self._note(**inner.needs._replace(paths=True)._asdict())
         inner_scale = inner.needs.scale
         return self._note(
@@ -65,7 +69,7 @@ class DryRun:
         return self._note(paths=True), self._one > 0
 
     def size(self) -> Array:
-        self._note()
+        self._note(size=True)
         return self._fixed
 
     def positives(self) -> Array:
@@ -110,6 +114,8 @@ class DryRun:
         return self._visit(formula)
 
     def shifted(self, formula: Partial, q: Array) -> Array:
+        if jaxprs.current_trace() == self._trace:
+            self.shares.append(q)
         self._note(whole=True, shifts=True)
         return self._visit(formula)
 
@@ -124,19 +130,30 @@ class DryRun:
         self._note(second_order=True, whole=estimated, by_rank=estimated)
         return SecondOrder(-self._fixed, self._fixed)
 
+    def for_each_sample(self, function: Callable[..., Tree], *values: Array) -> Tree:
+        shapes = jax.eval_shape(function, *[self._fixed] * len(values))
+        return jax.tree.map(lambda _: self._fixed / 2, shapes)
+
 
 @functools.lru_cache(maxsize=256)
 def _requirements(structure: Tree) -> Requirements:
     noted = []
+    noted_shares = []
 
     def dry_run(one: Array) -> list[Array]:
         estimator = structure.unflatten([jnp.float32(0.5)] * structure.num_leaves)
         run = DryRun(one)
         value = run.evaluate(Partial(estimator.formula))
+        if isinstance(value, tuple | list | dict):
+            raise TypeError(
+                f"{estimator.name} must return one number, but gave a {type(value).__name__} of "
+                f"{len(value)}; declare an estimator for each"
+            )
         if jnp.shape(value) not in ((), one.shape):
             raise TypeError(f"{estimator.name} must give one number, not shape {jnp.shape(value)}")
         noted.append(run.needs)
-        return run.parameters
+        noted_shares.append(len(run.shares))
+        return run.shares + run.parameters
 
     def broadcasts() -> bool:
         try:  # A formula may use what takes single numbers alone, as `jax.grad` does.
@@ -148,7 +165,13 @@ def _requirements(structure: Tree) -> Requirements:
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         program = jax.make_jaxpr(dry_run)(jax.ShapeDtypeStruct((), jnp.float32)).jaxpr
         vmap_scalar = noted[0].vmap_scalar or not jaxprs.is_elementwise(program) or not broadcasts()
-    passes = noted[0].passes + sum(jaxprs.varying_results(program))
+    varies = jaxprs.varying_results(program)
+    if any(varies[: noted_shares[0]]):
+        raise ValueError(
+            "in tail.shifted, q must not depend on k. For an origin at the level itself, use "
+            "at.excess in tail.mean_of, or tail.excess"
+        )
+    passes = noted[0].passes + sum(varies)
     return noted[0]._replace(vmap_scalar=vmap_scalar, passes=passes)
 
 

@@ -1,5 +1,6 @@
 """The callable `Estimator`, and the decorator that makes one from a formula."""
 
+import dataclasses
 import functools
 import inspect
 import math
@@ -24,8 +25,8 @@ from jtail.contract.declaration import (
     declaration_of,
     true_gamma,
 )
-from jtail.contract.properties import inner_of, layers_of, specialise
-from jtail.contract.tail import Tail, on_limit_law
+from jtail.contract.properties import inner_of, layers_of, specialise, traced_like
+from jtail.contract.tail import Tail, tail_for_limit
 from jtail.contract.tail_models import TailModel
 from jtail.data import checks
 from jtail.data.batch import Batch, read_batch
@@ -99,7 +100,7 @@ class Estimator(BoundDeclaration):
                 owner = params if name in self._declaration.parameters else design
                 owner[name] = value
         bound = self.bind(**params)
-        batch = read_batch(x, axis, nan_policy, n, **design)
+        batch = read_batch(traced_like(x, bound), axis, nan_policy, n, **design)
         bound, batch = matched(specialise(require_estimator(bound)), batch)
         levels = None if k is None else checks.levels(k, batch.most_values)
 
@@ -118,10 +119,10 @@ class Estimator(BoundDeclaration):
 
     def on(self, tail: Tail) -> Array:
         """Its value on a `Tail`, for use inside another estimator's formula."""
-        limit_tail = on_limit_law(tail)
+        needed = requirements(self)
+        limit_tail = tail_for_limit(tail, needed)
         if limit_tail is not None and self._declaration.limit is not None:
             return self._declaration.limit(limit_tail, **self._params)
-        needed = requirements(self)
         if needed.vmap_scalar:
             return tail.apart(Partial(Estimator.formula, self), needed)
         return self.formula(tail)
@@ -166,14 +167,21 @@ def require_estimator(value: Any, name: str = "estimator", complete: bool = True
     return value
 
 
+def inner_on(estimator: Estimator, tail: Tail) -> Estimator:
+    """The estimator inside a combinator, with any parameters that it is given on this tail."""
+    chosen = declaration_of(estimator).chosen
+    arguments = arguments_of(estimator)
+    return arguments["estimator"] if chosen is None else chosen(tail, **arguments)
+
+
 def excess_scale(estimator: Estimator, tail: Tail, gamma: Array | None = None) -> Array:
     """The scale of the excesses that goes with an estimate of γ, by default its own."""
     gamma = estimator.on(tail) if gamma is None else gamma
     declared = declaration_of(estimator).excess_scale
     if declared is not None:
         return declared(tail, gamma, **arguments_of(estimator))
-    if (inner := inner_of(estimator)) is not None:
-        return excess_scale(inner, tail, gamma)
+    if inner_of(estimator) is not None:
+        return excess_scale(inner_on(estimator, tail), tail, gamma)
     return gamma * tail.threshold  # as for Pareto's law
 
 
@@ -271,7 +279,7 @@ def estimator(  # type: ignore[misc]
             raise TypeError(
                 f"{taken[0]!r} is an argument of every estimator; rename that parameter"
             )
-        if formula.__module__.startswith("jtail.estimators."):
+        if formula.__module__.startswith("jtail.") and formula.__qualname__ == formula.__name__:
             BUILT_IN.setdefault(declaration.name, declaration)
         defaults = {name: p.default for name, p in parameters.items() if p.default is not p.empty}
         declared = Estimator(declaration, {}).bind(**defaults)
@@ -280,3 +288,14 @@ def estimator(  # type: ignore[misc]
         return declared
 
     return declare if formula is None else declare(formula)
+
+
+def choosing_by(chosen: Callable[..., Estimator]) -> Callable[[Estimator], Estimator]:
+    """Declare how a combinator sets the parameters inside it; see `Declaration.chosen`."""
+
+    def declare(combinator: Estimator) -> Estimator:
+        declaration = dataclasses.replace(declaration_of(combinator), chosen=chosen)
+        BUILT_IN[declaration.name] = declaration
+        return Estimator(declaration, arguments_of(combinator))
+
+    return declare

@@ -16,13 +16,14 @@ from jtail.backend.routes import zero_nan_cotangent
 from jtail.backend.running import accumulate, cumsum
 from jtail.backend.sizing import nominal
 from jtail.backend.sorting import rows
-from jtail.backend.types import DType
+from jtail.backend.types import DType, Tree
 from jtail.backend.windows import window
 from jtail.contract.requirements import Requirements
 from jtail.contract.statistics import Arrays, LogMoments, Point, Running, Statistic, Step
 from jtail.contract.tail import SecondOrderGiven, Tail
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.per_sample import SecondOrder
+from jtail.data.summaries import over_batch
 from jtail.evaluation.scalars import on_each
 from jtail.evaluation.tape import Recorder, Replay
 
@@ -151,12 +152,20 @@ class SampleSource:
         totals = accumulate(statistic, steps(self.sample))
         return statistic.read(jax.tree.map(self._at_level, totals), self.level())
 
+    def _values_for(self, statistic: Statistic) -> Array:
+        sample = self.sample
+        return (
+            jnp.where(sample.present, sample.values, 0)
+            if statistic.in_data_units
+            else sample.scaled
+        )
+
     def _means(self, statistic: Statistic) -> Arrays:
         """The means from their definition, a few ranks i at a time."""
         sample = self.sample
         k = self.level()
         logs = sample.logs
-        values = sample.scaled
+        values = self._values_for(statistic)
         log_threshold = self._at_level(logs[1:])
         threshold = self._at_level(values[1:])
         usable = self._usable(statistic)
@@ -224,6 +233,10 @@ class SampleSource:
     def drift(self, second_order: SecondOrder) -> Array:
         log_period = jnp.log(self.positives()) - jnp.log(self.level())
         return second_order.beta * jnp.exp(second_order.rho * log_period)
+
+    def for_each_sample(self, function: Callable[..., Tree], *values: Array) -> Tree:
+        values = tuple(jnp.broadcast_arrays(*values))
+        return over_batch(lambda each: function(*each), values, values[0].ndim)
 
 
 class OneSampleSource(SampleSource):

@@ -59,7 +59,7 @@ class TableSource(SampleSource):
         k = self.k
         usable = self._usable(statistic)
         logs = sample.logs
-        values = sample.scaled
+        values = self._values_for(statistic)
         log_threshold = rows(logs, self._entry)
         threshold = rows(values, self._entry)
 

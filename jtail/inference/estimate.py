@@ -25,6 +25,9 @@ class Estimate(NamedTuple):
     """n times the probability of exceeding the threshold."""
     model: TailModel
 
+    chosen: dict[str, BySample] | None = None
+    """The parameters that the estimator set from the sample."""
+
     def with_failures_masked(self) -> "Estimate":
         """With no standard error and no threshold where there is no γ."""
         failed = jnp.isnan(self.gamma)

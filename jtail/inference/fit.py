@@ -6,8 +6,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jtail.backend.types import Data, Numbers, Seed
-from jtail.contract.properties import has_excess_scale
+from jtail.backend.portable import namespace
+from jtail.backend.types import Data, Numbers, Result, Seed
+from jtail.contract.properties import has_excess_scale, traced_like
 from jtail.data import checks
 from jtail.data.batch import Batch, read_batch
 from jtail.data.tracing import known
@@ -19,7 +20,13 @@ from jtail.inference.fitted_tail import FittedTail
 from jtail.inference.model_averaging.method import by_averaging
 from jtail.inference.result import Fit
 from jtail.inference.sides import SIDES, Side
-from jtail.inference.single_estimator.method import at_level, by_rule, over_threshold
+from jtail.inference.single_estimator.method import (
+    Method,
+    at_level,
+    by_rule,
+    over_threshold,
+    single_estimator_method,
+)
 from jtail.inference.status import why_no_estimate
 from jtail.inference.threshold.selection import level_search, require_single_estimator
 
@@ -45,6 +52,7 @@ def fit(
     estimator: Estimator | None = None,
     assume: str = "any",
     threshold: Numbers | None = None,
+    interval: str | None = None,
     tail: str = "upper",
     n: int | None = None,
     censored: Data | None = None,
@@ -74,6 +82,11 @@ def fit(
         γ more sharply if the tail is known to be heavy.
     threshold
         In place of `k`: use the values beyond this one, or beyond one for each sample.
+    interval
+        For one estimator, in place of the normal interval that ignores the bias.
+        `"bias_corrected"` moves it by the estimated bias, and widens it for that estimate's error.
+        `"bootstrap"` takes the percentiles of 1000 resamples, which ignore the bias too.
+        `"profile"` is the profile likelihood's, for `hill` and `generalized_pareto_ml`.
     tail
         `"upper"`, `"lower"` for the negative values, or `"absolute"`.
     n
@@ -87,7 +100,7 @@ def fit(
         Whether `x` is a series in time order whose extremes may cluster. Intervals then allow for
         that, and return levels use the extremal index.
     seed
-        For a bootstrap rule.
+        For a bootstrap, in a rule or in an interval.
     nan_policy
         By default missing values are left out, and counted in `Fit.missing`.
 
@@ -109,15 +122,23 @@ def fit(
     checks.one_of(SIDES)("tail", tail)
     checks.one_of(_AVERAGING)("assume", assume)
     side = SIDES[tail]
+    if isinstance(estimator, Estimator):
+        x = traced_like(x, estimator)
     batch = read_batch(
         x, axis, nan_policy, n, side.as_upper, censored=censored, counts=counts, dependent=dependent
     )
 
     if k is None and estimator is None and threshold is None:
+        if interval is not None:
+            raise ValueError(
+                "interval= is for one estimator: give k=, threshold= or estimator= too. The "
+                "default fit's own intervals allow for the bias"
+            )
         outcome = _Outcome(*by_averaging(batch, assume), _AVERAGING[assume], assume == "heavy")
     else:
         estimator = _checked(hill if estimator is None else estimator, batch, assume)
-        outcome = _by_one_estimator(batch, estimator, k, threshold, side, seed)
+        method = single_estimator_method(estimator, interval, seed)
+        outcome = _by_one_estimator(batch, method, k, threshold, side, seed)
 
     may_hide_clusters = not (dependent or batch.rows.is_read_in_parts) and counts is None
     fitted = FittedTail(
@@ -138,6 +159,7 @@ def fit(
         missing=outcome.observations.missing,
         extremal_index=outcome.observations.extremal_index,
         _fitted=fitted,
+        params=_parameters(estimator, outcome.estimate),
         method=", ".join([outcome.method, *batch.design.qualifiers]),
         tail=tail,
     )
@@ -157,12 +179,13 @@ def _checked(estimator: Estimator, batch: Batch, assume: str) -> Estimator:
 
 def _by_one_estimator(
     batch: Batch,
-    estimator: Estimator,
+    method: Method,
     k: Numbers | None,
     threshold: Numbers | None,
     side: Side,
     seed: Seed,
 ) -> _Outcome:
+    estimator = method.estimator
     _, batch = matched(estimator, batch)
     if threshold is not None:
         if k is not None:
@@ -170,15 +193,28 @@ def _by_one_estimator(
         checks.finite("threshold", threshold)
         threshold = side.mirror(checks.real("threshold", threshold) * 1.0)
         where = "over the threshold given"
-        estimate, observations = over_threshold(batch, estimator, threshold)
+        estimate, observations = over_threshold(batch, method, threshold)
     elif k is None or isinstance(k, str):
         search = level_search(k or "amse", estimator, seed)
         where = f"at the level chosen by {search.method!r}"
-        estimate, observations = by_rule(batch, search)
+        estimate, observations = by_rule(batch, method, search)
     else:
         where = "at the level given"
-        estimate, observations = at_level(batch, estimator, checks.levels(k, batch.most_values))
+        estimate, observations = at_level(batch, method, checks.levels(k, batch.most_values))
+    if method.interval is not None:
+        where += f", with {method.interval.replace('_', '-')} intervals"
     return _Outcome(estimate, observations, f"{estimator} {where}", not has_excess_scale(estimator))
+
+
+def _parameters(estimator: Estimator | None, estimate: Estimate) -> dict[str, Result]:
+    """The estimator's numerical parameters, as given or as chosen, for each sample."""
+    given = {} if estimator is None else estimator.params
+    numbers = {name: a for name, a in given.items() if isinstance(a, np.ndarray | jax.Array)}
+    xp = namespace(estimate.gamma)
+    return {
+        name: xp.full_like(estimate.gamma, value)
+        for name, value in (numbers | (estimate.chosen or {})).items()
+    }
 
 
 def _require_an_estimate(fitted: FittedTail, batch: Batch) -> None:

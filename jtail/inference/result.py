@@ -1,5 +1,6 @@
 """A fitted tail, as the caller sees it."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -49,6 +50,8 @@ class Fit:
         The method, in words.
     tail
         `"upper"`, `"lower"` or `"absolute"`.
+    params
+        The estimator's numerical parameters. Those of an `adaptive` one are its choice.
     """
 
     gamma: Result
@@ -61,6 +64,7 @@ class Fit:
     _fitted: FittedTail
     method: str = static()
     tail: str = static()
+    params: dict[str, Result] = dataclasses.field(default_factory=dict)
 
     @property
     def alpha(self) -> Result:

@@ -139,6 +139,10 @@ class Model:
         """How many random numbers a whole sample takes."""
         return n
 
+    def _marginal(self) -> "Model":
+        """A model whose `isf` is that of one value of this one's samples."""
+        return self
+
     def _check_size(self, n: int) -> None:
         """Raise if it has no samples of this size."""
 
@@ -304,6 +308,26 @@ def require_size(model: Model, n: int) -> None:
 def values_drawn(model: Model, n: int, n_top: int) -> int:
     """How many values it draws to find the largest of n."""
     return model._draws_for(n) if model._sorts else n_top
+
+
+def marginal(model: Model) -> Model:
+    """A model whose `isf` is that of one value of this one's samples, or an error if none is."""
+    return model._marginal()
+
+
+def positive_share(model: Model) -> Real:
+    """P(X > 0), for a model with a second order."""
+    return model._positive_share
+
+
+def no_marginal(model: Model, reason: str) -> ValueError:
+    """The error for a model that has none."""
+    return ValueError(f"theory needs the law of one value, but {model} {reason}; use simulate")
+
+
+def has_quantile_function(model: Model) -> bool:
+    """Whether JAX can trace its quantile function."""
+    return model._traceable and type(model)._quantile is not Model._quantile
 
 
 def values_at(model: Model, c: Array) -> Array:

@@ -10,6 +10,7 @@ from jtail.models.base import (
     Disturbed,
     Model,
     Recorded,
+    no_marginal,
     parameter,
     recorded_chunk,
     require_model,
@@ -54,6 +55,9 @@ class Censored(Disturbed):
 
     def _check_size(self, n: int) -> None:
         self.model._check_size(n)
+
+    def _marginal(self) -> Model:
+        raise no_marginal(self, "is censored")
 
     def _draws_for(self, n: int) -> int:
         models = [model for model in (self.model, self.by) if isinstance(model, Model)]

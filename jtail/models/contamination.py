@@ -1,5 +1,6 @@
 """Samples that mix several laws."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,8 +13,17 @@ from jtail.backend import random
 from jtail.backend.loops import scan
 from jtail.backend.types import Data, DType, Numbers, Real
 from jtail.data import checks
-from jtail.data.tracing import library_of
-from jtail.models.base import Disturbed, Model, parameter, traceable, values_at
+from jtail.data.per_sample import SecondOrder
+from jtail.data.tracing import is_traced, library_of
+from jtail.models.base import (
+    Disturbed,
+    Model,
+    no_marginal,
+    parameter,
+    positive_share,
+    traceable,
+    values_at,
+)
 from jtail.models.custom import bisect
 
 
@@ -110,6 +120,51 @@ class Mixture(_Mixed):
         gammas = [component.gamma for component in self.components]
         return checks.number("gamma", library_of(gammas).array(gammas).max())
 
+    def _powers(self) -> list[tuple[Model, float]] | None:
+        """Each heavy part, with the D of its term D x^{−1/γ} in P(X > x); None if one has none."""
+        if is_traced(self):
+            return None
+        heavy = [(part, w) for part, w in zip(*self._parts(), strict=True) if part.gamma > 0]
+        if not heavy or any(part.scale is None for part, _ in heavy):
+            return None
+        return [(part, float(w * part.scale ** (1 / part.gamma))) for part, w in heavy]
+
+    @property
+    def scale(self) -> Real | None:
+        powers = self._powers()
+        return None if powers is None else self._leading(powers) ** self.gamma
+
+    def _leading(self, powers: list[tuple[Model, float]]) -> float:
+        return sum(factor for part, factor in powers if part.gamma == self.gamma)
+
+    @property
+    def second_order(self) -> SecondOrder | None:
+        """That of the slowest departure: a lighter part, or one of the heaviest parts' own."""
+        powers = self._powers()
+        if powers is None:
+            return None
+        # With z = x/C, P(X > x) = z^{−1/γ} (1 + (β₂/ρ) z^{ρ/γ} + …).
+        leading = self._leading(powers)
+        scale = leading**self.gamma
+        departures = []
+        for part, factor in powers:
+            if part.gamma < self.gamma:
+                rho = 1 - self.gamma / part.gamma
+                departures.append(SecondOrder(rho, rho * factor * scale ** (-1 / part.gamma)))
+            elif part.second_order is not None:
+                rho, beta = part.second_order
+                beta *= factor / leading * (scale / part.scale) ** (rho / self.gamma)
+                departures.append(SecondOrder(rho, beta))
+        if not departures:
+            return None
+        rho = max(departure.rho for departure in departures)
+        beta = sum(each.beta for each in departures if math.isclose(each.rho, rho))
+        return SecondOrder(float(rho), float(beta))
+
+    @property
+    def _positive_share(self) -> Real:  # type: ignore[override]
+        return sum(w * positive_share(part) for part, w in zip(*self._parts(), strict=True))
+
     def _parts(self) -> tuple[Sequence[Model], Array]:
         return self.components, self.weights / self.weights.sum()
 
@@ -176,6 +231,13 @@ class Contaminated(Disturbed, _Mixed):
     def _check_size(self, n: int) -> None:
         if self.count is not None and self.count >= n:
             raise ValueError(f"n = {n} must exceed the {self.count} outliers, which count in it")
+
+    def _marginal(self) -> Model:
+        if self.fraction is None or isinstance(self.outliers, _Constant):
+            raise no_marginal(self, "has a fixed number of outliers, or one value for them all")
+        if not self.fraction:
+            return self.model
+        return Mixture([self.model, self.outliers], np.array([1 - self.fraction, self.fraction]))
 
     def _counts(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
         if self.count is None:

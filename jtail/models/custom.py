@@ -14,7 +14,7 @@ from jtail.backend.types import AnyArray, DType, Real
 from jtail.data import checks
 from jtail.data.per_sample import SecondOrder
 from jtail.data.tracing import known
-from jtail.models.base import Model, parameter
+from jtail.models.base import Model, no_marginal, parameter
 from jtail.models.special import Tabulated
 from jtail.models.table import tabulate
 
@@ -167,6 +167,9 @@ class _FromSampler(_Custom):
 
     def _quantile(self, c: Array) -> Array:
         raise TypeError(f"{self} has only a sampler, and this needs a quantile function")
+
+    def _marginal(self) -> Model:
+        raise no_marginal(self, "has only a sampler")
 
 
 def _checked(values: AnyArray, n: int) -> Any:

@@ -15,7 +15,7 @@ from jtail.backend.types import DType, Real
 from jtail.data import checks
 from jtail.data.per_sample import SecondOrder
 from jtail.data.tracing import require_concrete
-from jtail.models.base import Model, parameter, traceable, values_at
+from jtail.models.base import Model, no_marginal, parameter, traceable, values_at
 from jtail.models.closed_form import Frechet
 from jtail.models.special import StudentT
 
@@ -36,6 +36,11 @@ class Process(Model):
 
     def _quantile(self, c: Array) -> Array:
         raise ValueError(f"{self} has no known quantiles; take them from a long sample")
+
+    def _marginal(self) -> Model:
+        if type(self)._quantile is Process._quantile:
+            raise no_marginal(self, "has no known quantiles")
+        return self
 
 
 def _recursion(step: Callable[[Array, Array], Array], start: Array, noise: Array) -> Array:

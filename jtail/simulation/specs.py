@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+import jtail
 from jtail import estimators, models
 from jtail.backend.types import Json, Tree
 from jtail.contract.declaration import BUILT_IN, Declaration, arguments_of, declaration_of
@@ -84,7 +85,7 @@ def decode(spec: Json) -> Tree:
         )
     arguments = {name: decode(value) for name, value in spec["arguments"].items()}
     if "estimator" in spec:
-        unbound = Estimator(_declarations()[spec["estimator"]], {})
+        unbound = Estimator(_declaration(spec["estimator"]), {})
         return unbound.bind(**_defaults(unbound) | arguments)
     if "model" in spec:
         return {name: getattr(models, name) for name in models.__all__}[spec["model"]](**arguments)
@@ -92,7 +93,9 @@ def decode(spec: Json) -> Tree:
     return SecondOrder(**arguments) if fixed else SecondOrderRule(**arguments)
 
 
-def _declarations() -> dict[str, Declaration]:
+def _declaration(name: str) -> Declaration:
+    """A module declares its estimators when it is imported."""
+    getattr(jtail, name, None)
     for family in pkgutil.iter_modules(estimators.__path__):
-        importlib.import_module(f"{estimators.__name__}.{family.name}")  # It declares its own.
-    return BUILT_IN
+        importlib.import_module(f"{estimators.__name__}.{family.name}")
+    return BUILT_IN[name]

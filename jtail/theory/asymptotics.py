@@ -3,16 +3,18 @@
 import dataclasses
 import functools
 import operator
+import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jtail.backend.portable import namespace
 from jtail.backend.records import record, static
-from jtail.backend.types import Numbers, Real, Result, Whole
-from jtail.contract.properties import estimates_gamma, is_built_in
+from jtail.backend.types import Numbers, Real, Result
+from jtail.contract.properties import estimates_gamma, traced_like
 from jtail.data import checks
 from jtail.data.grid import compute_on_grid
 from jtail.data.tracing import known
@@ -20,17 +22,47 @@ from jtail.estimators.extrapolation import by_hill
 from jtail.estimators.power_means import hill
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator, require_estimator
+from jtail.models.base import Model, require_model
 from jtail.theory import audit, delta
-from jtail.theory.error import Error, least_level
+from jtail.theory.caveats import first_order_note, note_on_model
+from jtail.theory.curves import (
+    Curve,
+    FirstOrder,
+    curve_on_model,
+    errors_on_grid,
+    first_order_curve,
+    optimal_k_on_grid,
+)
+from jtail.theory.error import Error
 from jtail.theory.finite import expand_function
 from jtail.theory.law import LIMIT_LEVEL, limit_law
 
 _DEFAULT_LEVEL = 100_000
-_TRACED = "under a JAX transformation, the check that a formula of your own is smooth goes unseen"
+
+_SOME_SIZES = 1000.0, 100.0
+"""An n and a k at which to audit a formula that needs them."""
+
 _GUESSED_OFFSET = (
     "a shift adds a bias of order (k/n)^gamma, whose size depends on the body of the law. It is "
     "taken from Burr's law with this rho and beta; give offset= to set it"
 )
+
+
+class _Context(NamedTuple):
+    """What an `Asymptotics` needs to answer at other n and k, and to find its baseline."""
+
+    curve: Curve
+    n: Real | None = None
+    k: Real | None = None
+    model: Model | None = None
+
+    @property
+    def estimator(self) -> Estimator | None:
+        return getattr(self.curve, "estimator", None)
+
+    @property
+    def is_of_gamma(self) -> bool:
+        return self.estimator is None or estimates_gamma(self.estimator)
 
 
 @record
@@ -41,6 +73,10 @@ class Asymptotics:
     brings B = γ c/(t^γ − c), where c is the `offset`. For γ ≤ 0, A = β₂ t^ρ is tU″/U′ − γ + 1 of
     the quantile function U, and B = t^γ/(c + (t^γ − 1)/γ) is the excesses' scale over
     the threshold.
+
+    On a model, `amse`, `optimal_k` and the efficiencies come from the model's own tail. If n and k
+    were given too, `bias` is the estimator's bias there, `variance` is k times its variance, and
+    `limit` is its target.
 
     Attributes
     ----------
@@ -54,8 +90,8 @@ class Asymptotics:
     gamma, rho, beta, offset
         The tail at which all this holds.
     exact
-        Whether these are the limits themselves, at every point of the grid. If not, `note` says
-        why.
+        Whether these are the limits themselves, at every point of the grid. On a model, whether
+        the error can be trusted to about 5% from k = 100 on. If not, `note` says why.
     """
 
     variance: Result
@@ -68,54 +104,78 @@ class Asymptotics:
     note: str = static(default="")
     origin_bias: Real = 0.0
     offset: Real = 0.0
-    _varying: tuple[Estimator, Result, Result] | None = dataclasses.field(default=None, repr=False)
-    """The estimator, n and k, if its expansion changes with k, as a quantile's does."""
+    _context: "_Context" = dataclasses.field(
+        default_factory=lambda: _Context(FirstOrder()), repr=False
+    )
 
-    def _error(self, beta: Numbers | None = None) -> Error:
+    def _error(self, beta: Numbers | None = None) -> Error | None:
+        """The first-order error; None on a model."""
+        if self._context.model is None:
+            return self._first_order_error(beta)
+        if beta is not None:
+            raise ValueError("a model has its own beta; leave beta= out")
+        return None
+
+    def _first_order_error(self, beta: Numbers | None = None) -> Error:
         if self.rho is None:
-            raise ValueError("this needs the bias: give rho= to asymptotics")
+            raise ValueError("this needs the bias: give rho= or model= to asymptotics")
         if beta is not None:
             checks.finite("beta", beta)
         tail = self.gamma, self.rho, self.beta if beta is None else checks.real("beta", beta)
         return Error(self.variance, self.bias, *tail, self.origin_bias, self.offset)
 
     def amse(self, n: Numbers | None, k: Numbers | None, beta: Numbers | None = None) -> Result:
-        """σ²/k plus the squared bias. A `beta` replaces the β₂ given to `asymptotics`."""
-        if self._varying is None:
-            return compute_on_grid(Error.amse, self._error(beta), *sizes(n, k))
-        return compute_on_grid(_varying_amse, self._varying[0], self._error(beta), *sizes(n, k))
+        """The variance plus the squared bias. A `beta` replaces the β₂ given to `asymptotics`."""
+        return errors_on_grid(self._context.curve, self._error(beta), *sizes(n, k)).mse
 
     def optimal_k(self, n: Numbers, beta: Numbers | None = None) -> Result:
         """The level of least AMSE, as a whole float within 1 … n − 1."""
         checks.between(2, ends="[)")("n", n)
         error = self._error(beta)
         n = checks.real("n", n) * 1.0
-        checks.negative("rho", self.rho)
-        if self._varying is None:
-            return compute_on_grid(Error.optimal_k, error, n)
-        return compute_on_grid(_varying_optimum, self._varying[0], error, n)[0]
+        if error is not None:
+            checks.negative("rho", self.rho)
+        k = optimal_k_on_grid(self._context.curve, error, n)
+        if error is not None and (_has_no_bias(self) & (known(k == n - 1).any())):
+            warnings.warn(
+                "the bias is 0 to first order, so at this order no level is optimal, and k = n - 1 "
+                "may be far from the best. Give asymptotics model= for the bias to every order",
+                stacklevel=2,
+            )
+        return k
 
     def _baseline(self, baseline: "Asymptotics | None") -> "Asymptotics":
         if baseline is not None:
             return baseline
-        if self._varying is None:
-            return asymptotics(hill, self.gamma, self.rho, beta=self.beta)
-        estimator, n, k = self._varying
-        return asymptotics(by_hill(estimator), self.gamma, self.rho, beta=self.beta, n=n, k=k)
+        context = self._context
+        hills = (
+            hill if context.estimator is None or context.is_of_gamma else by_hill(context.estimator)
+        )
+        if context.model is not None:
+            return asymptotics(hills, model=context.model, n=context.n, k=context.k)
+        return asymptotics(hills, self.gamma, self.rho, beta=self.beta, n=context.n, k=context.k)
 
     def areff(self, baseline: "Asymptotics | None" = None) -> Result:
         """The baseline's root AMSE over this one's, each at its optimal level.
 
         The baseline is Hill's estimator of the same thing by default. With b = 0 the result is
-        inf. A scale, quantile or probability is compared at the n that was given.
+        inf. On a model, or for a scale, quantile or probability, it is taken at the given n.
         """
-        error = self._error()
+        self._error()
         base = self._baseline(baseline)
-        if (self._varying is None) != (base._varying is None):
+        if self._context.is_of_gamma != base._context.is_of_gamma:
             raise ValueError("the baseline must estimate the same thing, but only one is of gamma")
-        if self._varying is None or base._varying is None:
-            return compute_on_grid(Error.areff, error, base._error())
-        n = self._varying[1]
+        if (
+            self._context.is_of_gamma
+            and self._context.model is None
+            and base._context.model is None
+        ):
+            return compute_on_grid(
+                Error.areff, self._first_order_error(), base._first_order_error()
+            )
+        n = self._context.n
+        if n is None:
+            raise ValueError("on a model the efficiency depends on n: give n= to asymptotics")
         return (base.amse(n, base.optimal_k(n)) / self.amse(n, self.optimal_k(n))) ** 0.5
 
     def efficiency(
@@ -134,15 +194,11 @@ class Asymptotics:
         return (base.amse(n, k) / self.amse(n, k)) ** 0.5
 
 
-def _varying_amse(estimator: Estimator, error: Error, n: Array, k: Array) -> Array:
-    law = limit_law(error.gamma, error.rho, error.beta, n / k, k, heavy=False)
-    _, variance, bias = audit.examine(estimator, law)[0]
-    origin_bias = delta.origin_bias(estimator, law)
-    return error._replace(variance=variance, bias=bias, origin_bias=origin_bias).amse(n, k)
-
-
-def _varying_optimum(estimator: Estimator, error: Error, n: Array) -> tuple[Array, Array]:
-    return least_level(functools.partial(_varying_amse, estimator, error, n), n)
+def _has_no_bias(a: Asymptotics) -> bool:
+    """Whether, as far as can be seen now, b = 0 somewhere on the grid."""
+    xp = namespace(a.bias, a.origin_bias)
+    bias = known(xp.hypot(a.bias, a.origin_bias))
+    return bool((bias < np.finfo(bias.dtype).eps ** 0.5).any())
 
 
 def sizes(n: Numbers | None, k: Numbers | None) -> tuple[Any, Any]:
@@ -179,18 +235,20 @@ def _tail(
 
 def asymptotics(
     estimator: Any,
-    gamma: Numbers,
+    gamma: Numbers | None = None,
     rho: Numbers | None = None,
     *,
+    model: Model | None = None,
     beta: Numbers = 1.0,
     n: Numbers | None = None,
     k: Numbers | None = None,
     offset: Numbers | None = None,
 ) -> Asymptotics:
-    """An estimator's asymptotic variance and bias, by autodiff of its own formula.
+    """An estimator's variance and bias, by autodiff of its own formula.
 
-    γ, ρ and the estimator's parameters broadcast together. It works under `jit`, `vmap` and
-    `grad`.
+    Give γ and ρ for the expansion to first order, or a model for its own tail, with the bias to
+    every order. The numbers and the estimator's parameters broadcast together. It works under
+    `jit`, `vmap` and `grad`.
 
     Parameters
     ----------
@@ -201,11 +259,13 @@ def asymptotics(
         The extreme value index.
     rho
         The second-order shape, ρ ≤ 0. Without it there is a variance and no bias.
+    model
+        In place of `gamma`, `rho`, `beta` and `offset`: a law from `jtail.models`.
     beta
         The true β₂. It enters the AMSE, and the bias under fixed second-order values.
     n, k
-        Needed for a scale, a quantile or a probability, whose variance depends on k/n. The
-        tail's scale is then 1. For a plain function, k is 100,000 by default.
+        Without a model, they are needed for a scale, a quantile or a probability, whose variance
+        depends on k/n. The tail's scale is then 1. For a plain function, k is 100,000 by default.
     offset
         Where the origin lies. For γ > 0 it is the quantile that `port` subtracts, over the tail's
         scale C. For γ ≤ 0 it is where a generalized Pareto law starts, over its scale; by
@@ -216,59 +276,115 @@ def asymptotics(
     >>> a = jtail.asymptotics(jtail.mean_of_order_p.bind(p=[0, 1, 2]), gamma=0.25, rho=-1.0)
     >>> a.variance.round(4), a.bias.round(4)
     (array([0.0625, 0.0703,    inf]), array([0.5   , 0.4286, 0.3333]))
+    >>> a = jtail.asymptotics(jtail.hill, model=models.Burr(1.0, -0.5))
+    >>> (a.amse(1000, [50, 100, 200]) ** 0.5).round(2)
+    array([0.24, 0.3 , 0.47])
     """
-    plain = callable(estimator) and not isinstance(estimator, Estimator)
-    gamma, shape, heavy = _tail([] if plain else [estimator], gamma, rho, n, k)
+    if model is not None:
+        require_no_tail(gamma, rho, beta, offset)
+        return _on_model(require_estimator(estimator), require_model(model), n, k)
+    if gamma is None:
+        raise TypeError("asymptotics needs gamma, or else model=")
+    if isinstance(gamma, Model):
+        raise TypeError(f"give a model by its keyword, as in model={gamma}")
+    return _first_order(estimator, gamma, rho, beta, n, k, offset)[0]
+
+
+def require_no_tail(gamma: Any, rho: Any, beta: Any, offset: Any = None) -> None:
+    """Raise if a tail is described beside a model."""
+    is_usual_beta = isinstance(beta, int | float) and beta == 1
+    if gamma is not None or rho is not None or offset is not None or not is_usual_beta:
+        raise TypeError("a model has its own gamma, rho, beta and origin; give them or model=")
+
+
+def _first_order(
+    estimator: Any,
+    gamma: Any,
+    rho: Numbers | None,
+    beta: Any,
+    n: Numbers | None,
+    k: Numbers | None,
+    offset: Numbers | None = None,
+) -> tuple[Asymptotics, Any]:
+    """The expansion, and the `Caveat` at each point."""
+    is_plain = callable(estimator) and not isinstance(estimator, Estimator)
+    gamma, shape, heavy = _tail([] if is_plain else [estimator], gamma, rho, n, k)
     checks.finite("beta", beta)
     beta = checks.real("beta", beta) * 1.0
-    varying = None
     if offset is not None:
         checks.finite("offset", offset)
-    if plain:
-        level = _DEFAULT_LEVEL if k is None else checks.count("k", k, 1000)
+
+    if is_plain:
+        level = _DEFAULT_LEVEL if k is None else checks.count("k", k, 1000, most=10**8)
         expansion = compute_on_grid(_of_function, gamma, shape, f=estimator, k=level)
         note = f"approximate: the values at k = {level:,}, and not their limits"
-        origin_bias = 0.0
-        usual = 0.0
+        context = _Context(FirstOrder())
+        caveats = origin_bias = usual = 0.0
     else:
-        varying = None if estimates_gamma(estimator) else (estimator, *sizes(n, k))
-        period = np.float64(1) if varying is None else varying[1] / varying[2]
+        context = _Context(first_order_curve(estimator))
+        period = np.float64(1)
+        if not estimates_gamma(estimator):
+            size, level = sizes(n, k)
+            context = context._replace(n=size, k=level)
+            period = size / level
+        gamma = traced_like(gamma, estimator)
         tail = gamma, shape, beta, period, checks.real("k", LIMIT_LEVEL if k is None else k) * 1.0
         expansion, caveats, origin_bias, usual = compute_on_grid(
             _of_estimator, estimator, *tail, heavy=heavy, differentiable=_of_estimator_safely
         )
-        note = _note(estimator, caveats)
+        note = first_order_note(estimator, caveats)
         if not note and rho is not None and offset is None and requirements(estimator).shifts:
             note = _GUESSED_OFFSET
-    bias = expansion.bias
-    if rho is None:
-        bias = bias * np.nan
-        origin_bias = origin_bias * np.nan
-    return Asymptotics(
+
+    result = Asymptotics(
         variance=expansion.variance,
-        bias=bias,
+        bias=expansion.bias if rho is not None else expansion.bias * np.nan,
         limit=expansion.limit,
         gamma=gamma[()],
         rho=None if rho is None else shape[()],
         beta=beta[()],
         exact=not note,
         note=note,
-        origin_bias=origin_bias,
+        origin_bias=origin_bias if rho is not None else origin_bias * np.nan,
         offset=usual if offset is None else (checks.real("offset", offset) * 1.0)[()],
-        _varying=varying,
+        _context=context,
     )
+    return result, caveats
 
 
-def _note(estimator: Estimator, caveats: Whole) -> str:
-    seen = known(caveats)
-    if requirements(estimator).median:
-        return audit.REASONS[audit.Caveat.MEDIAN]
-    if not seen.size:
-        return "" if is_built_in(estimator) else _TRACED
-    return ". ".join(
-        ("" if (seen == caveat).all() else "at some points of the grid, ") + reason
-        for caveat, reason in audit.REASONS.items()
-        if (seen == caveat).any()
+def _on_model(
+    estimator: Estimator, model: Model, n: Numbers | None, k: Numbers | None
+) -> Asymptotics:
+    curve = curve_on_model(estimator, model)
+    if k is not None:
+        size, level = sizes(n, k)
+    else:
+        size = None if n is None else sizes(n, 1)[0]
+        level = None
+
+    # The limit law gives the first-order factors, and audits the formula.
+    rho, beta = model.second_order or (-1.0, 1.0)
+    at = (None, None) if estimates_gamma(estimator) else _SOME_SIZES
+    limit, caveats = _first_order(estimator, model.gamma, rho, beta, *at)
+    note = note_on_model(estimator, model, caveats, limit.variance, level)
+    result = dataclasses.replace(
+        limit,
+        rho=None if model.second_order is None else limit.rho,
+        exact=not note,
+        note=note,
+        _context=_Context(curve, size, level, model),
+    )
+    if level is not None:
+        bias, variance = errors_on_grid(curve, None, size, level)
+        target = curve.target + namespace(bias).zeros_like(bias)
+        return dataclasses.replace(
+            result, variance=level * variance, bias=bias, limit=target, origin_bias=0.0
+        )
+    if not estimates_gamma(estimator):  # Its variance has no meaning apart from n and k.
+        unknown = limit.variance * np.nan
+        return dataclasses.replace(result, variance=unknown, bias=unknown, limit=unknown)
+    return (
+        result if result.rho is not None else dataclasses.replace(result, bias=limit.bias * np.nan)
     )
 
 

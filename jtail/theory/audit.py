@@ -89,7 +89,7 @@ def _by_differences(estimator: Estimator, law: LimitLaw) -> _SecondOpinion:
     slopes = jnp.where(is_resolved, differences, 0) / steps
 
     # The last direction is that of A, and the others those of an added observation.
-    variance = moved.covariance(slopes[:1, :-1])[0, 0]
+    variance = (moved.covariance(slopes[:1, :-1]) + moved.covariance_of_spacings())[0, 0]
     first, second = (moved.widths * (slopes[:, :-1] / bound[:-1]) ** 2).sum(1)
     return _SecondOpinion(
         Expansion(limit=middle[-1], variance=variance, bias=slopes[0, -1]),

@@ -11,7 +11,7 @@ from jax import Array
 
 from jtail.backend import jaxprs
 from jtail.backend.loops import vary_like
-from jtail.backend.types import DType
+from jtail.backend.types import DType, Real
 from jtail.contract.properties import estimates_gamma, is_built_in
 from jtail.contract.tail import Formula, as_formula
 from jtail.evaluation.dry_run import requirements
@@ -60,16 +60,35 @@ class Influences:
     def _ends(self) -> Array:
         outlines = [LimitSource(self._law, t).outline(formula) for formula, t in self._formulas]
         self._graded = any(outline.graded for outline in outlines)
+        self._random_spacings = any(outline.random_spacings for outline in outlines)
         return jnp.stack([end for outline in outlines for end in outline.ends])
 
-    def values(self, added: Array, a: Array, mass: Array) -> Array:
+    def values(
+        self, added: Array, a: Array, mass: Array, exponential: Array | None = None
+    ) -> Array:
         def each(a: Array, mass: Array) -> Array:
             law = self._law if self._law.a is None else self._law.but(a=a)
-            return jnp.hstack(
-                [LimitSource(law, t, added, mass).evaluate(f) for f, t in self._formulas]
+            sources = (
+                (LimitSource(law, t, added, mass, None, exponential), f) for f, t in self._formulas
             )
+            return jnp.hstack([source.evaluate(formula) for source, formula in sources])
 
         return self._in_the_limit(each)(a, mass)
+
+    def covariance_of_spacings(self) -> Real:
+        """What terms that are nonlinear in the spacings add to the covariance."""
+        if not self._random_spacings:
+            return 0.0
+        zero = self._law.zero
+
+        def given(exponential: Array) -> Array:
+            def influence(added: Array) -> Array:
+                return slope(lambda mass: self.values(added, zero, mass, exponential), zero)
+
+            return self.covariance(jax.vmap(influence, out_axes=1)(self.nodes))
+
+        nodes, weights = self._law.rule.exponential(self._dtype)
+        return (jax.vmap(given, out_axes=-1)(nodes) * weights).sum(-1)
 
     def covariance(self, influences: Array) -> Array:
         """From each estimator's influence function at the nodes."""
@@ -90,7 +109,8 @@ def jointly(estimators: Sequence[Formula], positions: Array, law: LimitLaw) -> E
         return jax.jvp(functools.partial(moved.values, added), (law.zero, law.zero), (da, 1 - da))
 
     limits, derivatives = jax.vmap(derivative, out_axes=1)(*moved.directions)
-    return Expansion(limits[:, -1], moved.covariance(derivatives[:, :-1]), derivatives[:, -1])
+    covariance = moved.covariance(derivatives[:, :-1]) + moved.covariance_of_spacings()
+    return Expansion(limits[:, -1], covariance, derivatives[:, -1])
 
 
 def alone(estimator: Estimator, law: LimitLaw) -> Expansion:

@@ -11,9 +11,6 @@ from jtail.backend.elementary import box_cox
 from jtail.backend.loops import repeat
 from jtail.estimators.second_order import optimal_level
 
-_POINTS = 33
-_ROUNDS = 6
-
 
 def is_unbiased(bias: Array) -> Array:
     """Whether b is zero but for rounding."""
@@ -29,22 +26,24 @@ class _Narrowing(NamedTuple):
     error: Array
 
 
-def least_level(error: Callable[[Array], Array], n: Array) -> tuple[Array, Array]:
+def least_level(
+    error: Callable[[Array], Array], n: Array, points: int = 33, rounds: int = 6
+) -> tuple[Array, Array]:
     """The whole k in 1 … n − 1 at which a function is least, and its value, on ever finer grids."""
 
     def narrow(search: _Narrowing) -> _Narrowing:
-        powers = jnp.linspace(0, 1, _POINTS, dtype=n.dtype)
+        powers = jnp.linspace(0, 1, points, dtype=n.dtype)
         k = jnp.round(search.low * (search.high / search.low) ** powers)
         errors = jax.vmap(error)(k)
         best = jnp.argmin(jnp.where(jnp.isnan(errors), jnp.inf, errors))
         return _Narrowing(
             low=jnp.minimum(k[jnp.maximum(best - 1, 0)], k[best] - 1).clip(1),
-            high=jnp.maximum(k[jnp.minimum(best + 1, _POINTS - 1)], k[best] + 1).clip(max=n - 1),
+            high=jnp.maximum(k[jnp.minimum(best + 1, points - 1)], k[best] + 1).clip(max=n - 1),
             k=k[best],
             error=errors[best],
         )
 
-    search = repeat(narrow, _Narrowing(low=jnp.ones_like(n), high=n - 1, k=n, error=n), _ROUNDS)
+    search = repeat(narrow, _Narrowing(low=jnp.ones_like(n), high=n - 1, k=n, error=n), rounds)
     return jnp.where(jnp.isfinite(search.error), search.k, jnp.nan), search.error
 
 
@@ -72,10 +71,13 @@ class Error(NamedTuple):
         top = jnp.where(heavy, self.gamma * self.offset, power)
         return jnp.where(threshold > 0, top / jnp.where(threshold > 0, threshold, 1), jnp.inf)
 
-    def amse(self, n: Array, k: Array) -> Array:
+    def bias_at(self, n: Array, k: Array) -> Array:
         b = jnp.where(self.origin_bias == 0, 0, self._b(n / k))
-        bias = self.bias * self._a_at_one * (n / k) ** self.rho + self.origin_bias * b
-        return jnp.where(jnp.isinf(self.variance), jnp.inf, self.variance / k + bias**2)
+        return self.bias * self._a_at_one * (n / k) ** self.rho + self.origin_bias * b
+
+    def amse(self, n: Array, k: Array) -> Array:
+        mse = self.variance / k + self.bias_at(n, k) ** 2
+        return jnp.where(jnp.isinf(self.variance), jnp.inf, mse)
 
     def optimal_k(self, n: Array) -> Array:
         # With one bias the optimum has a closed form (Hall 1982). With two it is searched for.

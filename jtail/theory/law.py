@@ -2,20 +2,28 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.backend.elementary import box_cox
+from jtail.backend.elementary import box_cox, largest_exponent
 from jtail.backend.loops import vary_like
 from jtail.backend.records import record, static
 from jtail.backend.types import DType, Real
+from jtail.contract.statistics import Point
 from jtail.data.per_sample import SecondOrder
 from jtail.theory.quadrature import USUAL, Rule
 
 LIMIT_LEVEL = 2.0**60
 """A k so large that k + 1 and ⌊k/4⌋ round to their limits."""
+_VAST_PERIOD = 2.0**60
+
+
+def limit_level(dtype: DType) -> float:
+    """A k so large that, besides, every node of a quadrature has a rank far above 1."""
+    return 2.0**200 if dtype == jnp.float64 else LIMIT_LEVEL
 
 
 def unbounded(dtype: DType) -> float:
@@ -31,7 +39,7 @@ class LimitLaw:
     rho: Array
     beta: Array
     period: Array
-    """n/k. The threshold at t = 0 is period^γ."""
+    """n/k. The threshold at t = 0 is period^γ. A period of 1 stands for the limit k/n → 0."""
     k: Array
     """The level, if a finite one is known. Only a declared `limit=` sees it."""
     a: Any
@@ -46,12 +54,23 @@ class LimitLaw:
     differenced: bool = static(default=False)
     """Whether A and an added mass take small finite values."""
 
+    true_drift: bool = static(default=False)
+    """Whether a correction with a wrong ρ takes its own size, and is no multiple of A."""
+
+    is_singular: ClassVar[bool] = False
+    """Whether the quantile function may be singular just below a threshold."""
+
     def but(self, **fields: object) -> "LimitLaw":
         return dataclasses.replace(self, **fields)  # type: ignore[arg-type]
 
     @property
     def zero(self) -> Array:
         return vary_like(jnp.zeros((), self.gamma.dtype), self.rho)
+
+    @property
+    def size_over_level(self) -> Array:
+        """The n/k that a formula is told."""
+        return jnp.where(self.period == 1, _VAST_PERIOD, self.period)
 
     def _light(self, of_power: Callable[[Array], Array]) -> Array:
         """For γ ≤ 0: what is linear in X over X(0), from its value when X's slope is e^{gt}."""
@@ -94,6 +113,31 @@ class LimitLaw:
     def quantile(self, t: Array) -> Array:
         """X at position t."""
         return self.period**self.gamma * jnp.exp(self.rise(jnp.zeros_like(t), t))
+
+    @jax.jit
+    def point(
+        self, start: Array, r: Array, lift: Array | None = None, drop: Array | None = None
+    ) -> Point:
+        """The point r above a threshold at `start`.
+
+        An observation added further up moves its value by `lift`·e^r, and the threshold by `drop`.
+        """
+        moved = 0 if lift is None else lift * jnp.exp(r)
+        upper = self.rise(start, r + moved)
+        lower = 0.0 if drop is None else self.rise(start, drop)
+        unit = self.quantile(start)
+        k = jnp.asarray(limit_level(r.dtype), r.dtype)
+        far = jnp.minimum(upper, 0.45 * largest_exponent(r.dtype))  # so that a weight can undo it
+        spacing = self.local_index(start + r + moved) * (1 + moved)
+        return Point(
+            i=k * jnp.exp(-r),
+            k=k,
+            log_excess=upper - lower,
+            excess=unit * (jnp.expm1(upper) - jnp.expm1(lower)),
+            scaled_log_spacing=spacing,
+            scaled_spacing=spacing * unit * jnp.exp(far),
+            log_rank=r,
+        )
 
     def isf(self, s: Array) -> Array:
         return self.quantile(-jnp.log(s * self.period))

@@ -7,21 +7,22 @@ autodiff carries that through the formula. The bias is the derivative in A = A(n
 """
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
 
 from jtail.backend import jaxprs
 from jtail.backend.loops import vary_like
-from jtail.backend.types import Real
+from jtail.backend.types import Real, Tree
 from jtail.contract.requirements import Requirements
 from jtail.contract.statistics import Arrays, Running, Statistic
 from jtail.contract.tail import SecondOrderGiven, Tail
 from jtail.data.per_sample import SecondOrder
-from jtail.theory.law import LIMIT_LEVEL, LimitLaw, unbounded
-from jtail.theory.means import Means, point, slope
+from jtail.theory.law import LimitLaw, limit_level, unbounded
+from jtail.theory.means import Means, slope
 
 
 class NoLimit(ValueError):
@@ -47,6 +48,10 @@ class Outline:
     """The positions where it may break."""
     graded: bool = False
     """Whether it may be singular there."""
+
+    random_spacings: bool = False
+    """Whether a term may be nonlinear in a spacing."""
+
     shares: list[Array] = dataclasses.field(default_factory=list)
     """The q of each shift of the origin."""
     trace: object = dataclasses.field(default_factory=jaxprs.current_trace)
@@ -62,8 +67,10 @@ class LimitSource:
     added: Array | None = None
     """The position of the added observation, if there is one."""
     mass: Array | float = 0.0
-    k: Array | float = LIMIT_LEVEL
-    """The level at position 0."""
+    k: Array | None = None
+    """The level at position 0, if it is not the limit's."""
+    exponential: Array | None = None
+    """If given, no observation is added. The spacing at `added` takes this multiple of its mean."""
     noting: Outline | None = None
 
     def evaluate(self, formula: Partial) -> Array:
@@ -93,19 +100,27 @@ class LimitSource:
     def _moved(self, r: Real) -> "LimitSource":
         return dataclasses.replace(self, position=self.position + r)
 
+    def _share(self, t: Array) -> Array:
+        """The added observation's share of the values above position t."""
+        return 0 * t if self.added is None else jnp.where(self.added > t, self.mass * jnp.exp(t), 0)
+
+    @property
+    def _top_level(self) -> Array | float:
+        return limit_level(self.position.dtype) if self.k is None else self.k
+
     def _push(self, r: Real) -> Array:
         """How far the added observation moves the value that has position + r."""
         t = self.position + r
         # One more value above rank i moves it by 1/i in position, which is e^t/k.
-        return 0 * t if self.added is None else jnp.where(self.added > t, self.mass * jnp.exp(t), 0)
+        return 0 * t if self.exponential is not None else self._share(t)
 
     def level(self) -> Array:
-        return self.k * jnp.exp(-self.position)
+        return self._top_level * jnp.exp(-self.position)
 
     exceeding = level
 
     def size(self) -> Array:
-        return self.k * self.law.period
+        return self._top_level * self.law.size_over_level
 
     positives = size
 
@@ -116,7 +131,7 @@ class LimitSource:
         r = jnp.log(self.level() / i)
         if outline := self._outline:
             outline.ends.append(self.position + r)
-        return point(self.law, self.position, r + self._push(r), drop=self._push(0)).excess
+        return self.law.point(self.position, r + self._push(r), drop=self._push(0)).excess
 
     def excesses(self) -> Array:
         raise NoLimit("the formula reads tail.excesses(), so theory needs its limit= declared")
@@ -135,16 +150,21 @@ class LimitSource:
         if outline := self._outline:
             outline.ends.extend(self.position + means.cuts())
             outline.graded |= not isinstance(statistic, Running)
+            outline.random_spacings |= statistic.random_spacings
         if self.law.a is None:
             values = means.values()
             changes = [self.law.zero] * len(values)
         else:
-            values, biases = means.with_bias()
+            values, biases = means.with_bias(self.law)
             changes = [self.law.a * bias for bias in biases]
-        if self.added is not None:
+        if self.added is not None and (self.exponential is None or statistic.random_spacings):
             height = jnp.where(self.added > self.position, self.added - self.position, 1)
-            influences = means.influence(values, height)
-            changes = [c + self._push(0) * i for c, i in zip(changes, influences, strict=True)]
+            if self.exponential is None:
+                influences = means.influence(values, height)
+            else:
+                influences = means.spacing_residuals(height, self.exponential)
+            share = self._share(self.position)
+            changes = [c + share * i for c, i in zip(changes, influences, strict=True)]
         if not self.law.differenced:
             changes = list(map(_infinitesimal, changes))
         return statistic.finish(tuple(map(jnp.add, values, changes)))
@@ -156,7 +176,7 @@ class LimitSource:
         return moved.evaluate(formula)
 
     def average(self, formula: Partial, u: Array | None, statistic: str) -> Array:
-        plain = LimitSource(self.law, self.position, k=self.k)
+        plain = LimitSource(self.law, self.position, k=self.k, exponential=self.exponential)
         inner = self.outline(formula)
         share = jnp.zeros_like(self.position) if u is None else u
         # A mean over the levels from uk to k is an integral against e^{−r} over r from 0 to −ln u.
@@ -165,6 +185,7 @@ class LimitSource:
             outline.ends += inner.ends[1:] + [end + length for end in inner.ends if u is not None]
             outline.shares += inner.shares
             outline.graded |= inner.graded
+            outline.random_spacings |= inner.random_spacings
         length = jnp.where(share > 0, length, jnp.inf)
         pieces = self.law.rule.pieces
         extent = jnp.minimum(length, -jnp.log(jnp.finfo(share.dtype).eps))
@@ -189,16 +210,26 @@ class LimitSource:
         return dataclasses.replace(self, law=law).evaluate(formula)
 
     def pilot(self, formula: Partial, k: Array) -> Array:
-        return LimitSource(self.law.but(a=None), jnp.zeros_like(self.position)).evaluate(formula)
+        # A pilot over most of the sample sees values far below the threshold.
+        log_period = jnp.log(self.law.size_over_level)
+        position = jnp.clip(jnp.log(self._top_level / k), -log_period, 0)
+        position = jnp.where(self.law.gamma > 0, lax.stop_gradient(jnp.nan_to_num(position)), 0)
+        return LimitSource(self.law.but(a=None), position, k=self.k).evaluate(formula)
+
+    def for_each_sample(self, function: Callable[..., Tree], *values: Array) -> Tree:
+        return function(*values)
 
     def second_order(self, given: SecondOrderGiven) -> SecondOrder:
         return given if isinstance(given, SecondOrder) else self.law.second_order
 
     def drift(self, second_order: SecondOrder) -> Array:
-        # With a wrong ρ, the correction is either negligible beside A or swamps it.
         law = self.law
-        (rho, beta) = second_order
-        right = jnp.where(beta == law.beta, 1, beta / jnp.where(beta == law.beta, 1, law.beta))
+        rho, beta = second_order
+        is_right = jnp.isclose(rho, law.rho, rtol=1e-6, atol=0)
+        share = jnp.where(beta == law.beta, 1, beta / jnp.where(beta == law.beta, 1, law.beta))
+        if law.true_drift:
+            own = jnp.where(law.period == 1, 0, beta * (law.period * jnp.exp(self.position)) ** rho)
+            return jnp.where(is_right, share * law.relative_a * jnp.exp(rho * self.position), own)
+        # In the limit, a correction with a wrong ρ is negligible beside A, or it swamps A.
         wrong = jnp.where(rho < law.rho, 0, jnp.sign(beta * law.beta) * unbounded(law.gamma.dtype))
-        share = jnp.where(jnp.isclose(rho, law.rho, rtol=1e-6, atol=0), right, wrong)
-        return share * law.relative_a * jnp.exp(law.rho * self.position)
+        return jnp.where(is_right, share, wrong) * law.relative_a * jnp.exp(law.rho * self.position)

@@ -1,12 +1,14 @@
-"""A statistic's means under the limit law, and how they respond to A and to one more observation.
+"""A statistic's means under a law, and how they respond to A and to one more observation.
 
 Each integral is cut wherever a term has a step or a kink. The cuts move with what is
 differentiated, so a step has its true derivative.
 """
 
+import copy
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +16,13 @@ import numpy as np
 from jax import Array, lax
 
 from jtail.backend import jaxprs
-from jtail.backend.elementary import largest_exponent
 from jtail.backend.loops import scan
-from jtail.backend.types import Tree
+from jtail.backend.running import add
+from jtail.backend.types import Real, Tree
 from jtail.contract.statistics import Arrays, Point, Running, Statistic
-from jtail.theory.law import LIMIT_LEVEL, LimitLaw
+from jtail.theory.law import LimitLaw
+from jtail.theory.quadrature import Rule
 
-_SEARCHED = np.geomspace(1e-7, 36, 256)
 _CUTS_FOR_A_SWITCH = 2
 _IDLE_CUT = 0.75
 
@@ -28,30 +30,22 @@ Points = Callable[[Array], Point]
 """The point at each distance r above the threshold."""
 
 
+class TailLaw(Protocol):
+    """The limit law, or a model's own."""
+
+    is_singular: ClassVar[bool]
+
+    @property
+    def rule(self) -> Rule: ...
+
+    def point(
+        self, start: Array, r: Array, lift: Array | None = None, drop: Array | None = None
+    ) -> Point: ...
+
+
 def slope(function: Callable[[Array], Tree], at: Array) -> Tree:
     """The derivative of a function of one number."""
     return jax.jvp(function, (at,), (jnp.ones_like(at),))[1]
-
-
-@jax.jit
-def point(
-    law: LimitLaw, start: Array, r: Array, lift: Array | None = None, drop: Array | None = None
-) -> Point:
-    """The point r above a threshold at `start`.
-
-    An observation added further up moves its value `lift`·e^r further, and the threshold by `drop`.
-    """
-    moved = 0 if lift is None else lift * jnp.exp(r)
-    upper = law.rise(start, r + moved)
-    lower = 0.0 if drop is None else law.rise(start, drop)
-    unit = law.quantile(start)
-    k = jnp.asarray(LIMIT_LEVEL, r.dtype)
-    far = jnp.minimum(upper, 0.45 * largest_exponent(r.dtype))  # so that a weight can undo it
-    excess = unit * (jnp.expm1(upper) - jnp.expm1(lower))
-    spacing = law.local_index(start + r + moved) * (1 + moved)
-    return Point(
-        k * jnp.exp(-r), k, upper - lower, excess, spacing, spacing * unit * jnp.exp(far), r
-    )
 
 
 class _Brackets(NamedTuple):
@@ -63,22 +57,63 @@ class _Brackets(NamedTuple):
 
 
 class Means:
-    """A statistic at one threshold, under a law with no second order."""
+    """A statistic at one threshold."""
 
-    def __init__(self, statistic: Statistic, law: LimitLaw, start: Array) -> None:
+    def __init__(self, statistic: Statistic, law: TailLaw, start: Array) -> None:
         self.statistic = statistic
         self.law = law
         self.start = start
         self._switches = jax.jit(jax.vmap(lambda at: jaxprs.switches(self._terms, at)))
         self._crossings = None if isinstance(statistic, Running) else self._search()
 
-    def _terms(self, at: Point) -> Arrays:
-        terms = self.statistic.terms(at)
+    def at(self, start: Array) -> "Means":
+        """The same at a threshold so near that the terms break in about the same places."""
+        moved = copy.copy(self)
+        moved.start = start
+        return moved
+
+    @property
+    def has_breaks(self) -> bool:
+        return self._crossings is not None
+
+    def _terms_given(self, at: Point, exponential: Real = 1.0) -> Arrays:
+        """A scaled spacing is its mean times a standard exponential variable."""
+        terms = self.statistic.terms(
+            at._replace(scaled_log_spacing=at.scaled_log_spacing * exponential)
+        )
         like = at.log_rank
         return tuple(jnp.broadcast_to(term, like.shape).astype(like.dtype) for term in terms)
 
+    def _over_spacings(self, at: Point, factor: Callable[[Array], Real]) -> Arrays:
+        """The mean of each term times a factor, over that variable."""
+        nodes, weights = self.law.rule.exponential(self.start.dtype)
+        terms = jax.vmap(partial(self._terms_given, at), out_axes=-1)(nodes)
+        return tuple((term * (weights * factor(nodes))).sum(-1) for term in terms)
+
+    def _terms(self, at: Point) -> Arrays:
+        if self.statistic.random_spacings:
+            return self._over_spacings(at, jnp.ones_like)
+        return self._terms_given(at)
+
+    def spacing_residuals(self, height: Array, exponential: Array) -> Arrays:
+        """What one spacing adds to the terms, beyond their regression on it.
+
+        The regression's part moves the values too, and `influence` holds it. The rest is noise
+        that is uncorrelated with every value.
+        """
+        at = self._plain(height)
+        means = self._terms(at)
+        slopes = self._over_spacings(at, lambda e: e - 1)
+        eps = float(jnp.finfo(self.start.dtype).eps)
+        residuals = []
+        for term, mean, rate in zip(self._terms_given(at, exponential), means, slopes, strict=True):
+            residual = term - mean - rate * (exponential - 1)
+            rounding = eps**0.6 * (jnp.abs(mean) + jnp.abs(rate) * (1 + exponential))
+            residuals.append(jnp.where(jnp.abs(residual) > rounding, residual, 0))
+        return tuple(residuals)
+
     def _plain(self, r: Array) -> Point:
-        return point(self.law, self.start, r)
+        return self.law.point(self.start, r)
 
     def _own_switches(self, points: Points, r: Array) -> Array:
         """The j-th switch of the terms at each distance in the j-th column of r."""
@@ -90,7 +125,7 @@ class Means:
         one = Point(*[self.start[None]] * len(Point._fields))
         if not (count := jax.eval_shape(self._switches, one).size):
             return None
-        grid = jnp.asarray(_SEARCHED, self.start.dtype)
+        grid = jnp.asarray(np.geomspace(1e-7, 36, self.law.rule.searched), self.start.dtype)
 
         def narrow(brackets: _Brackets, is_first: Array) -> tuple[_Brackets, None]:
             steps = jnp.linspace(0, 1, len(grid), dtype=grid.dtype)[:, None, None]
@@ -127,13 +162,15 @@ class Means:
         return jnp.sort(newton(newton(r)).ravel())  # Two steps make the second derivative right.
 
     def _over_pieces(self, points: Points, ends: Array) -> Arrays:
-        graded = not isinstance(self.statistic, Running)
+        graded = self.law.is_singular or not isinstance(self.statistic, Running)
         r, weights = self.law.rule.pieces(jnp.append(0, ends), graded)
         weights = weights * jnp.exp(-r)
         return tuple((weights * term).sum() for term in self._terms(points(r)))
 
-    def _integral(self, points: Points) -> Arrays:
+    def _integral(self, points: Points, further_cut: Array | None = None) -> Arrays:
         cuts = self.cuts(points)
+        if further_cut is not None:
+            cuts = jnp.sort(jnp.append(cuts, further_cut))
         rule = self.law.rule
         nodes = rule.half_line(cuts.dtype)
         if not len(cuts):
@@ -144,44 +181,69 @@ class Means:
     def values(self) -> Arrays:
         return self._integral(self._plain)
 
-    def with_bias(self) -> tuple[Arrays, Arrays]:
-        """The means, and their derivatives in A."""
+    def over_ranks(self, ranks: Callable[[Point], Iterable[tuple[Array, Point]]]) -> Arrays:
+        """The means if each value may have several ranks, which come with their probabilities."""
+        rule = self.law.rule
+        at = self._plain(rule.half_line(self.start.dtype))
+        weighted = [[chance * t for t in self._terms(point)] for chance, point in ranks(at)]
+        return tuple(rule.mean(jnp.stack(terms).sum(0)) for terms in zip(*weighted, strict=True))
+
+    def with_bias(self, law: LimitLaw) -> tuple[Arrays, Arrays]:
+        """The means, and their derivatives in the limit law's A."""
 
         def at(a: Array) -> Arrays:
-            return self._integral(lambda r: point(self.law.but(a=a), self.start, r))
+            return self._integral(partial(law.but(a=a).point, self.start))
 
-        return jax.jvp(at, (self.law.zero,), (self.law.zero + 1,))
+        return jax.jvp(at, (law.zero,), (law.zero + 1,))
 
-    def influence(self, means: Arrays, height: Array) -> Arrays:
-        """Their derivatives in the mass of an observation this far above the threshold."""
-        law = self.law
-        start = self.start
-        zero = self.law.zero
-        if not self.statistic.ranked:  # It joins the mean, and the threshold moves up.
-            trends = slope(lambda s: self._integral(lambda r: point(law, start + s, r)), zero)
-            added = self._terms(self._plain(height))
-            return tuple(
-                new - mean + trend for new, mean, trend in zip(added, means, trends, strict=True)
-            )
-
-        # Each value below it moves up a place while its rank stays, and one spacing is split.
-        def below(lift: Array) -> Arrays:
-            def points(r: Array) -> Point:
-                return point(law, start, r, lift=lift)
-
-            return self._over_pieces(
-                points, jnp.append(jnp.minimum(self.cuts(points), height), height)
-            )
+    def _split_spacing(self, height: Array) -> Arrays:
+        """An added observation takes its share of the spacing that it falls in."""
 
         def split(share: Array) -> Arrays:
             at = self._plain(height)
-            spacings = {
-                f: (1 - share) * getattr(at, f) for f in ("scaled_log_spacing", "scaled_spacing")
-            }
-            return self._terms(at._replace(**spacings))
+            return self._terms(
+                at._replace(
+                    scaled_log_spacing=(1 - share) * at.scaled_log_spacing,
+                    scaled_spacing=(1 - share) * at.scaled_spacing,
+                )
+            )
+
+        return slope(split, jnp.zeros_like(self.start))
+
+    def _joining(self, means: Arrays, height: Array) -> Arrays:
+        added = self._terms(self._plain(height))
+        return tuple(new - mean for new, mean in zip(added, means, strict=True))
+
+    def influence(self, means: Arrays, height: Array) -> Arrays:
+        """Their derivatives in the mass of an observation this far above the threshold."""
+        point = self.law.point
+        start = self.start
+        zero = jnp.zeros_like(start)
+        if not self.statistic.ranked:  # It joins the mean, and the threshold moves up.
+            trends = slope(lambda s: self._integral(partial(point, start + s)), zero)
+            return add(self._joining(means, height), trends)
+
+        # Each value below it moves up a place while its rank stays.
+        def below(lift: Array) -> Arrays:
+            points = partial(point, start, lift=lift)
+            ends = jnp.append(jnp.minimum(self.cuts(points), height), height)
+            return self._over_pieces(points, ends)
 
         def threshold(drop: Array) -> Arrays:
-            return self._integral(lambda r: point(law, start, r, drop=drop))
+            return self._integral(partial(point, start, drop=drop))
 
-        parts = (slope(part, zero) for part in (below, split, threshold))
-        return tuple(a + b + c for a, b, c in zip(*parts, strict=True))
+        return add(add(slope(below, zero), self._split_spacing(height)), slope(threshold, zero))
+
+    def influence_given_threshold(self, means: Arrays, height: Array) -> Arrays:
+        """The same if it takes its mass from the others, so that the threshold stays."""
+        if not self.statistic.ranked:
+            return self._joining(means, height)
+
+        # Every value moves down by the mass, and those below the observation move up a place.
+        def moved(mass: Array) -> Arrays:
+            def points(r: Array) -> Point:
+                return self.law.point(self.start - mass, r, jnp.where(r < height, mass, 0), mass)
+
+            return self._integral(points, further_cut=height)
+
+        return add(slope(moved, jnp.zeros_like(self.start)), self._split_spacing(height))

@@ -49,6 +49,9 @@ class Rule(NamedTuple):
     float32 it is a third of this."""
     order: int
 
+    searched: int = 256
+    """How many points a search for the steps of an integrand tries at once."""
+
     def _nodes(self, first: int = -36, stop: int = 16) -> tuple[np.ndarray, np.ndarray]:
         """ln t at each node, and its weight over t."""
         x = np.log(self.last / _SCALE) + _STEP * np.arange(first, stop)
@@ -63,15 +66,19 @@ class Rule(NamedTuple):
         t, _, evaluated = self._half_line(dtype)
         return jnp.asarray(t[:evaluated], dtype)
 
+    def exponential(self, dtype: DType) -> tuple[Array, Array]:
+        """Nodes and weights for the mean of a function of a standard exponential variable."""
+        t, weights, evaluated = self._half_line(dtype)
+        masses = (weights * np.exp(-t))[:evaluated]
+        return jnp.asarray(t[:evaluated], dtype), jnp.asarray(masses / masses.sum(), dtype)
+
     def mean(self, values: Array) -> Array:
         """The integral of values·e^{−t}, but NaN unless that has died out by the last node.
 
         One that lasts longer has no finite variance, so nothing of use is lost.
         """
-        t, masses, evaluated = self._half_line(values.dtype)
-        masses = (masses * np.exp(-t))[:evaluated]
-        weights = jnp.asarray(masses / masses.sum(), values.dtype)
-        middle = evaluated // 2
+        _, weights = self.exponential(values.dtype)
+        middle = len(weights) // 2
         total = (values * weights).sum()
         size = jnp.abs(total) + jnp.abs(values[middle]) * weights[middle]  # The total may be 0.
         died_out = (
@@ -123,3 +130,7 @@ class Rule(NamedTuple):
 USUAL = Rule(100, 40)
 SECOND_OPINION = Rule(88, 47)
 """They share no node, so they agree only where both are accurate."""
+
+
+ON_A_MODEL = Rule(100, 16, searched=64)
+"""It runs at every level, and four digits are enough."""

@@ -1,28 +1,35 @@
-"""The parameters of least asymptotic mean square error."""
+"""The parameters, and the level, of least mean square error."""
 
 import functools
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jtail.backend.portable import namespace
 from jtail.backend.records import record
-from jtail.backend.types import Numbers, Result
-from jtail.contract.properties import estimates_gamma, free_parameters, is_built_in
+from jtail.backend.types import Numbers, Real, Result
+from jtail.contract.properties import estimates_gamma, traced_like
 from jtail.data import checks
 from jtail.data.grid import compute_on_grid
+from jtail.data.tracing import known
+from jtail.estimators.extrapolation import by_hill
 from jtail.estimators.power_means import hill
 from jtail.evaluation.dry_run import requirements
-from jtail.evaluation.estimator import Estimator, require_estimator
-from jtail.theory import audit, delta
-from jtail.theory.asymptotics import sizes
+from jtail.evaluation.estimator import Estimator
+from jtail.models.base import Model, require_model
+from jtail.theory import delta
+from jtail.theory.asymptotics import Asymptotics, asymptotics, require_no_tail, sizes
+from jtail.theory.curves import FirstOrder, curve_on_model, first_order_curve
 from jtail.theory.error import Error, is_unbiased
 from jtail.theory.law import limit_law
-from jtail.tuning.newton import minimize
-
-_NEIGHBOUR = 0.01
+from jtail.tuning.first_order import audited, best_parameters
+from jtail.tuning.on_curve import best_on_curve
+from jtail.tuning.problem import Bounds, Problem, make_problem
 
 
 @record
@@ -36,13 +43,15 @@ class Optimum:
     efficiency
         Hill's root AMSE over the estimator's: at optimal levels (AREFF), or at the given k.
     converged
-        Whether the search ended at a minimum, as the AMSE's own values confirm, and where the
-        theory is exact. If not, `params` are the best it saw.
+        Whether the search ended at a minimum, as the AMSE's own values confirm. Without a model,
+        the theory must also be exact there. If not, `params` are the best it saw.
     degenerate
         Whether b = 0 there. No level is then optimal at this order, and AREFF is inf. If
-        b = 0 everywhere, `params` minimise the variance.
+        b = 0 everywhere, `params` minimise the variance. It is false on a model.
     variance, bias
-        σ² and b at the optimum.
+        σ² and b at the optimum. On a model, k times the variance, and the bias itself.
+    k
+        The best level, as a whole float; the one given, if any; None without n.
     """
 
     params: dict[str, Any]
@@ -51,52 +60,47 @@ class Optimum:
     degenerate: Result
     variance: Result
     bias: Result
-
-
-def starting_values(estimator: Estimator, over: str | Sequence[str] | None) -> dict[str, Any]:
-    """The parameters to search over, at their starting values."""
-    free = free_parameters(require_estimator(estimator, complete=False))
-    if over is not None:
-        known = estimator.params | free
-        names = [over] if isinstance(over, str) else over
-        unknown = [name for name in names if name not in known]
-        if unknown:
-            raise ValueError(f"{estimator.name} has no start for {unknown[0]!r}; bind one first")
-        free = {name: checks.real(name, known[name]) for name in names}
-    if not free:
-        raise ValueError(
-            f"{estimator.name} has no continuous parameter with a starting value; bind one, "
-            "or declare it with @jtail.estimator(start=...)"
-        )
-    return free
+    k: Result | None = None
 
 
 def optimize_amse(
     estimator: Estimator,
-    gamma: Numbers,
-    rho: Numbers,
+    gamma: Numbers | None = None,
+    rho: Numbers | None = None,
     *,
+    model: Model | None = None,
     n: Numbers | None = None,
     k: Numbers | None = None,
     beta: Numbers = 1.0,
     over: str | Sequence[str] | None = None,
+    bounds: Bounds | None = None,
+    optimizer: Any = None,
 ) -> Optimum:
-    """Find the parameters that minimise an estimator's AMSE, by Newton's method on optax.
+    """Find the parameters, and the level, that minimise an estimator's mean square error.
 
-    The search is local, and stays where the variance is finite. The arguments broadcast
-    together, and the result can be differentiated in them.
+    The search starts from several points, and stays where the variance is finite. The arguments
+    broadcast together, and the result can be differentiated in them.
 
     Parameters
     ----------
     estimator
-        An estimator of γ. Values that are bound already are the search's start.
-    gamma, rho
-        The tail, with γ > 0 and ρ < 0.
-    n, k, beta
-        Minimise at this sample size, level and β₂. By default each candidate is taken at
-        its own optimal level, and none of the three matters.
+        An estimator of γ, a scale, a quantile or a probability. Values that are bound already are
+        the first start.
+    gamma, rho, beta
+        The tail to first order, with γ > 0 and ρ < 0. With n and k given, ρ may be 0.
+    model
+        In their place, a law from `jtail.models`, whose own tail is used. It needs n.
+    n, k
+        Minimise at this sample size and level. With n alone the level is searched too. With
+        neither, each candidate is taken at its own optimal level, whatever n and β₂ are.
     over
         The parameters to search; by default all its continuous ones.
+    bounds
+        For a parameter's name, `(low, high)`. Either may be None. On a model, a bound that is given
+        holds even where the limit's variance is infinite.
+    optimizer
+        An optax optimiser to use in place of Newton's method. It is given the logarithm of the
+        error, for up to 5000 steps.
 
     Examples
     --------
@@ -104,68 +108,131 @@ def optimize_amse(
     >>> print(best.params["p"].round(4), best.efficiency.round(6), best.converged)
     0.7085 1.018427 True
     """
-    start = starting_values(estimator, over)
-    estimator = require_estimator(estimator.bind(**start))
-    if not estimates_gamma(estimator) or requirements(estimator).median:
-        raise ValueError(f"{estimator} has no AMSE as an estimator of gamma; use jtail.tune")
+    problem = make_problem(estimator, over, bounds, optimizer)
+    size = level = None
+    if k is not None:
+        size, level = sizes(n, k)
+    elif n is not None:
+        checks.between(2, ends="[)")("n", n)
+        size = checks.real("n", n) * 1.0
+
+    if model is not None:
+        require_no_tail(gamma, rho, beta)
+        if size is None:
+            raise ValueError("on a model the best parameters depend on the sample's size: give n=")
+        return _on_model(problem, require_model(model), size, level)
+
+    tail = _checked_tail(problem.estimator, gamma, rho, beta, level is not None)
+    if size is None and not estimates_gamma(problem.estimator):
+        raise ValueError(f"{estimator} is no estimator of gamma, so its AMSE depends on n: give n=")
+    if size is not None and type(first_order_curve(problem.estimator)) is not FirstOrder:
+        return _to_first_order_on_a_curve(problem, *tail, size, level)
+    best: Optimum = compute_on_grid(
+        _to_first_order, problem, *tail, size, level, differentiable=_to_first_order_implicitly
+    )
+    if requirements(problem.estimator).second_order and known(best.degenerate).any():
+        warnings.warn(
+            f"the bias of {estimator.name} is 0 to first order, so this order only minimises its "
+            "variance. Give model= and n=, which have the bias to every order",
+            stacklevel=2,
+        )
+    return best
+
+
+def _checked_tail(
+    estimator: Estimator, gamma: Any, rho: Any, beta: Numbers, has_level: bool
+) -> tuple[Real, Real, Real]:
+    if gamma is None or rho is None or isinstance(gamma, Model):
+        raise TypeError("optimize_amse needs gamma and rho, or else model= and n=")
     checks.positive("gamma", gamma)
-    checks.negative("rho", rho)
+    # At ρ = 0 the bias does not fade with k/n, so no level is optimal.
+    checks.between(high=0, ends="(]" if has_level else "()")("rho", rho)
     checks.finite("beta", beta)
-    tail = [checks.real(*given) * 1.0 for given in (("gamma", gamma), ("rho", rho), ("beta", beta))]
-    level = None if n is None and k is None else sizes(n, k)
-    search: dict[str, Any] = {"names": tuple(start), "differentiable": _optimize_implicitly}
-    return compute_on_grid(_optimize, estimator, *tail, level, **search)
+    gamma = traced_like(checks.real("gamma", gamma) * 1.0, estimator)
+    return gamma, checks.real("rho", rho) * 1.0, checks.real("beta", beta) * 1.0
 
 
-def _optimize(
-    estimator: Estimator,
+def _to_first_order(
+    problem: Problem,
     gamma: Array,
     rho: Array,
     beta: Array,
-    level: tuple[Array, Array] | None,
-    names: Any,
+    n: Array | None,
+    k: Array | None,
     implicit: bool = False,
 ) -> Optimum:
     law = limit_law(gamma, rho, beta)
-    base = Error(*delta.expand(hill, law)[1:], gamma, rho, beta)
+    level = None if n is None or k is None else (n, k)
+    best = best_parameters(problem, law, level, implicit)
+    error, is_sound = audited(problem, law, level, best.x)
 
-    def bound(x: Array) -> Estimator:
-        return estimator.bind(**dict(zip(names, x, strict=True)))
-
-    def error_of(x: Array, expansion: delta.Expansion) -> Error:
-        origin = delta.origin_bias(bound(x), law), delta.usual_offset(bound(x), law)
-        return Error(expansion.variance, expansion.bias, gamma, rho, beta, *origin)
-
-    def score(error: Error) -> Array:
-        if level is not None:
-            return error.amse(*level)
-        # A power of the least AMSE that is smooth at b = 0. The floor ranks unbiased candidates.
-        (bias, order) = error.leading()
-        floor = float(jnp.finfo(gamma.dtype).eps) ** 0.75
-        return (bias**2 + floor) * jnp.exp(-2 * order * jnp.log(error.variance / base.variance))
-
-    start = jnp.stack([estimator.params[name] for name in names])
-    best, converged = minimize(
-        lambda x: score(error_of(x, delta.expand(bound(x), law))), start, implicit
+    hills = Error(*delta.expand(hill, law)[1:], gamma, rho, beta)
+    if level is None:
+        efficiency = error.areff(hills)
+    else:
+        efficiency = jnp.sqrt(hills.amse(*level) / error.amse(*level))
+    return Optimum(
+        params=dict(zip(problem.names, best.x, strict=True)),
+        efficiency=efficiency,
+        converged=best.converged & is_sound,
+        degenerate=is_unbiased(error.leading()[0]),
+        variance=error.variance,
+        bias=error.bias,
+        k=error.optimal_k(n) if n is not None and k is None else k,
     )
 
-    def examined(x: Array) -> tuple[Error, Array]:
-        expansion, caveat = audit.examine(bound(x), law)
-        return error_of(x, expansion), caveat
 
-    if is_built_in(estimator):
-        error, caveat = examined(best)
-    else:  # Its gradient may have misled the search, so see that no neighbour is better.
-        steps = jnp.diag(_NEIGHBOUR * (jnp.abs(best) + _NEIGHBOUR))
-        errors, caveats = jax.vmap(examined)(best + jnp.vstack([0 * best, steps, -steps]))
-        error, caveat = jax.tree.map(lambda a: a[0], (errors, caveats))
-        scores = jax.vmap(score)(errors)
-        converged &= ~(scores < scores[0] * (1 - float(jnp.finfo(best.dtype).eps) ** 0.6)).any()
-    efficiency = error.areff(base) if level is None else jnp.sqrt(base.amse(*level) / score(error))
-    params = dict(zip(names, best, strict=True))
-    degenerate = is_unbiased(error.leading()[0])
-    converged &= caveat == audit.Caveat.NONE
-    return Optimum(params, efficiency, converged, degenerate, error.variance, error.bias)
+_to_first_order_implicitly = functools.partial(_to_first_order, implicit=True)
 
 
-_optimize_implicitly = functools.partial(_optimize, implicit=True)
+def _to_first_order_on_a_curve(
+    problem: Problem, gamma: Real, rho: Real, beta: Real, n: Real, k: Real | None
+) -> Optimum:
+    def theory(estimator: Estimator, k: Real) -> Asymptotics:
+        return asymptotics(estimator, gamma, rho, beta=beta, n=n, k=k)
+
+    offset = theory(problem.estimator, n / 2).offset
+    error = Error(0.0, 0.0, gamma, rho, beta, offset=offset)
+    curve = first_order_curve(problem.estimator)
+    optimum = _described(problem, *best_on_curve(problem, curve, error, n, k), theory, n, k)
+    return replace(optimum, degenerate=namespace(optimum.bias).abs(optimum.bias) < 1e-8)
+
+
+def _on_model(problem: Problem, model: Model, n: Real, k: Real | None) -> Optimum:
+    def theory(estimator: Estimator, k: Real) -> Asymptotics:
+        return asymptotics(estimator, model=model, n=n, k=k)
+
+    curve = curve_on_model(problem.estimator, model)
+    rho, _ = model.second_order or (-1.0, 1.0)
+    problem = problem.within_finite_variance(curve.law.value.gamma, checks.real("rho", rho) * 1.0)
+    return _described(problem, *best_on_curve(problem, curve, None, n, k), theory, n, k)
+
+
+def _described(
+    problem: Problem,
+    x: Array,
+    level: Real,
+    converged: Array,
+    theory: Callable[[Estimator, Real], Asymptotics],
+    n: Real,
+    given_level: Real | None,
+) -> Optimum:
+    """An optimum, with theory's figures there."""
+    estimator = problem.at(x)
+    own = theory(estimator, level)
+    try:
+        hills = theory(hill if estimates_gamma(estimator) else by_hill(estimator), level)
+    except ValueError:  # Hill's estimator has no counterpart.
+        efficiency = own.variance * np.nan
+    else:
+        hills_level = hills.optimal_k(n) if given_level is None else level
+        efficiency = (hills.amse(n, hills_level) / own.amse(n, level)) ** 0.5
+    return Optimum(
+        params={name: x[..., j][()] for j, name in enumerate(problem.names)},
+        efficiency=efficiency,
+        converged=converged,
+        degenerate=converged & False,
+        variance=own.variance,
+        bias=own.bias,
+        k=level + namespace(x).zeros_like(x[..., 0]),
+    )

@@ -1,118 +1,73 @@
-"""A damped Newton search over a few parameters, as an optax transformation."""
+"""Newton's step, as an optax transformation."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
-
-from jtail.backend.loops import while_loop
-from jtail.backend.types import Tree
-
-_MAX_STEPS = 100
+from jax import Array
 
 
-def _solve(hessian: Array, gradient: Array) -> Array:
-    return gradient / hessian[0] if len(gradient) == 1 else jnp.linalg.solve(hessian, gradient)
+class CurvatureState(NamedTuple):
+    """The last point that was seen. Its value is infinite before the first."""
 
-
-def _eigen(hessian: Array) -> tuple[Array, Array]:
-    return (hessian[0], jnp.ones_like(hessian)) if len(hessian) == 1 else jnp.linalg.eigh(hessian)
-
-
-def scale_by_curvature() -> optax.GradientTransformationExtraArgs:
-    """Divide the gradient by the Hessian's absolute value, so that it always points uphill."""
-
-    def update(gradient: Any, state: Tree, params: Tree = None, **extra: Tree) -> tuple[Array, Any]:
-        curvatures, axes = _eigen(extra["hessian"])
-        along = (axes * gradient[:, None]).sum(0) / jnp.abs(curvatures)
-        return (axes * along).sum(1), state
-
-    return optax.GradientTransformationExtraArgs(lambda params: optax.EmptyState(), update)
-
-
-class _Point(NamedTuple):
-    x: Array
+    params: Array
     value: Array
     gradient: Array
 
 
-class _Search(NamedTuple):
-    best: _Point
-    update: Array
-    steps: Array
-    converged: Array
-
-
-def _curvature(here: _Point, other: _Point) -> Array:
+def _cubic_curvature(last: CurvatureState, here: CurvatureState) -> Array:
     """The second derivative of the cubic through two points and their slopes.
 
     For one parameter this converges as fast as the Hessian does, at half the cost. With no
     other point yet, it is what makes the first step aim at a gain of 20%.
     """
-    step = other.x - here.x
-    rise = other.value - here.value
-    secant = (other.gradient - here.gradient) / step
-    cubic = (6 * rise / step - 4 * here.gradient - 2 * other.gradient) / step
-    resolved = jnp.abs(rise) > float(jnp.finfo(rise.dtype).eps) ** 0.5 * here.value
+    step = last.params - here.params
+    rise = last.value - here.value
+    secant = (last.gradient - here.gradient) / step
+    cubic = (6 * rise / step - 4 * here.gradient - 2 * last.gradient) / step
+    is_resolved = jnp.abs(rise) > float(jnp.finfo(rise.dtype).eps) ** 0.5 * here.value
     first = jnp.maximum(here.gradient**2 / (0.2 * here.value), jnp.abs(here.gradient) / 10)
-    return jnp.where(jnp.isfinite(rise), jnp.where(resolved, cubic, secant), first)[None]
+    has_two_points = jnp.isfinite(rise) & (step != 0)
+    return jnp.where(has_two_points, jnp.where(is_resolved, cubic, secant), first)
 
 
-def minimize(
-    objective: Callable[[Array], Array], start: Array, implicit: bool
-) -> tuple[Array, Array]:
-    """The minimum of a positive function, and whether the search converged.
+def scale_by_curvature() -> optax.GradientTransformationExtraArgs:
+    """Divide the gradient of a positive function by the absolute value of its curvature.
 
-    The function is not finite outside its valid region. A step that leaves the region, or
-    climbs, is halved. If `implicit`, the result has derivatives, by the implicit function theorem.
+    `update` takes the function's `value`, and for several parameters its `hessian` too.
     """
-    optimizer = optax.chain(scale_by_curvature(), optax.scale(-1.0))
-    eps = float(jnp.finfo(start.dtype).eps)
 
-    def evaluate(x: Array) -> tuple[Array, _Point]:
-        gradient, value = jax.jacfwd(lambda x: (objective(x),) * 2, has_aux=True)(x)
-        return gradient, _Point(x, value, jnp.where(gradient == 0, eps * value, gradient))
+    def init(params: Any) -> CurvatureState:
+        return CurvatureState(params, jnp.array(jnp.inf, params.dtype), jnp.zeros_like(params))
 
-    def step(search: _Search) -> _Search:
-        x: Any = optax.apply_updates(search.best.x, search.update)
-        if len(x) == 1:
-            trial = evaluate(x)[1]
-            hessian = _curvature(trial, search.best)
-        else:
-            hessian, trial = jax.jacfwd(evaluate, has_aux=True)(x)
-        update: Any = optimizer.update(trial.gradient, optimizer.init(x), x, hessian=hessian)[0]
-        better = trial.value <= search.best.value * (1 + eps**0.75)
-        better &= jnp.isfinite(trial.value + update.sum())
-        # The relative gain that is left, and the same measure of the step that led here.
-        left = jnp.abs((trial.gradient * update).sum()) / trial.value
-        behind = (hessian * jnp.outer(search.update, search.update)).sum() / trial.value
-        is_flat = (left <= eps**0.5) & (left * behind <= eps**0.85) & (search.steps > 0)
-        taken = _Search(trial, update, search.steps, is_flat & (_eigen(hessian)[0].min() > 0))
-        halved = search._replace(update=search.update / 2)
-        search = jax.tree.map(lambda a, b: jnp.where(better, a, b), taken, halved)
-        return search._replace(steps=search.steps + 1)
+    def update(
+        gradient: Any, state: Any, params: Any = None, **extra: Any
+    ) -> tuple[Array, CurvatureState]:
+        here = CurvatureState(params, extra["value"], gradient)
+        if len(gradient) == 1:
+            curvature = jnp.abs(_cubic_curvature(state, here))
+            return jnp.where(gradient == 0, 0, gradient / curvature), here
+        curvatures, axes = jnp.linalg.eigh(extra["hessian"])
+        along = (axes * gradient[:, None]).sum(0) / jnp.abs(curvatures)
+        return (axes * along).sum(1), here
 
-    def unfinished(search: _Search) -> Array:
-        stuck = (search.steps > 0) & jnp.isinf(search.best.value)  # The start itself is invalid.
-        return ~search.converged & ~stuck & (search.steps < _MAX_STEPS)
+    return optax.GradientTransformationExtraArgs(init, update)
 
-    def solve(_: Any, x: Array) -> tuple[Array, Array]:
-        nowhere = _Point(x, jnp.array(jnp.inf, x.dtype), 0 * x)
-        first = _Search(nowhere, 0 * x, jnp.int32(0), jnp.array(False))
-        search = while_loop(unfinished, step, first)
-        best = search.best.x + jnp.where(search.converged, search.update, 0)
-        return best, search.converged.astype(x.dtype)
 
-    def solve_linear(linear: Any, y: Array) -> Array:
-        return _solve(jax.jacfwd(linear)(y), y)
+def newton() -> optax.GradientTransformationExtraArgs:
+    """Newton's method, which always points downhill."""
+    return optax.chain(scale_by_curvature(), optax.scale(-1.0))
 
-    if implicit:
-        best, converged = lax.custom_root(
-            jax.jacfwd(objective), start, solve, solve_linear, has_aux=True
-        )
-    else:
-        best, converged = solve(None, start)
-    return best, converged > 0
+
+def _scale_by_value() -> optax.GradientTransformationExtraArgs:
+    """From the gradient of a positive function to that of its logarithm, which has no unit."""
+
+    def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, Any]:
+        return gradient / extra["value"], state
+
+    return optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
+
+
+def quasi_newton() -> optax.GradientTransformationExtraArgs:
+    """L-BFGS, for a function whose Hessian would take too long to compile."""
+    return optax.chain(_scale_by_value(), optax.scale_by_lbfgs(memory_size=6), optax.scale(-1.0))

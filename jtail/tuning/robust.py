@@ -15,7 +15,8 @@ from jtail.evaluation.estimator import Estimator
 from jtail.theory import delta
 from jtail.theory.error import Error
 from jtail.theory.law import limit_law
-from jtail.tuning.newton import minimize
+from jtail.tuning.newton import newton
+from jtail.tuning.search import Box, descend, with_derivatives
 
 
 def robust_beta(gamma: Numbers, efficiency: Numbers = 0.9, rho: Numbers | None = None) -> Any:
@@ -68,7 +69,12 @@ def _robust_beta(
             loss = Error(variance, bias, *tail).areff(Error(*base[1:], *tail)) ** -2
         return jnp.log((loss - 1) / (1 / efficiency - 1)) ** 2 + 1e-3
 
-    best, converged = minimize(miss, jnp.zeros(1, gamma.dtype), implicit)
+    start = jnp.zeros(1, gamma.dtype)
+    everywhere = Box(start - jnp.inf, start + jnp.inf)
+    search = functools.partial(descend, miss, box=everywhere, optimizer=newton())
+    best, _, converged = (
+        with_derivatives(miss, everywhere, start, search) if implicit else search(start)
+    )
     return jnp.where(converged, beta(best), jnp.nan)
 
 

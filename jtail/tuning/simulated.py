@@ -25,7 +25,7 @@ from jtail.theory import delta
 from jtail.theory.law import limit_law
 from jtail.theory.limit import NoLimit
 from jtail.tuning import risk as risks
-from jtail.tuning.amse import starting_values
+from jtail.tuning.problem import starting_values
 
 _MEMORY = 0.9  # of the running risk curves from which each law's level is chosen
 _NARROW_SPREAD = 1.5

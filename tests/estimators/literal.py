@@ -58,8 +58,23 @@ class Literal:
         w = mean(weights)
         return (mpf(k) / self.positives) ** rho * (w * d0 - d1) / (w * d1 - d2)
 
-    def second_order_beta(self, k, tau):
-        return self.beta_given(k, self.second_order_rho(k, tau))
+    def second_order_beta(self, k, tau, rho=None):
+        return self.beta_given(k, self.second_order_rho(k, tau) if rho is None else mpf(rho))
+
+    def feuerverger_hall(self, k, rho):
+        spacings = [i * (self.logs[i - 1] - self.logs[i]) for i in range(1, k + 1)]
+        weights = [(mpf(i) / k) ** -mpf(rho) for i in range(1, k + 1)]
+
+        def ratios(b):
+            return [u * exp(-b * w) for u, w in zip(spacings, weights, strict=True)]
+
+        def score(b):
+            each = ratios(b)
+            return mean(r * w for r, w in zip(each, weights, strict=True)) / mean(each) - mean(
+                weights
+            )
+
+        return mean(ratios(findroot(score, (0, 0.5))))
 
     def _pilot(self, rho, beta):
         ratio = (1 - rho) ** 2 * mpf(self.positives) ** (-2 * rho) / (-2 * rho * beta**2)

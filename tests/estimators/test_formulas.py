@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize
 
 import jtail
 from jtail import SecondOrder, models
@@ -31,6 +32,7 @@ CASES |= {
     "trim = 5": jtail.trimmed_hill.bind(trim=5),
     "whole p": jtail.lehmer.bind(p=3),
     "p below 1": jtail.lehmer.bind(p=0.75),
+    "rho given": jtail.second_order_beta.bind(rho=-1),
     "tau = 1": jtail.second_order_rho.bind(tau=1),
 }
 QUICK = "hill", "mean_of_order_p", "moment", "corrected_hill", "generalized_pareto_pwm"
@@ -145,3 +147,28 @@ def test_r_packages(name):
     assert_allclose(jtail.second_order(x), [known["rho"], known["beta"]], rtol=1e-9)
     for key in known.keys() - {"rdatasets", "n", "k", "rho", "beta", "amse_k"}:
         assert_allclose(IN_R[key](x, known["k"]), known[key], rtol=1e-9, err_msg=key)
+
+
+@pytest.mark.slow
+def test_feuerverger_and_hall_with_rho_estimated():
+    x, k = jtail.models.Burr(1, -1).sample((6, 2000), seed=3), 1500
+    top = -np.sort(-x)
+    shares = np.arange(1, k + 1) / k
+
+    def maximum(spacings):
+        def loss(point):
+            log_means = point[0] + point[1] * shares ** -point[2]
+            return np.mean(log_means + spacings * np.exp(-log_means))
+
+        bounds = (None, None), (None, None), (-5, -0.25)
+        fits = [minimize(loss, [0, 0.5, rho], bounds=bounds, tol=1e-15) for rho in (-0.3, -1, -4)]
+        return np.exp(min(fits, key=lambda fit: fit.fun).x[0])
+
+    expected = list(map(maximum, k * shares * np.log(top[:, :k] / top[:, 1 : k + 1])))
+    assert_allclose(jtail.feuerverger_hall(x, k), expected, 1e-4)
+    rho = np.array([-0.5, -2])
+    a = jtail.asymptotics(jtail.feuerverger_hall, 1, rho)
+    assert_allclose([a.variance, a.bias], [((1 - rho) / rho) ** 4, [0, 0]], atol=1e-6)
+    assert_allclose(
+        jtail.asymptotics(jtail.feuerverger_hall.bind(rho=rho), 1, rho).variance, [9, 2.25]
+    )

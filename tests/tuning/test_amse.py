@@ -25,9 +25,9 @@ def test_the_search_finds_the_optimal_p_and_beta():
 
 def test_other_starts():
     best = jtail.optimize_amse(jtail.mean_of_order_p.bind(p=[-9, 0.25, 0.49, 0.7]), 1.0, -0.25)
-    assert best.converged.tolist() == [True, True, True, False]
-    assert_allclose(best.params["p"][:3], 0.25, atol=1e-6)
-    assert_allclose(best.efficiency[:3], 1.023671, atol=1e-6)
+    assert best.converged.all()  # The last start has no finite variance, but the others do.
+    assert_allclose(best.params["p"], 0.25, atol=1e-6)
+    assert_allclose(best.efficiency, 1.023671, atol=1e-6)
 
 
 def test_at_a_given_level():
@@ -45,7 +45,8 @@ def test_at_a_given_level():
 
 @pytest.mark.slow
 def test_a_degenerate_optimum():
-    best = jtail.optimize_amse(jtail.partially_reduced_bias, 0.5, -1)
+    with pytest.warns(UserWarning, match="model="):
+        best = jtail.optimize_amse(jtail.partially_reduced_bias, 0.5, -1)
     assert (best.degenerate, best.converged, best.efficiency) == (True, True, np.inf)
     assert_allclose(best.params["p"], phi(-1) / 0.5)
 
@@ -95,7 +96,7 @@ def test_bad_arguments_are_named():
     with pytest.raises(ValueError, match="no continuous parameter"):
         jtail.optimize_amse(jtail.hill, 1, -1)
     with pytest.raises(ValueError, match="both n and k"):
-        jtail.optimize_amse(jtail.mean_of_order_p, 1, -1, n=100)
+        jtail.optimize_amse(jtail.mean_of_order_p, 1, -1, k=100)
     with pytest.raises(ValueError, match="rho must lie"):
         jtail.optimize_amse(jtail.mean_of_order_p, 1, 0)
 

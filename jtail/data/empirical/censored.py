@@ -33,6 +33,10 @@ class CensoredTail(EmpiricalTail):
     def is_event(self) -> EntryMask:
         return ~self.censored
 
+    def resampled(self, entries: Array, count: CountBySample) -> EmpiricalTail:
+        censored = jnp.take(self.censored, entries, mode="clip")
+        return CensoredTail(**vars(super().resampled(entries, count)), censored=censored)
+
     @property
     def _events(self) -> ByEntry:
         """How many events lie in each entry or above it."""

@@ -135,6 +135,10 @@ class EmpiricalTail:
         """What a fit holds on to: no time order, and padding that is safe to compare."""
         return replace(self, values=self.xp.where(self.present, self.values, -np.inf), series=None)
 
+    def resampled(self, entries: Array, count: CountBySample) -> "EmpiricalTail":
+        """Samples made of this one's entries, whose indices rise down each column."""
+        return EmpiricalTail.of(jnp.take(self.values, entries, mode="clip"), count, self.size)
+
     # The values, in the forms that statistics are made of.
 
     @property

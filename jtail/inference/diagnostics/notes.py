@@ -14,6 +14,7 @@ from jtail.inference.diagnostics.printing import percent
 from jtail.inference.fitted_tail import FittedTail
 from jtail.inference.model_averaging.method import heavy_probability_of
 from jtail.inference.model_averaging.tail import AveragedTail
+from jtail.inference.single_estimator.intervals.wrapped import WithOtherBounds
 from jtail.inference.status import why_no_estimate
 
 _SMALL_SAMPLE = 200
@@ -76,7 +77,7 @@ def _about_the_model(fitted: FittedTail) -> Iterator[str]:
             "Quantiles beyond the threshold are NaN: this estimator's need gamma >= 0 and a "
             "threshold > 0. Those of moment and generalized_pareto_pwm do not."
         )
-    if isinstance(fitted.estimate.model, ParetoTail):
+    if isinstance(fitted.estimate.model, ParetoTail | WithOtherBounds):
         yield from fitted.estimate.model.notes()
 
 

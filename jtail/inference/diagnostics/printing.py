@@ -59,6 +59,7 @@ def printed(fitted: FittedTail, method: str, notes: Iterable[str]) -> str:
         f"  density exponent 1 + alpha  {1 + summary.alpha:.4g}",
         f"  level k = {data.k} of n = {data.n}, threshold {threshold:.6g}",
     ]
+    lines += [f"  chosen {name:20} {value:.4g}" for name, value in (estimate.chosen or {}).items()]
     if data.extremal_index < 1:
         lines.append(f"  extremal index              {data.extremal_index:.3g}")
     lines += [f"  Note: {note}" for note in notes]

@@ -1,48 +1,105 @@
-"""The three ways to give one estimator its level: outright, by a threshold, or by a rule."""
+"""One estimator, with its level given outright, by a threshold, or by a rule."""
 
-from jtail.backend.types import Real, Whole
+from collections.abc import Callable
+from typing import Any
+
+from jtail.backend.records import record, static
+from jtail.backend.types import CountBySample, Real, Seed, Whole
+from jtail.contract.tail_models import TailModel
+from jtail.data import checks
 from jtail.data.batch import Batch
 from jtail.data.chunking import Work
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.per_sample import PerSample
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator
+from jtail.inference.dependence.inflation import variance_inflation
 from jtail.inference.estimate import Estimate, Observations, observations
-from jtail.inference.single_estimator.tail import by_estimator
+from jtail.inference.single_estimator.intervals.bias_corrected import bias_corrected
+from jtail.inference.single_estimator.intervals.bootstrap import bootstrap
+from jtail.inference.single_estimator.intervals.profile import profile, require_a_likelihood
+from jtail.inference.single_estimator.tail import chosen_parameters, mass_beyond, tail_model
 from jtail.inference.threshold import ties
 from jtail.inference.threshold.selection import LevelSearch
 
 Fitted = tuple[Estimate, Observations]
 
+INTERVALS: dict[str, Callable[..., TailModel]] = {
+    "bias_corrected": bias_corrected,
+    "bootstrap": bootstrap,
+    "profile": profile,
+}
+"""Each gives a model other bounds, from the sample, the estimator, the level and a key."""
 
-def at_level(batch: Batch, estimator: Estimator, k: Whole) -> Fitted:
+
+@record
+class Method:
+    """An estimator, with its kind of interval. None is the asymptotic one."""
+
+    estimator: Estimator
+    key: Any
+    interval: str | None = static()
+
+    @property
+    def reads_every_value(self) -> bool:
+        return self.interval in ("bias_corrected", "bootstrap")
+
+    def fit(self, sample: EmpiricalTail, moved: EmpiricalTail, level: CountBySample) -> Fitted:
+        """`moved` is the sample with the threshold in its place."""
+        k = sample.as_level(level)[None]
+        model = tail_model(moved, self.estimator, k)
+        mass = mass_beyond(moved, model)
+        bounded: TailModel = model
+        if sample.series is not None:
+            inflation = variance_inflation(moved, k, self.estimator, model.gamma)
+            bounded = model if self.interval == "bootstrap" else model.inflated(*inflation)
+            model = model.inflated(*inflation)
+        if self.interval is not None:
+            bounded = INTERVALS[self.interval](bounded, sample, self.estimator, k, self.key)
+        chosen = chosen_parameters(moved, self.estimator, k)
+        estimate = Estimate(model.gamma, model.stderr, model.threshold, mass, bounded, chosen)
+        return estimate.with_failures_masked(), observations(sample, k[0])
+
+
+def single_estimator_method(estimator: Estimator, interval: str | None, seed: Seed) -> Method:
+    """Check that the interval suits the estimator."""
+    checks.one_of((None, *INTERVALS))("interval", interval)
+    if interval == "profile":
+        require_a_likelihood(estimator)
+    return Method(estimator, checks.seed_words(seed) if interval == "bootstrap" else None, interval)
+
+
+def _prepared(batch: Batch, method: Method) -> Batch:
+    return batch.written_out(f"interval={method.interval!r}") if method.reads_every_value else batch
+
+
+def at_level(batch: Batch, method: Method, k: Whole) -> Fitted:
     """At one level, or at one for each sample."""
     # A fit keeps the whole sample, for its notes and its plots, unless that is too large to load.
-    keeps_only_the_top = batch.rows.is_read_in_parts and batch.design.is_plain
-    n_top = requirements(estimator).n_top_for(k) if keeps_only_the_top else None
-    return batch.map(_at_level, estimator, PerSample(k), work=Work(n_top))
+    is_too_large = batch.rows.is_read_in_parts and batch.design.is_plain
+    keeps_only_the_top = is_too_large and not method.reads_every_value
+    n_top = requirements(method.estimator).n_top_for(k) if keeps_only_the_top else None
+    return _prepared(batch, method).map(_at_level, method, PerSample(k), work=Work(n_top))
 
 
-def over_threshold(batch: Batch, estimator: Estimator, threshold: Real) -> Fitted:
+def over_threshold(batch: Batch, method: Method, threshold: Real) -> Fitted:
     """On the values beyond one threshold, or beyond one for each sample."""
-    return batch.map(_over_threshold, estimator, PerSample(threshold))
+    return _prepared(batch, method).map(_over_threshold, method, PerSample(threshold))
 
 
-def by_rule(batch: Batch, search: LevelSearch) -> Fitted:
+def by_rule(batch: Batch, method: Method, search: LevelSearch) -> Fitted:
     """At the level that a rule chooses for each sample."""
     batch = batch.written_out(f"the rule {search.method!r}").in_float64(search)
-    return batch.map(_by_rule, search, work=Work(passes=search.passes))
+    return batch.map(_by_rule, method, search, work=Work(passes=search.passes))
 
 
-def _at_level(sample: EmpiricalTail, estimator: Estimator, k: PerSample) -> Fitted:
-    return by_estimator(sample, estimator, k.value), observations(sample, sample.as_level(k.value))
+def _at_level(sample: EmpiricalTail, method: Method, k: PerSample) -> Fitted:
+    return method.fit(sample, sample, k.value)
 
 
-def _over_threshold(sample: EmpiricalTail, estimator: Estimator, threshold: PerSample) -> Fitted:
-    moved, k = ties.over_threshold(sample, threshold.value)
-    return by_estimator(moved, estimator, k), observations(sample, sample.as_level(k))
+def _over_threshold(sample: EmpiricalTail, method: Method, threshold: PerSample) -> Fitted:
+    return method.fit(sample, *ties.over_threshold(sample, threshold.value))
 
 
-def _by_rule(sample: EmpiricalTail, search: LevelSearch) -> Fitted:
-    moved, k = ties.clear_of_ties(sample, search.level(sample))
-    return by_estimator(moved, search.estimator, k), observations(sample, sample.as_level(k))
+def _by_rule(sample: EmpiricalTail, method: Method, search: LevelSearch) -> Fitted:
+    return method.fit(sample, *ties.clear_of_ties(sample, search.level(sample)))

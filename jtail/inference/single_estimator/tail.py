@@ -6,24 +6,28 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from jtail.backend.types import BySample, CountBySample, Levels
+from jtail.backend.types import BySample, Levels
 from jtail.contract.declaration import arguments_of, declaration_of
+from jtail.contract.properties import (
+    chooses_parameters,
+    free_parameters,
+    has_excess_scale,
+    layers_of,
+)
 from jtail.contract.tail import Tail
 from jtail.contract.tail_models import GeneralizedParetoTail, ParetoTail, TailModel
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.estimators.reduced_bias import resolve
 from jtail.evaluation.censoring import adapt_to_censoring, allows_for_censoring
 from jtail.evaluation.dry_run import requirements
-from jtail.evaluation.estimator import Estimator, excess_scale
+from jtail.evaluation.estimator import Estimator, excess_scale, inner_on
 from jtail.evaluation.scalars import on_each
 from jtail.evaluation.sources import estimate, source
-from jtail.inference.dependence.inflation import variance_inflation
-from jtail.inference.estimate import Estimate
-from jtail.inference.single_estimator.covariance import covariances
+from jtail.inference.single_estimator.covariance import Covariances, covariances
 
 
 def _usual_model(
-    sample: EmpiricalTail, estimator: Estimator, gamma: BySample, k: Levels
+    sample: EmpiricalTail, estimator: Estimator, gamma: BySample, k: Levels, with_errors: bool
 ) -> ParetoTail:
     """Weissman's (1978) tail, or the generalized Pareto one if the estimator has a scale."""
     level = k[0].astype(gamma.dtype)
@@ -32,7 +36,13 @@ def _usual_model(
         given = estimator.params.get("second_order")
         rho *= -resolve(Tail(source(sample, k), sample.dtype), given).rho
 
-    asymptotic = covariances(estimator, gamma, rho, level)
+    if with_errors:
+        asymptotic = covariances(estimator, gamma, rho, level)
+    else:
+        zero = jnp.zeros_like(gamma)
+        asymptotic = (
+            Covariances(zero, zero, zero) if has_excess_scale(estimator) else Covariances(zero)
+        )
     # At γ = 0 a variance of 0 may round to just below it.
     variance = jnp.where(gamma == 0, asymptotic.of_gamma.round(12), asymptotic.of_gamma)
     pareto = ParetoTail(gamma, jnp.sqrt(variance / level), source(sample, k).threshold()[0], level)
@@ -72,22 +82,36 @@ def _own_model(estimator: Estimator, usual: ParetoTail, tail: Tail) -> TailModel
     return declared and declared(tail, usual, **arguments_of(estimator))
 
 
-def by_estimator(sample: EmpiricalTail, estimator: Estimator, level: CountBySample) -> Estimate:
-    """The fit of each sample at its level."""
-    k = sample.as_level(level)[None]
+def tail_model(
+    sample: EmpiricalTail, estimator: Estimator, k: Levels, with_errors: bool = True
+) -> ParetoTail:
+    """That of each sample at its level. Without its errors it needs no theory."""
     if sample.is_exact or allows_for_censoring(estimator):
-        model = _usual_model(sample, estimator, estimate(estimator, sample, k)[0], k)
+        model = _usual_model(sample, estimator, estimate(estimator, sample, k)[0], k, with_errors)
     else:
         share = sample.event_share(k)[0][0]
         recorded_gamma = estimate(adapt_to_censoring(estimator), sample, k)[0] * share
-        model = _per_event(_usual_model(sample, estimator, recorded_gamma, k), share)
+        model = _per_event(_usual_model(sample, estimator, recorded_gamma, k, with_errors), share)
 
-    if declaration_of(estimator).tail_model is not None:
-        own = Partial(_own_model, estimator, model)
-        models = on_each(source(sample, k).for_one(), sample, k, own, requirements(estimator))
-        model = jax.tree.map(lambda field: field[0], models)
+    if declaration_of(estimator).tail_model is None:
+        return model
+    own = Partial(_own_model, estimator, model)
+    models = on_each(source(sample, k).for_one(), sample, k, own, requirements(estimator))
+    return jax.tree.map(lambda field: field[0], models)
 
-    mass = model.k if sample.is_exact else sample.mass(model.k[None].clip(1))[0]
-    if sample.series is not None:
-        model = model.inflated(*variance_inflation(sample, k, estimator, model.gamma))
-    return Estimate(model.gamma, model.stderr, model.threshold, mass, model).with_failures_masked()
+
+def mass_beyond(sample: EmpiricalTail, model: ParetoTail) -> BySample:
+    """n times the probability of exceeding a model's threshold."""
+    return model.k if sample.is_exact else sample.mass(model.k[None].clip(1))[0]
+
+
+def chosen_parameters(
+    sample: EmpiricalTail, estimator: Estimator, k: Levels
+) -> dict[str, BySample]:
+    """The values of the parameters that an estimator sets from each sample."""
+    tail = Tail(source(sample, k), sample.dtype)
+    for layer in layers_of(estimator):
+        if chooses_parameters(layer):
+            inner = inner_on(layer, tail)
+            return {name: inner.params[name] for name in free_parameters(inner)}
+    return {}

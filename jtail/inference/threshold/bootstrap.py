@@ -15,11 +15,11 @@ from jtail.backend.loops import scan
 from jtail.backend.running import cumsum
 from jtail.backend.sizing import in_chunks
 from jtail.backend.types import ByLevel, BySample, DType, Real, Scalar, Tree
-from jtail.contract.properties import with_true_second_order
+from jtail.contract.declaration import declaration_of
+from jtail.contract.properties import layers_of, with_true_second_order
 from jtail.contract.tail import Tail
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.per_sample import SecondOrder, is_per_sample
-from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator
 from jtail.evaluation.sources import estimate
 from jtail.inference.threshold.plug_in import Pilot, heavy_pilot
@@ -34,14 +34,20 @@ Statistic = Callable[[EmpiricalTail, Tree], ByLevel]
 """A function of some resamples, and of what is known of the sample that they come from."""
 
 
+def sorted_uniforms(size: Array, n_top: int, key: Array, runs: Array) -> Array:
+    """(n_top, len(runs)): the least of so many uniform variables, rising, with no sort."""
+    # Rényi (1953): these sums are sorted exponentials, so 1 − e^{−sum} are sorted uniforms.
+    remaining = jnp.maximum(size - jnp.arange(n_top, dtype=size.dtype)[:, None], 1)
+    return -expm1(-cumsum(random.exponentials(key, runs, n_top, size.dtype) * (1 / remaining)))
+
+
 def resample(
     values: Array, n: Array, size: Array, n_top: int, key: Array, runs: Array
 ) -> EmpiricalTail:
     """Sorted resamples of this size from the first n values, with no sort."""
-    # Rényi (1953): these sums are sorted exponentials, so 1 − e^{−sum} are sorted uniforms.
-    remaining = jnp.maximum(size - jnp.arange(n_top, dtype=values.dtype)[:, None], 1)
-    sums = cumsum(random.exponentials(key, runs, n_top, values.dtype) * (1 / remaining))
-    index = jnp.minimum(-expm1(-sums) * n, n - 1).astype(jnp.int32)
+    index = jnp.minimum(
+        sorted_uniforms(jnp.asarray(size, values.dtype), n_top, key, runs) * n, n - 1
+    ).astype(jnp.int32)
     count = jnp.full(runs.shape, size, jnp.int32)
     return EmpiricalTail(jnp.take(values, index, mode="clip"), count, count, count)
 
@@ -149,7 +155,9 @@ def gomes_level(sample: EmpiricalTail, estimator: Estimator, resampling: Resampl
 
     def halving_difference(drawn: EmpiricalTail, second_order: SecondOrder) -> ByLevel:
         # Resamples keep the second-order values of the sample that they come from.
-        takes_them = requirements(estimator).second_order
+        takes_them = any(
+            "second_order" in declaration_of(e).parameters for e in layers_of(estimator)
+        )
         path = estimate(
             estimator.bind(second_order=second_order) if takes_them else estimator, drawn
         )

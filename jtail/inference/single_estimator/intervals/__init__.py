@@ -1,0 +1,1 @@
+"""Other intervals for one estimator. Each wraps its tail, and leaves the estimates as they are."""

@@ -1,0 +1,153 @@
+"""What an optimiser of the AMSE may move, and how far."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jtail.backend.loops import repeat
+from jtail.backend.portable import namespace, stop_gradient
+from jtail.backend.records import record, static
+from jtail.backend.types import Numbers, Real
+from jtail.contract.properties import free_parameters, layer_of_gamma
+from jtail.data import checks
+from jtail.data.grid import compute_on_grid
+from jtail.data.tracing import known
+from jtail.evaluation.dry_run import requirements
+from jtail.evaluation.estimator import Estimator, require_estimator
+from jtail.theory import delta
+from jtail.theory.law import limit_law
+from jtail.tuning.search import Box
+
+Bounds = Mapping[str, tuple[Numbers | None, Numbers | None]]
+
+
+def starting_values(estimator: Estimator, over: str | Sequence[str] | None) -> dict[str, Any]:
+    """The parameters to search over, at their starting values."""
+    free = free_parameters(require_estimator(estimator, complete=False))
+    if over is not None:
+        known = estimator.params | free
+        names = [over] if isinstance(over, str) else over
+        unknown = [name for name in names if name not in known]
+        if unknown:
+            raise ValueError(f"{estimator.name} has no start for {unknown[0]!r}; bind one first")
+        free = {name: checks.real(name, known[name]) for name in names}
+    if not free:
+        raise ValueError(
+            f"{estimator.name} has no continuous parameter with a starting value; bind one, "
+            "or declare it with @jtail.estimator(start=...)"
+        )
+    return free
+
+
+@record
+class Problem:
+    """An estimator that is bound to its start, and the bounds of the parameters to search."""
+
+    estimator: Estimator
+    low: tuple[Real, ...]
+    high: tuple[Real, ...]
+    names: tuple[str, ...] = static()
+    optimizer: Any = static(default=None)
+    """A caller's optax optimiser."""
+
+    @property
+    def start(self) -> Array:
+        return self._stacked([self.estimator.params[name] for name in self.names])
+
+    @property
+    def box(self) -> Box:
+        return Box(self._stacked(self.low), self._stacked(self.high))
+
+    def _stacked(self, values: Sequence[Any]) -> Array:
+        """With the parameters along a last axis."""
+        xp = namespace(self)
+        return xp.stack(xp.broadcast_arrays(*values), -1)
+
+    def at(self, x: Array) -> Estimator:
+        """The estimator with these values of the parameters."""
+        return self.estimator.bind(**{name: x[..., j] for j, name in enumerate(self.names)})
+
+    def within_finite_variance(self, gamma: Real, rho: Real) -> "Problem":
+        """The problem, with each open side closed where the limit's variance stops being finite.
+
+        Past there, an estimator may seem accurate on a model only because it hardly reads the data.
+        """
+        fixed = jax.tree.map(stop_gradient, (self, gamma, rho))
+        low, high = compute_on_grid(_finite_variance_box, *fixed)
+        return dataclasses.replace(self, low=tuple(low), high=tuple(high))
+
+
+class _Bisection(NamedTuple):
+    middle: Array
+    step: Array
+
+
+def _finite_variance_box(
+    problem: Problem, gamma: Array, rho: Array
+) -> tuple[list[Array], list[Array]]:
+    """Along each parameter's axis through the start, by bisection on the log distance."""
+    law = limit_law(gamma, rho, heavy=False).but(a=None)
+    start = jnp.clip(problem.start, *problem.box)
+
+    def has_variance(x: Array) -> Array:
+        return jnp.isfinite(delta.alone(layer_of_gamma(problem.at(x)), law).variance)
+
+    def farthest(direction: Array) -> Array:
+        def halve(search: _Bisection) -> _Bisection:
+            goes_on = has_variance(start + direction * jnp.exp(search.middle))
+            return _Bisection(
+                search.middle + jnp.where(goes_on, search.step, -search.step), search.step / 2
+            )
+
+        zero = jnp.zeros_like(gamma)
+        search = repeat(halve, _Bisection(zero, zero + 4), 16)
+        # It cannot pass 8, and getting that far means that there is no edge.
+        return jnp.where(search.middle > 7.9, jnp.inf, jnp.exp(search.middle - 2 * search.step))
+
+    axes = jnp.eye(len(start), dtype=start.dtype)
+    down, up = jax.vmap(jax.vmap(farthest))(jnp.stack([-axes, axes]))
+    is_inside = has_variance(start)
+    low = jnp.where(jnp.isinf(problem.box.low) & is_inside, start - down, problem.box.low)
+    high = jnp.where(jnp.isinf(problem.box.high) & is_inside, start + up, problem.box.high)
+    return list(low), list(high)
+
+
+def make_problem(
+    estimator: Estimator,
+    over: str | Sequence[str] | None = None,
+    bounds: Bounds | None = None,
+    optimizer: Any = None,
+) -> Problem:
+    """Check the arguments that say what to search."""
+    start = starting_values(estimator, over)
+    estimator = require_estimator(estimator.bind(**free_parameters(estimator) | start))
+    if requirements(estimator).median:
+        raise ValueError(f"{estimator} has no AMSE, since it takes a median; use jtail.tune")
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(f"optimizer must be optax's, such as optax.adam(0.05); got {optimizer!r}")
+    bounds = {} if bounds is None else bounds
+    if not isinstance(bounds, Mapping):
+        raise TypeError(f"bounds must be a dict such as {{'p': (-2, 1)}}; got {bounds!r}")
+    unknown = [name for name in bounds if name not in start]
+    if unknown:
+        raise ValueError(f"bounds names {unknown[0]!r}, but the search is over {list(start)}")
+    lows, highs = zip(*(_interval(name, bounds.get(name)) for name in start), strict=True)
+    return Problem(estimator, lows, highs, tuple(start), optimizer)
+
+
+def _interval(name: str, ends: Any) -> tuple[Real, Real]:
+    if ends is None:
+        ends = None, None
+    if not isinstance(ends, tuple | list) or len(ends) != 2:
+        raise TypeError(f"the bounds of {name} must be a pair (low, high); got {ends!r}")
+    low = checks.real(f"the lower bound of {name}", -np.inf if ends[0] is None else ends[0]) * 1.0
+    high = checks.real(f"the upper bound of {name}", np.inf if ends[1] is None else ends[1]) * 1.0
+    if not known(low <= high).all():
+        raise ValueError(f"the bounds of {name} must be in order, low and then high; got {ends!r}")
+    return low, high
