@@ -22,6 +22,7 @@ from bench import (
     reading,
     simulation,
     startup,
+    theory,
 )
 from jtail.backend.limits import cores
 
@@ -35,6 +36,11 @@ PARTS = {
     "arrays": arrays.run,
     "gpu": gpu.run,
     "optimiser": inference.optimiser,
+    "theory": theory.speed,
+    "accuracy-theory": theory.accuracy,
+    "accuracy-optimum": theory.optimum,
+    "accuracy-adaptive": theory.adapting,
+    "accuracy-intervals": theory.intervals,
     "inference": inference.run,
     "likelihood": likelihood.run,
     "accuracy-estimators": choosing.run,

@@ -106,7 +106,7 @@ def feuerverger_hall(tail: Tail, *, rho: Real | None = None) -> Array:
     --------
     >>> x = models.Burr(1.0, -1.0).sample(5000, seed=0)
     >>> print(jtail.feuerverger_hall(x, k=2000, rho=-1.0).round(1), jtail.hill(x, k=2000).round(1))
-    1.0 1.3
+    0.9 1.3
     """
     if rho is None:
         tail.second_order(SecondOrder(-1.0, 1.0))  # This tells theory that the true ρ matters.

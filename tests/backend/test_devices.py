@@ -1,5 +1,7 @@
 """The routes that a GPU takes, run on the CPU and lowered for CUDA."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,11 +10,11 @@ from numpy.testing import assert_allclose
 
 import jtail
 from jtail import models
-from jtail.backend.kernels import Kernel
 from jtail.backend.routes import lowering_for
 from jtail.models.base import draw
 from jtail.simulation.chunk import chunk_sums
 from jtail.simulation.tally import Tally
+from jtail.tuning import simulated
 from tests.support import cuda_program, exported_estimators, python, quick_if
 
 MOP = jtail.mean_of_order_p.bind(p=np.array([-1.0, 0.3]))
@@ -89,11 +91,11 @@ def test_the_optimisers_lower_for_cuda(monkeypatch):
     class LoweredError(Exception):
         pass
 
-    def lower_instead(kernel, start):
-        assert_lowers(kernel.function, start)
+    def lower_instead(function, start):
+        assert_lowers(function, start)
         raise LoweredError
 
-    monkeypatch.setattr(Kernel, "run", lower_instead)
+    monkeypatch.setattr(simulated, "host_program", lambda f: partial(lower_instead, f))
     with pytest.raises(LoweredError):
         jtail.tune(jtail.harmonic_moment, models.Pareto(1), n=50, k=20, spread=2)
 

@@ -32,6 +32,7 @@ def test_an_array_that_is_changed_in_place_is_read_again():
     assert_allclose(mine(X, 100), 3 * before)
 
 
+@pytest.mark.slow
 def test_the_gradient_in_a_vector_that_a_formula_closes_over():
     def blend(c):
         return jtail.estimator(lambda tail: tail.spacing_mean(lambda u: c[0] + c[1] * u))

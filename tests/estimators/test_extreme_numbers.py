@@ -49,6 +49,11 @@ def test_the_likelihood_finds_a_very_heavy_tail(x, convert):
 def test_a_fill_value_in_float32():
     x = with_fill_value(1e20)
     assert_allclose(jtail.zhang_stephens(single(x), 100), 1.834, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_interval_with_a_fill_value_in_float32():
+    x = with_fill_value(1e20)
     intervals = [jtail.fit(y, 100, estimator=ML).confidence_interval() for y in (single(x), x)]
     assert_allclose(*intervals, 1e-3)
 

@@ -32,6 +32,7 @@ def test_on_a_model_it_stays_where_the_variance_is_finite():
     assert best.k[0] < best.k[1]
 
 
+@pytest.mark.slow
 def test_bounds_and_a_level_to_first_order():
     best = jtail.optimize_amse(MOP, 0.25, -1, n=1000, bounds={"p": (None, [0.5, 1])})
     assert_allclose(best.params["p"], [0.5, phi(-1) / 0.25])

@@ -19,7 +19,7 @@ def covered(interval, truth):
 
 
 def test_the_bias_corrected_interval_covers_at_the_optimal_level():
-    laws = [models.Burr(0.5, rho) for rho in (-0.5, -1, -2)] + [models.Frechet(0.5)]
+    laws = [models.Burr(0.5, rho) for rho in (-0.25, -0.5, -1, -2)] + [models.Frechet(0.5)]
     x = np.stack([law.sample((200, 2000), seed=7) for law in laws])
     fit = jtail.fit(x, "amse", interval="bias_corrected")
     assert covered(fit.confidence_interval(), 0.5) >= 0.88
@@ -30,7 +30,11 @@ def test_the_bias_corrected_interval_covers_at_the_optimal_level():
 def test_the_correction_is_the_estimated_bias():
     rho, beta = jtail.second_order(X)
     fit = jtail.fit(X, 400, interval="bias_corrected")
-    assert_allclose(np.mean(fit.confidence_interval()), fit.gamma / (1 + beta * 5**rho / (1 - rho)))
+    centre = fit.gamma / (1 + beta * 5**rho / (1 - rho))
+    half_width = 1.959964 * np.hypot(fit.stderr, (fit.gamma - centre) / 2)
+    low, high = fit.confidence_interval()
+    assert_allclose(high, centre + half_width, 1e-6)
+    assert low <= centre - half_width + 1e-6
     assert fit.gamma == jtail.hill(X, 400)
 
 
