@@ -18,7 +18,6 @@ from jtail.theory.quadrature import USUAL, Rule
 
 LIMIT_LEVEL = 2.0**60
 """A k so large that k + 1 and ⌊k/4⌋ round to their limits."""
-_VAST_PERIOD = 2.0**60
 
 
 def limit_level(dtype: DType) -> float:
@@ -70,7 +69,7 @@ class LimitLaw:
     @property
     def size_over_level(self) -> Array:
         """The n/k that a formula is told."""
-        return jnp.where(self.period == 1, _VAST_PERIOD, self.period)
+        return jnp.where(self.period == 1, limit_level(self.gamma.dtype), self.period)
 
     def _light(self, of_power: Callable[[Array], Array]) -> Array:
         """For γ ≤ 0: what is linear in X over X(0), from its value when X's slope is e^{gt}."""

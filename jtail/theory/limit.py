@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jtail.backend import jaxprs
+from jtail.backend.elementary import largest_exponent
 from jtail.backend.loops import vary_like
 from jtail.backend.types import Real, Tree
 from jtail.contract.requirements import Requirements
@@ -131,7 +132,10 @@ class LimitSource:
         r = jnp.log(self.level() / i)
         if outline := self._outline:
             outline.ends.append(self.position + r)
-        return self.law.point(self.position, r + self._push(r), drop=self._push(0)).excess
+        excess = self.law.point(self.position, r + self._push(r), drop=self._push(0)).excess
+        # As on a sample, there is no excess below the threshold.
+        rounding = float(jnp.finfo(r.dtype).eps) ** 0.5
+        return jnp.where(i <= (1 + rounding) * self.level() + 1, excess, jnp.nan)
 
     def excesses(self) -> Array:
         raise NoLimit("the formula reads tail.excesses(), so theory needs its limit= declared")
@@ -212,7 +216,8 @@ class LimitSource:
     def pilot(self, formula: Partial, k: Array) -> Array:
         # A pilot over most of the sample sees values far below the threshold.
         log_period = jnp.log(self.law.size_over_level)
-        position = jnp.clip(jnp.log(self._top_level / k), -log_period, 0)
+        underflow = 0.2 * largest_exponent(k.dtype) / jnp.abs(self.law.gamma)
+        position = jnp.clip(jnp.log(self._top_level / k), -jnp.minimum(log_period, underflow), 0)
         position = jnp.where(self.law.gamma > 0, lax.stop_gradient(jnp.nan_to_num(position)), 0)
         return LimitSource(self.law.but(a=None), position, k=self.k).evaluate(formula)
 

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jtail
 from jtail import models
+from jtail.backend.kernels import Kernel
 from jtail.backend.routes import lowering_for
 from jtail.models.base import draw
 from jtail.simulation.chunk import chunk_sums
@@ -92,7 +93,7 @@ def test_the_optimisers_lower_for_cuda(monkeypatch):
         pass
 
     def lower_instead(function, start):
-        assert_lowers(function, start)
+        assert_lowers(Kernel(function).function, start)
         raise LoweredError
 
     monkeypatch.setattr(simulated, "host_program", lambda f: partial(lower_instead, f))

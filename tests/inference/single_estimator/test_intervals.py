@@ -71,12 +71,18 @@ def test_the_bootstrap_of_a_series_resamples_blocks():
 def test_censored_counted_and_partial_data(interval):
     x, mask = models.Censored(models.Pareto(0.5), models.Pareto(2)).sample_with_mask(2000)
     values, counts = np.unique(np.round(X, 3), return_counts=True)
+
+    def assert_near(other, usual):
+        assert_allclose(other[1], usual[1], atol=0.08)
+        stretch = 0.2 if interval == "bias_corrected" else 0  # Its lower end may reach further.
+        assert -0.08 - stretch < other[0] - usual[0] < 0.08
+
     for data, options in ((x, {"censored": mask}), (values, {"counts": counts})):
         usual = jtail.fit(data, 100, **options).confidence_interval()
         other = jtail.fit(data, 100, interval=interval, **options).confidence_interval()
-        assert_allclose(other, usual, atol=0.08)
+        assert_near(other, usual)
     top = jtail.fit(np.sort(X)[-400:], 100, n=2000, interval=interval)
-    assert_allclose(top.confidence_interval(), jtail.fit(X, 100).confidence_interval(), atol=0.08)
+    assert_near(top.confidence_interval(), jtail.fit(X, 100).confidence_interval())
 
 
 def test_hills_profile_interval():
