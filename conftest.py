@@ -25,8 +25,6 @@ def _names_for_examples(doctest_namespace):
     doctest_namespace.update(jtail=jtail, models=jtail.models, np=np, jnp=jnp)
 
 
-
-
 @pytest.fixture
 def x64():
     with jax.enable_x64():

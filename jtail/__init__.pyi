@@ -56,8 +56,8 @@ from .inference.fit import fit as fit
 from .inference.result import Fit as Fit
 from .inference.threshold.selection import select_k as select_k
 from .io.reading import read as read
-from .simulation.simulate import simulate as simulate
 from .simulation.sensitivity import sensitivity as sensitivity
+from .simulation.simulate import simulate as simulate
 from .simulation.study import Study as Study
 from .simulation.sweep_result import Sweep as Sweep
 from .simulation.sweep_result import load as load
