@@ -47,6 +47,11 @@ def specialise(estimator: Bound) -> Bound:
     return specialised(**arguments_of(estimator)) or estimator
 
 
+def has_fixed_second_order(estimator: BoundDeclaration) -> bool:
+    """Whether it was given values of ρ and β₂."""
+    return any(map(is_per_sample, jax.tree.leaves(estimator, is_leaf=is_per_sample)))
+
+
 def with_true_second_order(estimator: Bound) -> Bound:
     """The estimator without fixed values of ρ and β₂, so that theory gives it the true ones."""
     return jax.tree.map(

@@ -2,13 +2,16 @@
 
 from collections.abc import Collection, Iterator
 
-import jax
 import numpy as np
 
 from jtail.backend.types import Real
 from jtail.contract.declaration import declaration_of
-from jtail.contract.properties import estimates_gamma, is_built_in, layers_of
-from jtail.data.per_sample import is_per_sample
+from jtail.contract.properties import (
+    estimates_gamma,
+    has_fixed_second_order,
+    is_built_in,
+    layers_of,
+)
 from jtail.data.tracing import known
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator
@@ -65,8 +68,7 @@ def note_on_model(
 
 def _about_the_estimator(estimator: Estimator) -> Iterator[str]:
     needed = requirements(estimator)
-    has_fixed_values = any(map(is_per_sample, jax.tree.leaves(estimator, is_leaf=is_per_sample)))
-    if needed.second_order and not has_fixed_values:
+    if needed.second_order and not has_fixed_second_order(estimator):
         yield (
             "approximate: rho and beta are estimated at a level near n, where the delta method is "
             "rough. The error may be off by 15% up to the best k, and by more past it"

@@ -14,11 +14,10 @@ from jax import Array
 from jtail.backend.portable import namespace
 from jtail.backend.records import record
 from jtail.backend.types import Real, Result
-from jtail.contract.properties import estimates_gamma, is_built_in
+from jtail.contract.properties import estimates_gamma, has_fixed_second_order, is_built_in
 from jtail.contract.tail import as_formula
 from jtail.data import checks
 from jtail.data.grid import Shared, compute_on_grid
-from jtail.data.per_sample import is_per_sample
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator
 from jtail.models.base import Model
@@ -140,9 +139,8 @@ def first_order_curve(estimator: Estimator) -> Curve:
     if not estimates_gamma(estimator):
         return Varying(estimator)
     needed = requirements(estimator)
-    has_fixed_values = any(map(is_per_sample, jax.tree.leaves(estimator, is_leaf=is_per_sample)))
     reads_size = (needed.size or needed.positives) and not is_built_in(estimator)
-    return Drifting(estimator) if has_fixed_values or reads_size else FirstOrder()
+    return Drifting(estimator) if has_fixed_second_order(estimator) or reads_size else FirstOrder()
 
 
 def curve_on_model(estimator: Estimator, model: Model) -> OnModel:

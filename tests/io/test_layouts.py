@@ -6,6 +6,7 @@ import gzip
 import io
 import json
 import lzma
+import re
 import sys
 import zipfile
 
@@ -18,6 +19,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jtail
+from jtail.cli.flags import as_flag
 from jtail.cli.main import main
 from jtail.io import sheet, totals
 from jtail.io.columns import read_table
@@ -175,12 +177,13 @@ def test_totals_need_no_label(column):
         ([1_240_000], "line 202 looks like a total"),
         ([CLEAN.sum(), CLEAN.sum() / 4], "looks like a total"),
         (["over a million"], "line 202: 'over a million' is not"),
-        ([88_888_888], "missing=88888888"),
+        ([88_888_888], "--missing=88888888"),
     ],
 )
 def test_a_doubtful_last_row_is_refused(last, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(ReadError) as caught:
         read("town,x\n" + "".join(f"Oslo,{value}\n" for value in [*CLEAN, *last]))
+    assert re.search(message, caught.value.message.worded(as_flag))
 
 
 ROWS = [f"R{j},{value}" for j, value in enumerate(CLEAN)]

@@ -30,6 +30,12 @@ def test_other_starts():
     assert_allclose(best.efficiency, 1.023671, atol=1e-6)
 
 
+@pytest.mark.slow
+def test_a_search_with_no_valid_start_does_not_converge():
+    invalid = jtail.mean_of_order_p.bind(p=0.7)
+    assert not jtail.optimize_amse(invalid, 1.0, -0.25, bounds={"p": (0.6, 0.9)}).converged
+
+
 def test_at_a_given_level():
     def amse(p):
         return (
