@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -42,6 +43,7 @@ def _ratios(estimator: jtail.Estimator, law: models.Model, n: int) -> Iterator[d
     for level, ratio in zip(k, predicted / simulated, strict=True):
         yield {
             "k": level,
+            "ratio": ratio,
             "miss": abs(ratio - 1),
             "exact": theory.exact,
             "finite": np.isfinite(theory.variance),
@@ -51,6 +53,8 @@ def _ratios(estimator: jtail.Estimator, law: models.Model, n: int) -> Iterator[d
 
 def accuracy() -> Iterator[Figure]:
     """The worst miss of the predicted RMSE, wherever the limit's variance is finite."""
+    folder = Path("results/theory")
+    folder.mkdir(parents=True, exist_ok=True)
     for name, estimator in estimators().items():
         rows = pd.DataFrame(
             row | {"law": repr(law), "n": n}
@@ -58,6 +62,7 @@ def accuracy() -> Iterator[Figure]:
             for n in SIZES
             for row in _ratios(estimator, law, n)
         )
+        rows.to_csv(folder / f"{name}.csv", index=False)
         rows = rows[rows.finite]
         judged = (
             rows[rows.up_to_best] if requirements(estimator).second_order else rows[rows.k >= 100]

@@ -104,3 +104,18 @@ def interrupted(at):
         patch.setattr(workers, "run_task", run_or_stop)
         with pytest.raises(KeyboardInterrupt):
             yield
+
+
+def uniforms(n, seed=0):
+    """200 samples of n."""
+    return np.random.default_rng(seed).random((200, n))
+
+
+def covers(fit, gamma):
+    """The share of a batch's 95% intervals that hold γ."""
+    low, high = fit.confidence_interval()
+    return np.mean((low <= gamma) & (gamma <= high))
+
+
+def notes_with(word, fit):
+    return [note for note in fit.notes if word in note]

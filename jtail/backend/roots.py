@@ -9,9 +9,32 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jtail.backend.loops import while_loop
+from jtail.backend.loops import repeat, while_loop
+from jtail.backend.types import Real
 
 _MOST_STEPS = 100
+
+
+class _Bisection(NamedTuple):
+    middle: Array
+    step: Array
+
+
+def bisect(
+    towards_root: Callable[[Array], Array], middle: Array, half_width: Real, halvings: int
+) -> Array:
+    """Where an elementwise direction turns from 1 to −1, within `half_width` of `middle`.
+
+    Unlike `root_between`, it needs no continuity and has no derivative. If the direction never
+    turns, it comes up to the end of the range.
+    """
+
+    def halve(search: _Bisection) -> _Bisection:
+        moved = search.middle + towards_root(search.middle) * search.step
+        return _Bisection(moved, search.step / 2)
+
+    start = _Bisection(middle, step=jnp.zeros_like(middle) + half_width / 2)
+    return lax.stop_gradient(repeat(halve, start, halvings).middle)
 
 
 class _Trial(NamedTuple):

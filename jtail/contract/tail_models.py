@@ -5,17 +5,17 @@ Each answer is an estimate, and then its lower and upper bounds at z standard er
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, Protocol, Self, TypeVar
+from typing import Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jtail.backend.elementary import box_cox, log1p
-from jtail.backend.loops import repeat
 from jtail.backend.normal import normal_cdf
 from jtail.backend.records import record
+from jtail.backend.roots import bisect
 from jtail.backend.types import Tree
 
 
@@ -44,11 +44,6 @@ class TailModel(Protocol):
 Model = TypeVar("Model")
 
 
-class _Bisection(NamedTuple):
-    middle: Array
-    step: Array
-
-
 def _signs(like: Array) -> Array:
     return jnp.array([0, -1, 1], like.dtype)
 
@@ -56,13 +51,11 @@ def _signs(like: Array) -> Array:
 def depths_of_bounds(model: TailModel, x: Array, z: Array) -> Array:
     """The depths at which a model's two bounds reach x, by bisection on asinh(depth)."""
 
-    def halve(search: _Bisection) -> _Bisection:
-        values = jax.vmap(model.value, (0, None))(jnp.sinh(search.middle), z)
-        bounds = jnp.diagonal(values[:, 1:])
-        return _Bisection(search.middle + jnp.sign(x - bounds) * search.step, search.step / 2)
+    def towards_x(middle: Array) -> Array:
+        values = jax.vmap(model.value, (0, None))(jnp.sinh(middle), z)
+        return jnp.sign(x - jnp.diagonal(values[:, 1:]))
 
-    start = _Bisection(middle=jnp.full(2, 2, x.dtype), step=jnp.full_like(x, 2))
-    ends = lax.stop_gradient(repeat(halve, start, 48).middle)
+    ends = bisect(towards_x, jnp.full(2, 2, x.dtype), half_width=4, halvings=48)
     # The search ends at 6, so a bound that gets that far never reaches x.
     return jnp.where(ends > 5.99, jnp.inf, jnp.sinh(ends))
 

@@ -137,8 +137,7 @@ class DryRun:
 
 @functools.lru_cache(maxsize=256)
 def _requirements(structure: Tree) -> Requirements:
-    noted = []
-    noted_shares = []
+    runs: list[DryRun] = []
 
     def dry_run(one: Array) -> list[Array]:
         estimator = structure.unflatten([jnp.float32(0.5)] * structure.num_leaves)
@@ -151,8 +150,7 @@ def _requirements(structure: Tree) -> Requirements:
             )
         if jnp.shape(value) not in ((), one.shape):
             raise TypeError(f"{estimator.name} must give one number, not shape {jnp.shape(value)}")
-        noted.append(run.needs)
-        noted_shares.append(len(run.shares))
+        runs.append(run)
         return run.shares + run.parameters
 
     def broadcasts() -> bool:
@@ -164,15 +162,15 @@ def _requirements(structure: Tree) -> Requirements:
 
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         program = jax.make_jaxpr(dry_run)(jax.ShapeDtypeStruct((), jnp.float32)).jaxpr
-        vmap_scalar = noted[0].vmap_scalar or not jaxprs.is_elementwise(program) or not broadcasts()
+        needs = runs[0].needs
+        vmap_scalar = needs.vmap_scalar or not jaxprs.is_elementwise(program) or not broadcasts()
     varies = jaxprs.varying_results(program)
-    if any(varies[: noted_shares[0]]):
+    if any(varies[: len(runs[0].shares)]):
         raise ValueError(
             "in tail.shifted, q must not depend on k. For an origin at the level itself, use "
             "at.excess in tail.mean_of, or tail.excess"
         )
-    passes = noted[0].passes + sum(varies)
-    return noted[0]._replace(vmap_scalar=vmap_scalar, passes=passes)
+    return needs._replace(vmap_scalar=vmap_scalar, passes=needs.passes + sum(varies))
 
 
 def requirements(estimator: Any) -> Requirements:

@@ -27,7 +27,6 @@ from jtail.theory import audit, delta
 from jtail.theory.caveats import first_order_note, note_on_model
 from jtail.theory.curves import (
     Curve,
-    FirstOrder,
     curve_on_model,
     errors_on_grid,
     first_order_curve,
@@ -104,9 +103,7 @@ class Asymptotics:
     note: str = static(default="")
     origin_bias: Real = 0.0
     offset: Real = 0.0
-    _context: "_Context" = dataclasses.field(
-        default_factory=lambda: _Context(FirstOrder()), repr=False
-    )
+    _context: "_Context" = dataclasses.field(default_factory=lambda: _Context(Curve()), repr=False)
 
     def _error(self, beta: Numbers | None = None) -> Error | None:
         """The first-order error; None on a model."""
@@ -318,7 +315,7 @@ def _first_order(
         level = _DEFAULT_LEVEL if k is None else checks.count("k", k, 1000, most=10**8)
         expansion = compute_on_grid(_of_function, gamma, shape, f=estimator, k=level)
         note = f"approximate: the values at k = {level:,}, and not their limits"
-        context = _Context(FirstOrder())
+        context = _Context(Curve())
         caveats = origin_bias = usual = 0.0
     else:
         context = _Context(first_order_curve(estimator))

@@ -44,8 +44,8 @@ class Errors(NamedTuple):
 
 
 @record
-class FirstOrder:
-    """For an estimator of γ whose expansion is the same at every level."""
+class Curve:
+    """The plainest kind: for an estimator of γ whose expansion is the same at every level."""
 
     width: ClassVar[int | None] = None
     """How many points of a grid go into one call, if that must be fixed."""
@@ -58,10 +58,18 @@ class FirstOrder:
 
 
 @record
-class Varying(FirstOrder):
-    """For a scale, a quantile or a probability, whose expansion changes with k/n."""
+class SearchedCurve(Curve):
+    """A kind that runs the estimator at each level, and so must search for the best one."""
 
     estimator: Estimator
+
+    def optimal_k(self, error: Error, n: Array) -> Array:
+        return least_level(lambda k: self.errors(error, n, k).mse, n)[0]
+
+
+@record
+class Varying(SearchedCurve):
+    """For a scale, a quantile or a probability, whose expansion changes with k/n."""
 
     def error_at(self, error: Error, n: Array, k: Array) -> Error:
         law = limit_law(error.gamma, error.rho, error.beta, n / k, k, heavy=False)
@@ -72,15 +80,10 @@ class Varying(FirstOrder):
     def errors(self, error: Error, n: Array, k: Array) -> Errors:
         return super().errors(self.error_at(error, n, k), n, k)
 
-    def optimal_k(self, error: Error, n: Array) -> Array:
-        return least_level(lambda k: self.errors(error, n, k).mse, n)[0]
-
 
 @record
-class Drifting(FirstOrder):
+class Drifting(SearchedCurve):
     """For an estimator of γ with a term in k/n of its own, as a correction with a fixed ρ has."""
-
-    estimator: Estimator
 
     def _law(self, error: Error, period: Real) -> LimitLaw:
         law = limit_law(error.gamma, error.rho, error.beta, period, heavy=False)
@@ -109,15 +112,14 @@ class Drifting(FirstOrder):
         return Errors(bias + self._own_drift(error, n, k), variance)
 
     def optimal_k(self, error: Error, n: Array) -> Array:
-        searched = least_level(lambda k: self.errors(error, n, k).mse, n)[0]
+        searched = super().optimal_k(error, n)
         return jnp.where(self._own_drift(error, n, n / 2) == 0, error.optimal_k(n), searched)
 
 
 @record
-class OnModel(FirstOrder):
+class OnModel(SearchedCurve):
     """For any estimator, on a model's own tail."""
 
-    estimator: Estimator
     target: Real
     law: Shared
 
@@ -131,16 +133,13 @@ class OnModel(FirstOrder):
         return least_level(lambda k: self.errors(error, n, k).mse, n, points=20, rounds=4)[0]
 
 
-Curve = FirstOrder
-
-
 def first_order_curve(estimator: Estimator) -> Curve:
     """The kind of first-order theory that an estimator needs."""
     if not estimates_gamma(estimator):
         return Varying(estimator)
     needed = requirements(estimator)
     reads_size = (needed.size or needed.positives) and not is_built_in(estimator)
-    return Drifting(estimator) if has_fixed_second_order(estimator) or reads_size else FirstOrder()
+    return Drifting(estimator) if has_fixed_second_order(estimator) or reads_size else Curve()
 
 
 def curve_on_model(estimator: Estimator, model: Model) -> OnModel:

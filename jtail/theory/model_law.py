@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jtail.backend.elementary import largest_exponent
-from jtail.backend.loops import repeat
 from jtail.backend.records import record, static
+from jtail.backend.roots import bisect
 from jtail.backend.types import DType, Real
 from jtail.contract.statistics import Point
 from jtail.data import checks
@@ -100,14 +100,11 @@ class ModelLaw:
     def log_period_of_zero(self, dtype: DType) -> Array:
         """−ln P(X > 0), by bisection on its logarithm."""
 
-        def halve(search: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle, step = search
-            is_negative = self.quantile(jnp.exp(middle)) < 0
-            return middle + jnp.where(is_negative, step, -step), step / 2
+        def towards_zero(log_y: Array) -> Array:
+            return jnp.where(self.quantile(jnp.exp(log_y)) < 0, 1, -1)
 
-        lowest = math.log(_LEAST_LOG_PERIOD)
-        start = jnp.asarray(lowest + 16, dtype), jnp.asarray(8, dtype)
-        y = jnp.exp(lax.stop_gradient(repeat(halve, start, 40)[0]))
+        middle = jnp.asarray(math.log(_LEAST_LOG_PERIOD) + 16, dtype)
+        y = jnp.exp(bisect(towards_zero, middle, half_width=16, halvings=40))
         return jnp.where(y < 2 * _LEAST_LOG_PERIOD, 0, y)
 
     @jax.jit

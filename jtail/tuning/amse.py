@@ -24,7 +24,7 @@ from jtail.evaluation.estimator import Estimator
 from jtail.models.base import Model, require_model
 from jtail.theory import delta
 from jtail.theory.asymptotics import Asymptotics, asymptotics, require_no_tail, sizes
-from jtail.theory.curves import FirstOrder, curve_on_model, first_order_curve
+from jtail.theory.curves import SearchedCurve, curve_on_model, first_order_curve
 from jtail.theory.error import Error, is_unbiased
 from jtail.theory.law import limit_law
 from jtail.tuning.first_order import audited, best_parameters
@@ -125,8 +125,10 @@ def optimize_amse(
     tail = _checked_tail(problem.estimator, gamma, rho, beta, level is not None)
     if size is None and not estimates_gamma(problem.estimator):
         raise ValueError(f"{estimator} is no estimator of gamma, so its AMSE depends on n: give n=")
-    if size is not None and type(first_order_curve(problem.estimator)) is not FirstOrder:
-        return _to_first_order_on_a_curve(problem, *tail, size, level)
+    if size is not None and isinstance(
+        curve := first_order_curve(problem.estimator), SearchedCurve
+    ):
+        return _to_first_order_on_a_curve(problem, curve, *tail, size, level)
     best: Optimum = compute_on_grid(
         _to_first_order, problem, *tail, size, level, differentiable=_to_first_order_implicitly
     )
@@ -186,14 +188,19 @@ _to_first_order_implicitly = functools.partial(_to_first_order, implicit=True)
 
 
 def _to_first_order_on_a_curve(
-    problem: Problem, gamma: Real, rho: Real, beta: Real, n: Real, k: Real | None
+    problem: Problem,
+    curve: SearchedCurve,
+    gamma: Real,
+    rho: Real,
+    beta: Real,
+    n: Real,
+    k: Real | None,
 ) -> Optimum:
     def theory(estimator: Estimator, k: Real) -> Asymptotics:
         return asymptotics(estimator, gamma, rho, beta=beta, n=n, k=k)
 
     offset = theory(problem.estimator, n / 2).offset
     error = Error(0.0, 0.0, gamma, rho, beta, offset=offset)
-    curve = first_order_curve(problem.estimator)
     optimum = _described(problem, *best_on_curve(problem, curve, error, n, k), theory, n, k)
     return replace(optimum, degenerate=namespace(optimum.bias).abs(optimum.bias) < 1e-8)
 

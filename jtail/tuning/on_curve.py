@@ -12,7 +12,7 @@ from jax import Array
 from jtail.backend.portable import namespace, stop_gradient
 from jtail.backend.types import Real
 from jtail.data.grid import compute_on_grid, grid_shape
-from jtail.theory.curves import Curve, errors_on_grid
+from jtail.theory.curves import SearchedCurve, errors_on_grid
 from jtail.theory.error import Error
 from jtail.tuning.newton import newton, quasi_newton
 from jtail.tuning.problem import Problem
@@ -43,7 +43,7 @@ def _level(logit: Any, n: Any) -> Any:
 
 def _search(
     problem: Problem,
-    curve: Curve,
+    curve: SearchedCurve,
     error: Error | None,
     n: Array,
     k: Array,
@@ -62,7 +62,7 @@ def _search(
         return _level(x[-1], n) if finds_k else k
 
     def mse(x: Array) -> Array:
-        moved = replace(curve, estimator=problem.at(x[:count]))  # type: ignore[call-arg]
+        moved = replace(curve, estimator=problem.at(x[:count]))
         return moved.errors(error, n, level(x)).mse  # type: ignore[arg-type]
 
     def search(start: Array) -> Minimum:
@@ -80,7 +80,7 @@ _search_implicitly = functools.partial(_search, implicit=True)
 
 
 def best_on_curve(
-    problem: Problem, curve: Curve, error: Error | None, n: Real, k: Real | None
+    problem: Problem, curve: SearchedCurve, error: Error | None, n: Real, k: Real | None
 ) -> tuple[Array, Real, Array]:
     """The parameters along a last axis, the level, and whether the search converged.
 
@@ -102,7 +102,7 @@ def best_on_curve(
         levels = xp.broadcast_to(k, shape)[None]
     levels = xp.broadcast_to(levels, (len(levels), *shape))
 
-    at_starts = replace(curve, estimator=problem.at(starts[:, None]))  # type: ignore[call-arg]
+    at_starts = replace(curve, estimator=problem.at(starts[:, None]))
     table = stop_gradient(errors_on_grid(at_starts, error, n, levels).mse)
     table = xp.where(xp.isnan(table), np.inf, table)
     promising = xp.argsort(table.min(1), 0)[:_SEARCHES]

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,9 @@ import numpy as np
 import optax
 from jax import Array
 
-from jtail.backend.loops import repeat
 from jtail.backend.portable import namespace, stop_gradient
 from jtail.backend.records import record, static
+from jtail.backend.roots import bisect
 from jtail.backend.types import Numbers, Real
 from jtail.contract.properties import free_parameters, layer_of_gamma
 from jtail.data import checks
@@ -83,11 +83,6 @@ class Problem:
         return dataclasses.replace(self, low=tuple(low), high=tuple(high))
 
 
-class _Bisection(NamedTuple):
-    middle: Array
-    step: Array
-
-
 def _finite_variance_box(
     problem: Problem, gamma: Array, rho: Array
 ) -> tuple[list[Array], list[Array]]:
@@ -99,16 +94,12 @@ def _finite_variance_box(
         return jnp.isfinite(delta.alone(layer_of_gamma(problem.at(x)), law).variance)
 
     def farthest(direction: Array) -> Array:
-        def halve(search: _Bisection) -> _Bisection:
-            goes_on = has_variance(start + direction * jnp.exp(search.middle))
-            return _Bisection(
-                search.middle + jnp.where(goes_on, search.step, -search.step), search.step / 2
-            )
+        def towards_edge(log_distance: Array) -> Array:
+            return jnp.where(has_variance(start + direction * jnp.exp(log_distance)), 1, -1)
 
-        zero = jnp.zeros_like(gamma)
-        search = repeat(halve, _Bisection(zero, zero + 4), 16)
-        # It cannot pass 8, and getting that far means that there is no edge.
-        return jnp.where(search.middle > 7.9, jnp.inf, jnp.exp(search.middle - 2 * search.step))
+        edge = bisect(towards_edge, jnp.zeros_like(gamma), half_width=8, halvings=16)
+        # Getting to the end of the range means that there is no edge. Otherwise stay inside it.
+        return jnp.where(edge > 7.9, jnp.inf, jnp.exp(edge - 8 / 2**16))
 
     axes = jnp.eye(len(start), dtype=start.dtype)
     down, up = jax.vmap(jax.vmap(farthest))(jnp.stack([-axes, axes]))

@@ -13,26 +13,13 @@ from scipy import optimize, stats
 
 import jtail
 from jtail import models
-from tests.support import ESTIMATORS, R2, SERIES, P, quick_if, series
+from tests.support import ESTIMATORS, R2, SERIES, P, covers, notes_with, quick_if, series, uniforms
 
 ML = jtail.generalized_pareto_ml
 GRID = (np.arange(1, 5001) / 5001) ** -0.5
 Z = np.random.default_rng(0).zipf(2.8, 5000)
 TABLE = dict(zip(("x", "counts"), np.unique(Z, return_counts=True), strict=True))
 each_series = pytest.mark.parametrize("name", [quick_if(s == "rain", s) for s in SERIES])
-
-
-def uniforms(n, seed=0):
-    return np.random.default_rng(seed).random((200, n))
-
-
-def covers(fit, gamma):
-    low, high = fit.confidence_interval()
-    return np.mean((low <= gamma) & (gamma <= high))
-
-
-def noted(word, fit):
-    return [note for note in fit.notes if word in note]
 
 
 def figures(fit):
@@ -43,17 +30,17 @@ def figures(fit):
 
 def test_a_policy_limit():
     x = np.minimum(GRID, 5)
-    assert "5" in noted("censored", jtail.fit(x))[0]
+    assert "5" in notes_with("censored", jtail.fit(x))[0]
     fit = jtail.fit(x, censored=GRID >= 5)
     assert_allclose([fit.gamma, fit.isf(1e-4)], [0.5, 100], 0.15)
-    assert not noted("censored", fit)
+    assert not notes_with("censored", fit)
 
 
 @pytest.mark.parametrize(
     "x", [Z, GRID.round(), np.arange(5000) % 7 + 1.0, np.repeat(P, 4), (10 * P**-0.3).round()]
 )
 def test_rounded_data_are_not_called_censored(x):
-    assert not noted("censored", jtail.fit(x))
+    assert not notes_with("censored", jtail.fit(x))
 
 
 @pytest.mark.slow

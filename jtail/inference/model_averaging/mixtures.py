@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jtail.backend.loops import repeat
 from jtail.backend.normal import normal_quantile
-from jtail.backend.types import DType, Float, Scalar
+from jtail.backend.roots import bisect
+from jtail.backend.types import DType, Scalar
 from jtail.inference.model_averaging.kalman import Normal
 
 Z95 = 1.959963984540054
@@ -40,11 +40,6 @@ def by_moments(weights: Array, components: Normal) -> SplitNormal:
     return SplitNormal(mean, sd_of_half(-deviations), sd_of_half(deviations))
 
 
-class _Bisection(NamedTuple):
-    ends: Float[Array, "2"]
-    step: Scalar
-
-
 def by_quantiles(weights: Array, components: Normal, centre: Scalar) -> SplitNormal:
     """About a given centre, the halves that match the mixture's 95% interval.
 
@@ -58,14 +53,13 @@ def by_quantiles(weights: Array, components: Normal, centre: Scalar) -> SplitNor
         standardised = ((ends[:, None] - components.mean) * scale).astype(dtype)
         return (weights * lax.erf(standardised)).sum(-1) - 0.95 * jnp.sign(sides)
 
-    def halve(search: _Bisection) -> _Bisection:
-        direction = jnp.sign(miss(search.ends, jnp.float32))  # float32 is far quicker
-        return _Bisection(search.ends - direction * search.step, search.step / 2)
+    def towards_quantiles(ends: Array) -> Array:
+        return -jnp.sign(miss(ends, jnp.float32))  # float32 is far quicker
 
     rough = by_moments(weights, components)
     rough_sds = jnp.stack([rough.sd_below, rough.sd_above])
-    start = _Bisection(ends=rough.centre + sides * rough_sds, step=2 * rough_sds.max())
-    ends = lax.stop_gradient(repeat(halve, start, _BISECTIONS).ends)
+    rough_ends = rough.centre + sides * rough_sds
+    ends = bisect(towards_quantiles, rough_ends, 4 * rough_sds.max(), _BISECTIONS)
     for _ in range(2):  # Each step of Newton's method gives one more derivative, at least.
         error, density = jax.jvp(miss, (ends,), (jnp.ones_like(ends),))
         ends -= error / (density + 1e-9)

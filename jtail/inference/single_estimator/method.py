@@ -49,13 +49,15 @@ class Method:
         k = sample.as_level(level)[None]
         model = tail_model(moved, self.estimator, k)
         mass = mass_beyond(moved, model)
-        bounded: TailModel = model
+        as_independent = model
         if sample.series is not None:
-            inflation = variance_inflation(moved, k, self.estimator, model.gamma)
-            bounded = model if self.interval == "bootstrap" else model.inflated(*inflation)
-            model = model.inflated(*inflation)
+            model = model.inflated(*variance_inflation(moved, k, self.estimator, model.gamma))
+
+        bounded: TailModel = model
         if self.interval is not None:
-            bounded = INTERVALS[self.interval](bounded, sample, self.estimator, k, self.key)
+            # The bootstrap resamples blocks, and so allows for clusters by itself.
+            usual = as_independent if self.interval == "bootstrap" else model
+            bounded = INTERVALS[self.interval](usual, sample, self.estimator, k, self.key)
         chosen = chosen_parameters(moved, self.estimator, k)
         estimate = Estimate(model.gamma, model.stderr, model.threshold, mass, bounded, chosen)
         return estimate.with_failures_masked(), observations(sample, k[0])

@@ -7,24 +7,11 @@ from numpy.testing import assert_allclose
 import jtail
 from jtail.inference.diagnostics import symptoms
 from jtail.inference.diagnostics.sample_panels import one_sample
-from tests.support import R2, SERIES, quick_if, series
+from tests.support import R2, SERIES, covers, notes_with, quick_if, series, uniforms
 
 GRID = (np.arange(1, 5001) / 5001) ** -0.5
 
 each_series = pytest.mark.parametrize("name", [quick_if(s == "rain", s) for s in SERIES])
-
-
-def uniforms(n, seed=0):
-    return np.random.default_rng(seed).random((200, n))
-
-
-def covers(fit, gamma):
-    low, high = fit.confidence_interval()
-    return np.mean((low <= gamma) & (gamma <= high))
-
-
-def noted(word, fit):
-    return [note for note in fit.notes if word in note]
 
 
 def armax():
@@ -49,12 +36,12 @@ def moving_maxima():
 )
 def test_clusters(make, gamma, theta):
     x = make()
-    assert noted("cluster", jtail.fit(x[0]))
+    assert notes_with("cluster", jtail.fit(x[0]))
     fit = jtail.fit(x, dependent=True)
     assert covers(fit, gamma) >= 0.85
     assert_allclose(fit.extremal_index.mean(), theta, 0.15)
     assert_allclose(fit[0].return_level(1e4), fit[0].isf(1e-4 / fit.extremal_index[0]))
-    assert not noted("cluster", fit[0])
+    assert not notes_with("cluster", fit[0])
 
 
 @pytest.mark.slow
@@ -69,7 +56,9 @@ def test_independent_data():
 def test_false_clusters_are_rare():
     found = [list(symptoms.clusters(row, one_sample(row))) for row in uniforms(1000)]
     assert np.mean(list(map(bool, found))) <= 0.05
-    assert not noted("cluster", jtail.fit(GRID)) + noted("cluster", jtail.fit(GRID[::-1].round(1)))
+    assert not notes_with("cluster", jtail.fit(GRID)) + notes_with(
+        "cluster", jtail.fit(GRID[::-1].round(1))
+    )
 
 
 @each_series
