@@ -1,6 +1,6 @@
 """Theory on a model against simulation, and what adapting and correcting for bias gain."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -51,14 +51,19 @@ def _ratios(estimator: jtail.Estimator, law: models.Model, n: int) -> Iterator[d
         }
 
 
-def accuracy() -> Iterator[Figure]:
-    """The worst miss of the predicted RMSE, wherever the limit's variance is finite."""
+def accuracy(names: Collection[str] | None = None) -> Iterator[Figure]:
+    """The worst miss of the predicted RMSE, wherever the limit's variance is finite.
+
+    A law with no second order is left out for an estimator that estimates one.
+    """
     folder = Path("results/theory")
     folder.mkdir(parents=True, exist_ok=True)
-    for name, estimator in estimators().items():
+    for name in names or estimators():
+        estimator = estimators()[name]
         rows = pd.DataFrame(
             row | {"law": repr(law), "n": n}
             for law in SEEN + UNSEEN
+            if law.second_order or not requirements(estimator).second_order
             for n in SIZES
             for row in _ratios(estimator, law, n)
         )

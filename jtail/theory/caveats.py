@@ -50,6 +50,11 @@ def note_on_model(
     """The same on a model, given what the limit law made of the estimator."""
     notes = [first_order_note(estimator, caveats, _ALSO_ON_A_MODEL)]
     notes += _about_the_estimator(estimator)
+    if _estimates_second_order(estimator) and model.second_order is None:
+        notes.append(
+            f"{model} has no second-order parameters. On an exact Pareto law their estimates are "
+            "0/0, and a few wild ones make the true error many times this"
+        )
     if traits(model).in_time_order:
         notes.append(f"theory takes the values to be independent, and those of {model} are not")
     if estimates_gamma(estimator) or is_extrapolated(estimator):
@@ -66,9 +71,12 @@ def note_on_model(
     return ". ".join(filter(None, notes))
 
 
+def _estimates_second_order(estimator: Estimator) -> bool:
+    return requirements(estimator).second_order and not has_fixed_second_order(estimator)
+
+
 def _about_the_estimator(estimator: Estimator) -> Iterator[str]:
-    needed = requirements(estimator)
-    if needed.second_order and not has_fixed_second_order(estimator):
+    if _estimates_second_order(estimator):
         yield (
             "approximate: rho and beta are estimated at a level near n, where the delta method is "
             "rough. The error may be off by 15% up to the best k, and by more past it"

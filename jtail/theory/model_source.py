@@ -237,7 +237,8 @@ class ModelSource:
         shares = -self.absence * jnp.asarray(_ABSENT * _ABSENT_WEIGHTS, dtype) / (self.k + 1)
         if self._moves_values:
             heights = jnp.append(heights, self._height)
-            shares = jnp.append(shares, self._share)
+            # The others make room for it, so that the result is still a mean, even at k = 1.
+            shares = jnp.append((1 - self._share) * shares, self._share)
         influences = jax.vmap(partial(means.influence_given_threshold, values))(heights)
         values = add(values, tuple((shares * influence).sum() for influence in influences))
 

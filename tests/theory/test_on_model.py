@@ -47,6 +47,7 @@ def test_hills_bias_on_a_log_logistic_tail():
             for e in (
                 MOP.bind(p=-4.0),
                 jtail.qq,
+                jtail.adapted_hill,
                 jtail.pareto_pwm,
                 jtail.generalized_pareto_ml,
                 jtail.pickands,
@@ -131,6 +132,12 @@ def test_what_cannot_be_trusted_says_so():
     assert "no normal limit" in jtail.asymptotics(MOP.bind(p=2.5), model=BURR).note
     assert "independent" in jtail.asymptotics(jtail.hill, model=models.ARMAX(0.5, 0.5)).note
     assert "below 50" in jtail.asymptotics(jtail.hill, model=models.Pareto(1), n=100, k=10).note
+
+
+@pytest.mark.slow
+def test_a_correction_on_an_exact_pareto_law_is_not_trusted():
+    assert "0/0" in jtail.asymptotics(jtail.corrected_hill, model=models.Pareto(0.5)).note
+    assert "0/0" not in jtail.asymptotics(jtail.corrected_hill, model=BURR).note
 
 
 def test_first_order_theory_warns_that_it_has_no_best_level():
