@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jtail.backend.loops import repeat, while_loop
+from jtail.backend.loops import repeat, settled, while_loop
 from jtail.backend.types import Real
 
 _MOST_STEPS = 100
@@ -102,6 +102,7 @@ def _search(function: Callable[[Array], Array], low: Array, high: Array) -> Arra
 def root_between(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
     """Where an elementwise function is zero, to rounding; NaN unless its ends differ in sign."""
     low, high = lax.stop_gradient(jnp.broadcast_arrays(low, high))
+    low, high = settled(lambda ends: function(ends[0]), (low, high))
     return lax.custom_root(
         jax.jit(function),  # so that each transformation goes through it once
         (low + high) / 2,
@@ -150,7 +151,7 @@ def root_near(function: Callable[[Array], Array], start: Array) -> Array:
     """Where a vector of equations is zero, by Newton's method; NaN if that does not converge."""
     return lax.custom_root(
         jax.jit(function),
-        lax.stop_gradient(start),
+        settled(function, lax.stop_gradient(start)),
         _newton,
         lambda linear, y: jnp.linalg.solve(jax.jacfwd(linear)(y), y),
     )

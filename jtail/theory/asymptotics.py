@@ -363,7 +363,7 @@ def _on_model(
     rho, beta = model.second_order or (-1.0, 1.0)
     at = (None, None) if estimates_gamma(estimator) else _SOME_SIZES
     limit, caveats = _first_order(estimator, model.gamma, rho, beta, *at)
-    note = note_on_model(estimator, model, caveats, limit.variance, level)
+    note = note_on_model(estimator, model, caveats, limit.variance, size, level)
     result = dataclasses.replace(
         limit,
         rho=None if model.second_order is None else limit.rho,

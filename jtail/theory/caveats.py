@@ -15,11 +15,14 @@ from jtail.contract.properties import (
 from jtail.data.tracing import known
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator
-from jtail.models.base import Model, traits
+from jtail.models.base import Model, marginal, traits
 from jtail.theory.audit import REASONS, Caveat
 from jtail.theory.on_model import is_extrapolated
 
 _FEWEST_TRUSTED = 50
+
+_CLEAR_OF_ZERO = 6  # standard errors
+
 
 _TRACED = "under a JAX transformation, the check that a formula of your own is smooth goes unseen"
 _ALSO_ON_A_MODEL = Caveat.APPROXIMATE, Caveat.FLAT, Caveat.KINK, Caveat.MEDIAN, Caveat.WHOLE_ARRAY
@@ -45,7 +48,12 @@ def first_order_note(
 
 
 def note_on_model(
-    estimator: Estimator, model: Model, caveats: Real, limit_variance: Real, k: Real | None
+    estimator: Estimator,
+    model: Model,
+    caveats: Real,
+    limit_variance: Real,
+    n: Real | None,
+    k: Real | None,
 ) -> str:
     """The same on a model, given what the limit law made of the estimator."""
     notes = [first_order_note(estimator, caveats, _ALSO_ON_A_MODEL)]
@@ -63,12 +71,23 @@ def note_on_model(
             "the estimator has no normal limit, since the few largest values decide it, so its "
             "error at a finite k is only approximate",
         )
-    if k is not None:
-        notes += _at_some_points(
-            known(k) < _FEWEST_TRUSTED,
-            f"k is below {_FEWEST_TRUSTED}, where the delta method is rough",
-        )
+    if n is not None and k is not None:
+        notes += _about_the_level(model, n, k)
     return ". ".join(filter(None, notes))
+
+
+def _about_the_level(model: Model, n: Real, k: Real) -> Iterator[str]:
+    yield from _at_some_points(
+        known(k) < _FEWEST_TRUSTED,
+        f"k is below {_FEWEST_TRUSTED}, where the delta method is rough",
+    )
+    # The number of positive values is binomial.
+    share = marginal(model).sf(0.0)
+    margin = _CLEAR_OF_ZERO * (n * share * (1 - share)) ** 0.5
+    yield from _at_some_points(
+        known(k > n * share - margin),
+        "the threshold may come close to 0, where a formula on logarithms is far from linear",
+    )
 
 
 def _estimates_second_order(estimator: Estimator) -> bool:
