@@ -274,10 +274,14 @@ def _order(order: int) -> int:
     return order
 
 
+def is_on_a_model(tail: Tail) -> bool:
+    """Whether it is a model's own tail, which can pass for a frequency table of excesses."""
+    return getattr(tail._source, "has_excesses", False) is True
+
+
 def tail_for_limit(tail: Tail, needed: Requirements) -> Tail | None:
     """The tail to give a declared `limit=`, or None if this one can answer the formula itself."""
-    # A model's tail can pass for a frequency table of excesses.
-    if needed.arrays == 2 and getattr(tail._source, "has_excesses", False) is True:
+    if needed.arrays == 2 and is_on_a_model(tail):
         return None
     return tail._limit
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jtail.backend.elementary import box_cox
 from jtail.backend.records import record
-from jtail.contract.tail import Tail
+from jtail.contract.tail import Tail, is_on_a_model
 from jtail.contract.tail_models import GeneralizedParetoTail, TailModel
 from jtail.estimators.classical import moment
 from jtail.estimators.likelihood import Excesses, Fitted
@@ -30,6 +30,13 @@ def _efficient(tail: Tail) -> Fitted:
 
 def _efficient_gamma(tail: Tail) -> Array:
     return _efficient(tail).gamma
+
+
+def _like_maximum_likelihood(tail: Tail) -> Array:
+    """At a finite k, the maximum itself is closer to a posterior mean than its expansion is."""
+    return (
+        Excesses.positive(tail).maximum().gamma if is_on_a_model(tail) else _efficient_gamma(tail)
+    )
 
 
 def _zhang_stephens_fit(tail: Tail) -> Fitted:
@@ -132,7 +139,7 @@ def generalized_pareto_ml(tail: Tail) -> Array:
 
 
 @estimator(
-    limit=_efficient_gamma,
+    limit=_like_maximum_likelihood,
     excess_scale=lambda tail, _: _zhang_stephens_scale.on(tail),
     tail_model=_without_ties,
 )
