@@ -11,6 +11,8 @@ from jax.extend import core
 from jtail.backend.types import Tree
 
 _LOOPS = {"while", "scan", "cond"}
+_OPAQUE = {"call_hi_primitive"}
+"""It hides its body, which may loop. In JAX 0.12, `lax.custom_root` is one."""
 _COMPARISONS = {"lt", "le", "gt", "ge", "max", "min"}
 _VAST = 2.0**30
 
@@ -39,7 +41,7 @@ def _equations(program: core.Jaxpr) -> Iterator[core.JaxprEqn]:
 def is_elementwise(program: core.Jaxpr) -> bool:
     """Whether a function of single numbers forms no array and has no loop, and so broadcasts."""
     return not any(
-        e.primitive.name in _LOOPS or any(getattr(v.aval, "shape", ()) for v in e.outvars)
+        e.primitive.name in _LOOPS | _OPAQUE or any(getattr(v.aval, "shape", ()) for v in e.outvars)
         for e in _equations(program)
     )
 

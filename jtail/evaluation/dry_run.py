@@ -42,8 +42,10 @@ class DryRun:
     def _note(self, passes: int = 0, **needs: Any) -> Array:
         in_a_loop = jaxprs.current_trace() != self._trace
         needs["passes"] = self.needs.passes + passes * (_PASSES_IN_A_LOOP if in_a_loop else 1)
-        # A question inside a mean's term would mix that term's ranks with the levels.
-        needs["vmap_scalar"] = needs.get("vmap_scalar", False) or self._within_a_mean
+        # A question inside a mean's term would mix that term's ranks with the levels, and the
+        # answer to one inside a loop cannot be recorded.
+        is_nested = self._within_a_mean or in_a_loop
+        needs["vmap_scalar"] = needs.get("vmap_scalar", False) or is_nested
         for name, value in needs.items():
             self.needs = self.needs._replace(**{name: max(getattr(self.needs, name), value)})
         return self._one
