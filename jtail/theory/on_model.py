@@ -173,6 +173,8 @@ def _moments_of_a_branch(value: Callable[[ModelSource], Array], centre: ModelSou
     squares = nodes.counts * effects**2
     variance = squares.sum()
     diverges = squares[-_NODES_IN_A_PANEL:].sum() > _MOST_IN_THE_LAST_PANEL * variance
+    # What the top k + 1 values add on average is no variance, since their number is fixed.
+    variance -= jnp.minimum((nodes.counts * linear).sum() ** 2 / (centre.k + 1), variance / 2)
     further = _variance_of_spacings(value, centre, nodes) if outline.random_spacings else 0
     # On average, the linear parts of the effects just put back what the centre lacks.
     return Moments(
