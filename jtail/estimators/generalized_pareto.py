@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jtail.backend.elementary import box_cox
+from jtail.backend.normal import normal_cdf
 from jtail.backend.records import record
 from jtail.contract.tail import Tail, is_on_a_model
 from jtail.contract.tail_models import GeneralizedParetoTail, TailModel
@@ -55,9 +56,22 @@ def _zhang_stephens_scale(tail: Tail) -> Array:
     return _zhang_stephens_fit(tail).scale
 
 
+def _with_finite_errors(model: GeneralizedParetoTail) -> GeneralizedParetoTail:
+    """Below γ = −½ there is no normal limit, but the errors are smaller than at −½ (Smith 1985)."""
+    is_irregular = model.gamma <= -0.5
+    # The covariances there, of γ and ln scale, are (1 + γ)², −(1 + γ) and 1 + (1 + γ)², over k.
+    return dataclasses.replace(
+        model,
+        stderr=jnp.where(is_irregular, 0.5 / model.k**0.5, model.stderr),
+        covariance=jnp.where(is_irregular, -0.5 / model.k, model.covariance),
+        scale_variance=jnp.where(is_irregular, 1.25 / model.k, model.scale_variance),
+    )
+
+
 def _without_ties(tail: Tail, usual: GeneralizedParetoTail) -> GeneralizedParetoTail:
     """The model of the values that exceed the threshold, and do not just equal it."""
     count = Excesses.positive(tail).counts.sum()
+    usual = _with_finite_errors(usual)
     loss = usual.k / count
     return dataclasses.replace(
         usual,
@@ -80,6 +94,11 @@ class LikelihoodTail(GeneralizedParetoTail):
         return dataclasses.replace(
             super().inflated(variance, threshold_variance), variance_inflation=variance
         )
+
+    @property
+    def heavy_probability(self) -> Array:
+        # From the same likelihood as the interval, so that the two agree on the sign of γ.
+        return normal_cdf(self.excesses.signed_root(self.gamma) / self.variance_inflation**0.5)
 
     def gamma_interval(self, z: Array) -> Array:
         return self.excesses.interval(self.gamma, z * self.variance_inflation**0.5)

@@ -204,6 +204,13 @@ class Excesses(NamedTuple):
         (a, b), (_, d) = -self.size * jax.hessian(likelihood)(at)
         return jnp.array([[d, -b], [-b, a]]) / (a * d - b * b)
 
+    def signed_root(self, gamma: Array) -> Array:
+        """Of the likelihood ratio statistic for γ = 0, given the maximum's γ."""
+        above_minus_one = jnp.maximum(gamma, float(jnp.finfo(gamma.dtype).eps) ** 0.5 - 1)
+        exponential = self._profile(jnp.zeros_like(gamma)).log_likelihood
+        gain = self._likelihood_of(above_minus_one) - exponential
+        return jnp.sign(gamma) * jnp.sqrt(2 * self.size * jnp.maximum(gain, 1e-30))
+
     def interval(self, gamma: Array, z: Array) -> Array:
         """The γ ≥ −1 about the maximum whose profile likelihood is within z²/2 of it."""
         # By Wilks's theorem, twice the fall in the log-likelihood is χ² with one degree of freedom.
@@ -214,7 +221,8 @@ class Excesses(NamedTuple):
         def margin(s: Array) -> Array:
             return self._likelihood_of(jnp.expm1(s)) - cut
 
-        ends = jax.vmap(lambda end: root_between(margin, best, end))(jnp.stack([lowest, best + 12]))
+        farthest = jnp.stack([lowest, best.clip(0) + 12])
+        ends = jax.vmap(lambda end: root_between(margin, best, end))(farthest)
         open_ends = jnp.array([-1, jnp.inf], gamma.dtype)
         return jnp.where(jnp.isnan(ends), open_ends, jnp.expm1(ends))
 
