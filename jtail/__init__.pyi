@@ -54,6 +54,7 @@ from .evaluation.estimator import estimator as estimator
 from .inference.dependence.extremal_index import extremal_index as extremal_index
 from .inference.fit import fit as fit
 from .inference.result import Fit as Fit
+from .inference.status import FitStatus as FitStatus
 from .inference.threshold.selection import select_k as select_k
 from .io.reading import read as read
 from .simulation.sensitivity import sensitivity as sensitivity

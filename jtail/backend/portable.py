@@ -36,7 +36,7 @@ def log_ratio(a: Any, b: Any) -> Array:
     return ratio
 
 
-def stop_gradient(x: Array) -> Array:
+def stop_gradient(x: Tree) -> Tree:
     return x if namespace(x) is np else lax.stop_gradient(x)
 
 

@@ -192,4 +192,8 @@ def compute_like(like: Result, function: Kernel, tree: Tree, *args: Tree, **opti
         )
     _, dtype, restore = read(like)
     results = compute(function, tree, *jax.tree.map(on_host, args), **options)
-    return jax.tree.map(lambda a: restore(np.asarray(a, dtype)), results)
+
+    def restored(a: AnyArray) -> Result:
+        return restore(np.asarray(a, dtype if a.dtype.kind == "f" else None))
+
+    return jax.tree.map(restored, results)

@@ -7,11 +7,9 @@ import jax.numpy as jnp
 from jtail.backend.types import BySample, CountBySample
 from jtail.contract.tail_models import TailModel
 from jtail.data.empirical.tail import EmpiricalTail
-from jtail.inference.dependence.extremal_index import for_return_levels
+from jtail.inference.ceiling import Ceiling, UnderCeiling
+from jtail.inference.dependence.far_levels import Clustering, clustering
 from jtail.inference.dependence.inflation import variance_inflation
-
-FEWEST_POSITIVES = 20
-"""With fewer positive values, no method chooses its own threshold."""
 
 
 class Estimate(NamedTuple):
@@ -24,9 +22,15 @@ class Estimate(NamedTuple):
     mass: BySample
     """n times the probability of exceeding the threshold."""
     model: TailModel
-
+    """On the stretched scale, if there is a ceiling."""
+    ceiling: Ceiling
     chosen: dict[str, BySample] | None = None
     """The parameters that the estimator set from the sample."""
+
+    @property
+    def curve(self) -> UnderCeiling:
+        """The model of one sample, on the data's own scale."""
+        return UnderCeiling(self.model, self.ceiling)
 
     def with_failures_masked(self) -> "Estimate":
         """With no standard error and no threshold where there is no γ."""
@@ -44,7 +48,7 @@ class Observations(NamedTuple):
     k: CountBySample
     n: CountBySample
     missing: CountBySample
-    extremal_index: BySample
+    clustering: Clustering
     count_inflation: BySample
     """What clusters multiply the variance of a count of exceedances by."""
 
@@ -57,6 +61,6 @@ def observations(sample: EmpiricalTail, k: CountBySample) -> Observations:
         k=sample.as_count(k),
         n=sample.as_count(sample.size),
         missing=sample.as_count(sample.missing),
-        extremal_index=for_return_levels(sample),
+        clustering=clustering(sample),
         count_inflation=variance_inflation(sample, k[None]).of_count,
     )

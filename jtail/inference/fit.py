@@ -88,7 +88,7 @@ def fit(
         `"bootstrap"` takes the percentiles of 1000 resamples, which ignore the bias too.
         `"profile"` is the profile likelihood's, for `hill` and `generalized_pareto_ml`.
     tail
-        `"upper"`, `"lower"` for the negative values, or `"absolute"`.
+        `"upper"`, `"lower"` or `"absolute"`. The lower tail of positive data stays positive.
     n
         The size of the whole sample, if `x` holds only its most extreme values.
     censored
@@ -148,6 +148,7 @@ def fit(
         side=side,
         assumes_heavy=outcome.assumes_heavy,
         threshold_is_given=threshold is not None,
+        is_dependent=bool(dependent),
     )
     _require_an_estimate(fitted, batch)
     result = Fit(
@@ -157,7 +158,7 @@ def fit(
         threshold=side.mirror(outcome.estimate.threshold),
         n=outcome.observations.n,
         missing=outcome.observations.missing,
-        extremal_index=outcome.observations.extremal_index,
+        extremal_index=outcome.observations.clustering.theta,
         _fitted=fitted,
         params=_parameters(estimator, outcome.estimate),
         method=", ".join([outcome.method, *batch.design.qualifiers]),

@@ -1,6 +1,7 @@
 """All that a fit knows. `Fit` shows it to the caller, and the diagnostics read it."""
 
 from dataclasses import replace
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +16,9 @@ from jtail.backend.types import Data, Numbers, Real, Result, Scalar
 from jtail.data import arrays, checks
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.summaries import over_batch
-from jtail.data.tracing import may_be_true
+from jtail.data.tracing import is_traced, may_be_true
 from jtail.inference.estimate import Estimate, Observations
+from jtail.inference.model_averaging.tail import AveragedTail
 from jtail.inference.questions import (
     Answer,
     Exceedance,
@@ -55,8 +57,8 @@ def _summarise(estimates: Estimate, confidence_level: Scalar, *, assumes_heavy: 
             alpha=jnp.where(is_heavy, 1 / jnp.where(is_heavy, estimate.gamma, 1), jnp.inf),
             heavy_probability=jnp.where(assumes_heavy, 1, model.heavy_probability),
             bounded_probability=model.bounded_probability,
-            scale=model.scale_of_excesses,
-            endpoint=model.endpoint,
+            scale=estimate.curve.scale_of_excesses(estimate.threshold),
+            endpoint=estimate.curve.endpoint,
         )
         return jax.tree.map(lambda a: jnp.where(jnp.isnan(estimate.gamma), jnp.nan, a), summary)
 
@@ -68,6 +70,14 @@ def _confidence_level(value: Real) -> Real:
     if np.ndim(value):
         raise ValueError("confidence_level must be one number")
     return checks.real("confidence_level", value)
+
+
+def _half_width(confidence_level: Real) -> Real:
+    """In standard errors. It is worked out on the host if it can be."""
+    level = _confidence_level(confidence_level)
+    if is_traced(level):
+        return normal_half_width(jnp.asarray(level))
+    return NormalDist().inv_cdf((1 + float(level)) / 2)
 
 
 def _with_logarithm(s: Numbers) -> tuple[Any, Any]:
@@ -88,6 +98,7 @@ class FittedTail:
     side: Side = static()
     assumes_heavy: bool = static()
     threshold_is_given: bool = static()
+    is_dependent: bool = static()
 
     @property
     def gamma(self) -> Result:
@@ -96,6 +107,12 @@ class FittedTail:
     @property
     def sample(self) -> EmpiricalTail:
         return self.observations.sample
+
+    @property
+    def averaged(self) -> AveragedTail | None:
+        """Its model, if it is the default method's."""
+        model = self.estimate.model
+        return model if isinstance(model, AveragedTail) else None
 
     def on_host(self) -> "FittedTail":
         """The same in NumPy, with the data in float64."""
@@ -117,7 +134,20 @@ class FittedTail:
         return self._answer(Quantile(*_with_logarithm(s)), confidence_level)
 
     def return_level(self, s: Numbers, confidence_level: Real = 0.95) -> Answer:
-        return self._answer(ReturnLevel(*_with_logarithm(s)), confidence_level)
+        if not self.is_dependent:
+            return self.quantile(s, confidence_level)
+        s, log_s = _with_logarithm(s)
+        xp = namespace(s, confidence_level)
+        z = _half_width(confidence_level)
+
+        def with_theta_at(bound: Real) -> Answer:
+            return self._answer(ReturnLevel(s, log_s, bound + xp.zeros_like(s)), confidence_level)
+
+        # A larger θ puts the level further out, which in a lower tail is further down.
+        outwards = self.side.mirror(z)
+        return Answer(
+            with_theta_at(0).value, with_theta_at(-outwards).low, with_theta_at(outwards).high
+        )
 
     def expected_shortfall(self, s: Numbers, confidence_level: Real = 0.95) -> Answer:
         return self._answer(ExpectedShortfall(*_with_logarithm(s)), confidence_level)
@@ -129,7 +159,7 @@ class FittedTail:
     def _answer(self, question: Question, confidence_level: Real) -> Answer:
         asked = question, _confidence_level(confidence_level)
         data = self.observations
-        tails = Extrapolation(self.estimate, data.n, data.extremal_index)
+        tails = Extrapolation(self.estimate, data.n, data.clustering)
         answer: Answer
         answer, in_body = arrays.compute_like(self.gamma, ask_the_model, tails, *asked)
         if may_be_true(arrays.unwrapped(in_body)):

@@ -16,6 +16,7 @@ from jtail.backend.records import record
 from jtail.backend.types import BySample, Result, Scalar, Tree, WithBounds
 from jtail.data.summaries import over_batch
 from jtail.inference.body import Body
+from jtail.inference.dependence.far_levels import Clustering
 from jtail.inference.estimate import Estimate, Observations
 
 
@@ -24,7 +25,7 @@ class Extrapolation(NamedTuple):
 
     estimate: Estimate
     n: BySample
-    extremal_index: BySample
+    clustering: Clustering
 
     @property
     def size(self) -> BySample:
@@ -60,7 +61,7 @@ class Quantile:
         return jnp.maximum(jnp.log(tail.probability) - self.log_s, 0)
 
     def of_model(self, tail: Extrapolation, z: Scalar) -> WithBounds:
-        return tail.estimate.model.value(self.depth(tail), z)
+        return tail.estimate.curve.value(self.depth(tail), z)
 
     def of_body(self, body: Body, z: Scalar, of_model: WithBounds) -> WithBounds:
         return body.quantile(self.s, z)
@@ -70,11 +71,14 @@ class Quantile:
 class ReturnLevel(Quantile):
     """The value that a cluster of extremes exceeds once in 1/s observations."""
 
+    bound: Array
+    """At how many standard errors θ is taken; see `Clustering.exceedance_for`."""
+
     def for_sample(self, tail: Extrapolation) -> Quantile:
-        # A cluster holds 1/θ exceedances on average (Leadbetter 1983).
-        s = self.s / tail.extremal_index
-        log_s = self.log_s - jnp.log(tail.extremal_index)
-        return Quantile(jnp.where(s < 1, s, jnp.nan), jnp.where(s < 1, log_s, jnp.nan))
+        log_s = tail.clustering.exceedance_for(self.log_s, self.bound)
+        # A bound may fall past the lowest value, where the level itself does not.
+        log_s = jnp.where(log_s < 0, log_s, jnp.where(self.bound < 0, -1e-6, jnp.nan))
+        return Quantile(jnp.exp(log_s), log_s)
 
 
 @record
@@ -82,7 +86,7 @@ class ExpectedShortfall(Quantile):
     """The mean beyond the value that is exceeded with probability s."""
 
     def of_model(self, tail: Extrapolation, z: Scalar) -> WithBounds:
-        return tail.estimate.model.mean_beyond(self.depth(tail), z)
+        return tail.estimate.curve.mean_beyond(self.depth(tail), z)
 
     def of_body(self, body: Body, z: Scalar, of_model: WithBounds) -> WithBounds:
         return body.mean_beyond(self.s, z, of_model)
@@ -103,7 +107,7 @@ class Exceedance:
         return self.x >= tail.estimate.threshold
 
     def of_model(self, tail: Extrapolation, z: Scalar) -> WithBounds:
-        depths = tail.estimate.model.depth_of(jnp.maximum(self.x, tail.estimate.threshold), z)
+        depths = tail.estimate.curve.depth_of(jnp.maximum(self.x, tail.estimate.threshold), z)
         probabilities = jnp.exp(jnp.log(tail.probability) - depths).clip(max=1)
         return jnp.where(self.x == jnp.inf, 0, probabilities)
 

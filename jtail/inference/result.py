@@ -13,6 +13,7 @@ from jtail.data.tracing import known
 from jtail.inference.diagnostics.notes import notes_on
 from jtail.inference.diagnostics.printing import printed
 from jtail.inference.fitted_tail import FittedTail
+from jtail.inference.status import status_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,15 +30,16 @@ class Fit:
     Attributes
     ----------
     gamma
-        The extreme value index γ. The default method gives it for the kind of tail that is
-        more likely than not: positive if heavy, negative if bounded, and otherwise 0.
+        The extreme value index γ. The default method's moves smoothly from 0 to the estimate for a
+        heavy tail as that grows more likely, and likewise for a bounded one. A power law that is
+        cut off keeps its index.
     stderr
         Its standard error. The default method's is its 95% interval's width over 3.92, and so
         holds the doubt about the bias and the kind of tail. With a chosen estimator it is the
         asymptotic σ/√k, which ignores the bias.
     k
-        The level: how many values lie beyond the threshold. The default method learns from all
-        positive values, and its threshold is only where its curve takes over from the data.
+        The level: how many values lie beyond the threshold. The default method learns from many
+        more, and its threshold is only where its curve takes over from the data.
     threshold
         X_{k+1} or the one given, in the data's units and sign.
     n
@@ -45,7 +47,8 @@ class Fit:
     missing
         How many missing values were left out.
     extremal_index
-        θ, by the intervals estimator if the data are dependent, and otherwise 1.
+        θ, by the intervals estimator if the data are dependent, and otherwise 1. Return levels
+        allow for its rising further out.
     method
         The method, in words.
     tail
@@ -67,6 +70,11 @@ class Fit:
     params: dict[str, Result] = dataclasses.field(default_factory=dict)
 
     @property
+    def status(self) -> Result:
+        """A `FitStatus` code for each sample: 0 if it has a fit, and otherwise why not."""
+        return status_of(self._fitted)
+
+    @property
     def alpha(self) -> Result:
         """The tail exponent α = 1/γ, for which P(X > x) falls as x^{−α}.
 
@@ -81,15 +89,16 @@ class Fit:
 
     @property
     def heavy_probability(self) -> Result:
-        """The probability that the tail is heavy as far as the data reach.
+        """The probability that the tail is a power law, which may be cut off far out.
 
-        It is 1 for a method that assumes so, and Φ(γ/stderr) for an estimator that does not.
+        It is 1 for a method that assumes so. For an estimator that does not, it is the confidence
+        that γ > 0.
         """
         return self._fitted.summary().heavy_probability
 
     @property
     def endpoint(self) -> Result:
-        """Where the tail ends, never short of the data; infinite unless γ < 0."""
+        """Where the tail ends, never short of the data; infinite unless γ < 0 or it is cut off."""
         return self._fitted.summary().endpoint
 
     @property

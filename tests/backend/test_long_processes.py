@@ -65,6 +65,7 @@ def test_fits_over_many_p_compile_once(compilations):
     assert len({answer[1] for answer in answers}) == 3
 
 
+@pytest.mark.slow
 def test_another_size_compiles_only_the_binning(compilations):
     def ask(x):
         fit = jtail.fit(x)

@@ -81,7 +81,7 @@ def test_labels_stay_plain_text(file, tmp_path, capsys):
         (["--estimator", "hil"], "choose from"),
         (["--estimator", "harmonic_moment"], "needs beta; write --estimator"),
         (["--exceedance", "99"], "between 0 and 1"),
-        (["--tail", "lower"], "0 negative values"),
+        (["--tail", "lower", "--k", "50"], "0 negative values"),
         (["--plot", "nowhere/p.png"], "does not exist"),
     ],
 )

@@ -169,6 +169,7 @@ def test_a_stream_of_tables_is_not_pooled():
     assert jtail.hill(iter(np.array_split(P[:, None], 5)), 50) == jtail.hill(P, 50)
 
 
+@pytest.mark.slow
 def test_samples_in_columns_get_a_warning():
     frame = pd.DataFrame(np.c_[P, P**2])
     with pytest.warns(UserWarning, match="none of the 500 samples.*axis=0"):

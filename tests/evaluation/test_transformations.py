@@ -7,9 +7,8 @@ from tests.evaluation import transformations
 from tests.support import quick_if
 
 QUICK = {
-    "p = 0": ["batches", "second_derivatives", "sharding", "export", "strictness"],
+    "p = 0": ["batches", "sharding", "export", "strictness"],
     "quantile": ["export"],
-    "fit": ["export"],
 }
 CASES = [
     quick_if(check in QUICK.get(subject, ()), subject, check)

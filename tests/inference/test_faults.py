@@ -110,8 +110,8 @@ def test_a_row_with_no_estimate_has_no_quantile():
 @pytest.mark.parametrize(
     ("x", "options", "message"),
     [
-        (-P, {}, "no value has the sign.*tail='lower'"),
-        (P, {"tail": "lower"}, "no value has the sign.*tail='upper'"),
+        (-P, {"k": 100}, "no value has the sign.*tail='lower'"),
+        (P, {"k": 100, "tail": "lower"}, "no value has the sign.*tail='upper'"),
         (np.full(300, np.nan), {}, "every value is missing"),
         (P[:, None], {}, r"shape \(1000, 1\).*axis=0"),
         (np.repeat([1, 2], 500), {}, "only two values"),

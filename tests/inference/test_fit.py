@@ -109,6 +109,8 @@ def test_ties_at_the_top_do_not_crash():
 @pytest.mark.slow
 def test_real_data(name, low, high):
     assert low < jtail.fit(series(name), assume="heavy").gamma < high
+    if name != "rain":  # Its tail is nearly exponential, which the default need not call heavy.
+        assert low < jtail.fit(series(name)).gamma < high
     least, most = jtail.fit(series(name)).confidence_interval()
     assert least < high
     assert low < most
@@ -119,7 +121,7 @@ def test_real_data(name, low, high):
     [
         (lambda: jtail.fit([1, 1, 1, 1, 1]), "constant"),
         (lambda: jtail.fit(np.linspace(1, 1.03, 12)), "too small"),
-        (lambda: jtail.fit(-P), "0 positive values"),
+        (lambda: jtail.fit(-P, "amse"), "0 positive values"),
         (lambda: jtail.fit(np.r_[P, -P], 700), "undefined at k = 700"),
         (lambda: jtail.fit(np.r_[P, np.inf]), r"x\[500\] is infinite"),
         (lambda: jtail.fit(P, 500), "n - 1 = 499"),

@@ -133,12 +133,12 @@ def test_what_cannot_be_trusted_says_so():
     assert "independent" in jtail.asymptotics(jtail.hill, model=models.ARMAX(0.5, 0.5)).note
     assert "below 50" in jtail.asymptotics(jtail.hill, model=models.Pareto(1), n=100, k=10).note
 
+
 @pytest.mark.slow
 def test_a_threshold_near_zero_is_not_trusted():
     law = models.StudentT(2)
     assert "close to 0" in jtail.asymptotics(jtail.moment, model=law, n=1000, k=450).note
     assert jtail.asymptotics(jtail.moment, model=law, n=1000, k=300).exact
-
 
 
 @pytest.mark.slow

@@ -139,6 +139,16 @@ class EmpiricalTail:
         """Samples made of this one's entries, whose indices rise down each column."""
         return EmpiricalTail.of(jnp.take(self.values, entries, mode="clip"), count, self.size)
 
+    def mapped(self, function: Callable[[Array], Array]) -> Self:
+        """The sample after a change of its values that keeps their order."""
+        values = function(self.values)
+        held = self.xp.minimum(count_positive(values), self.n_entries)
+        # If every value at hand is positive, so are those left out, unless that is known to fail.
+        if_all = self.xp.where(self.held_positives == self.n_entries, self.positives, self.size)
+        positives = self.xp.where(held == self.n_entries, if_all, self.values_in(held[None])[0])
+        series = self.series and self.series._replace(values=function(self.series.values))
+        return replace(self, values=values, positives=positives, series=series)
+
     # The values, in the forms that statistics are made of.
 
     @property

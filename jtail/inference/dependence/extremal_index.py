@@ -24,9 +24,8 @@ from jtail.data import checks
 from jtail.data.batch import read_batch
 from jtail.data.chunking import Work
 from jtail.data.empirical.tail import EmpiricalTail
-from jtail.inference.dependence.inflation import usual_level
 
-_LEVEL_POWER = 2 / 3
+LEVEL_POWER = 2 / 3
 _SLIDING_METHODS = "sliding", "berghaus_bucher"
 METHODS = "intervals", "kgaps", *_SLIDING_METHODS
 
@@ -110,11 +109,9 @@ class _Method:
         return jnp.where((k >= 1) & (k < sample.n_entries), jnp.minimum(theta, 1), jnp.nan)
 
 
-def for_return_levels(sample: EmpiricalTail) -> BySample:
-    """The θ that `fit` uses: 1 unless the data are dependent."""
-    if sample.series is None:
-        return jnp.ones(sample.n_entries.shape, sample.dtype)
-    return jnp.nan_to_num(_Method()(sample, usual_level(sample, _LEVEL_POWER))[0], nan=1)
+def at_levels(sample: EmpiricalTail, k: Levels) -> ByLevel:
+    """The θ that `fit` uses, at each sample's own levels."""
+    return _Method()(sample, k)
 
 
 def _estimates(sample: EmpiricalTail, method: _Method, levels: Array) -> ByLevel:
@@ -176,5 +173,5 @@ def extremal_index(
     if block > n:
         raise ValueError(f"block must be at most n = {n}; got {block}")
     chosen = _Method(method, float(checks.count("run", run, 0)), block if is_sliding else 0)
-    k = checks.levels(int(n**_LEVEL_POWER) if k is None else k, n)
+    k = checks.levels(int(n**LEVEL_POWER) if k is None else k, n)
     return batch.restore(batch.map_levels(_estimates, chosen, k, (), Work()))

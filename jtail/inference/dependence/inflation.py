@@ -34,7 +34,8 @@ class Inflation(NamedTuple):
 def usual_level(sample: EmpiricalTail, power: float) -> Levels:
     """A power of the number of positive values, within those at hand."""
     held = sample.held_positives.astype(sample.dtype)[None]
-    return jnp.minimum(jnp.floor(held**power), held - 1).clip(1).astype(jnp.int32)
+    xp = sample.xp
+    return xp.minimum(xp.floor(held**power), held - 1).clip(1).astype(xp.int32)
 
 
 def _inflation_of_sum(terms: ByTime, n: BySample) -> BySample:
@@ -89,7 +90,7 @@ def variance_inflation(
 ) -> Inflation:
     """At one level for each sample: for Hill's estimator, or for another if that gives more."""
     if sample.series is None:
-        ones = jnp.ones(sample.n_entries.shape, sample.dtype)
+        ones = sample.xp.ones(sample.n_entries.shape, sample.dtype)
         return Inflation(ones, ones)
 
     x = sample.series.values

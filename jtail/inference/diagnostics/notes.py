@@ -10,6 +10,7 @@ import numpy as np
 from jtail.contract.tail_models import ParetoTail
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.inference.diagnostics import symptoms
+from jtail.inference.diagnostics.agreement import disagreement
 from jtail.inference.diagnostics.printing import percent
 from jtail.inference.fitted_tail import FittedTail
 from jtail.inference.model_averaging.method import heavy_probability_of
@@ -40,24 +41,65 @@ def _on_an_estimate(fitted: FittedTail) -> Iterator[str]:
     sample = fitted.sample
     k = int(fitted.observations.k)
     positives = int(sample.n_above(0.0))
+    averaged = fitted.averaged
     yield from symptoms.cap(sample)
     yield from _clusters(fitted)
     yield from _about_the_model(fitted)
-    yield from _small_sample(k, positives)
+    yield from _ceiling(fitted)
+    if averaged is not None:
+        yield from _about_the_average(fitted, averaged)
+    yield from disagreement(fitted)
+    yield from _small_sample(k, positives if averaged is None else int(averaged.n_modelled))
     yield from _ties(sample, k)
+    yield from _may_not_be_heavy(fitted)
     if positives <= max(k, 2):
         return
 
     least = sample.value_at(sample.n_held)
-    is_far = positives == sample.size and sample.value_at(k + 1) < (1 + _FAR_FROM_ZERO) * least
-    if is_far:
-        yield (
-            "The data lie far from 0 beside their spread, which hides gamma from methods on "
-            "logarithms. A shift leaves generalized_pareto_pwm and port(hill) unchanged."
-        )
-    yield from _may_not_be_heavy(fitted)
-    if not is_far and sample.events_among(sample.n_held) == sample.n_held:
+    if positives == sample.size and sample.value_at(k + 1) < (1 + _FAR_FROM_ZERO) * least:
+        yield _far_from_zero(averaged)
+    elif sample.events_among(sample.n_held) == sample.n_held:
         yield from symptoms.outliers(sample, k)
+
+
+def _far_from_zero(averaged: AveragedTail | None) -> str:
+    effect = "which hides gamma from methods on logarithms"
+    if averaged is not None and averaged.origin > 0:
+        effect = "so this fit measures them from a nearer origin"
+    return (
+        f"The data lie far from 0 beside their spread, {effect}. A shift leaves "
+        "generalized_pareto_pwm and port(hill) unchanged."
+    )
+
+
+def _ceiling(fitted: FittedTail) -> Iterator[str]:
+    if not fitted.sample.values[0] < 0:
+        return
+    if not fitted.side.is_mirrored:
+        yield "Every value is negative. If the extremes are those far from 0, pass tail='lower'."
+    knee = fitted.estimate.ceiling.knee
+    if -knee < fitted.sample.values[0]:
+        yield (
+            f"No value reaches 0, so no quantile does. Within {knee:.3g} of 0 the fit works with "
+            "logarithms, and gamma describes the tail on that scale."
+        )
+
+
+def _about_the_average(fitted: FittedTail, model: AveragedTail) -> Iterator[str]:
+    if model.has_valley:
+        count = int(model.n_modelled)
+        edge = fitted.side.mirror(fitted.sample.value_at(min(count, int(fitted.sample.n_held))))
+        yield (
+            f"Separate groups: the {count} most extreme values, from {edge:.4g} on, stand apart "
+            "from the rest, and the tail is fitted to them alone."
+        )
+    cut = float(model.belief.cut)
+    if cut > 0.5:
+        yield (
+            "The power law is cut off: it ends or turns lighter among the most extreme values "
+            f"(probability {percent(cut)}). Gamma is its index before that, and the "
+            "quantiles allow for the cut."
+        )
 
 
 def _clusters(fitted: FittedTail) -> Iterator[str]:
@@ -81,12 +123,10 @@ def _about_the_model(fitted: FittedTail) -> Iterator[str]:
         yield from fitted.estimate.model.notes()
 
 
-def _small_sample(k: int, positives: int) -> Iterator[str]:
-    if k < _SMALL_LEVEL or k + 2 < positives < _SMALL_SAMPLE:
-        yield (
-            f"Small sample: {k} of {positives} positive values lie beyond the threshold, so "
-            "the interval is rough."
-        )
+def _small_sample(k: int, used: int) -> Iterator[str]:
+    if k < _SMALL_LEVEL or k + 2 < used < _SMALL_SAMPLE:
+        among = f" of the {used} that are used" if used > k else ""
+        yield f"Small sample: {k} values{among} lie beyond the threshold, so the interval is rough."
 
 
 def _ties(sample: EmpiricalTail, k: int) -> Iterator[str]:
@@ -101,11 +141,12 @@ def _ties(sample: EmpiricalTail, k: int) -> Iterator[str]:
 
 
 def _may_not_be_heavy(fitted: FittedTail) -> Iterator[str]:
-    heavy: float | None
-    if isinstance(fitted.estimate.model, AveragedTail) and not fitted.assumes_heavy:
-        heavy = float(fitted.estimate.model.heavy_probability)
-    else:
+    """A method that gives its own verdict gets no second one."""
+    heavy: float | None = None
+    if fitted.assumes_heavy:
         heavy = heavy_probability_of(fitted.sample)
+    elif fitted.averaged is not None:
+        heavy = float(fitted.averaged.heavy_probability)
     if heavy is not None and heavy < _CLEARLY_HEAVY:
         how = "ends or turns lighter" if heavy <= 0.5 else "may turn lighter"
         yield (

@@ -26,14 +26,16 @@ def verdict(fitted: FittedTail) -> str:
         return "The kind of tail is not assessed."
     if fitted.assumes_heavy:
         return "The tail is assumed to be heavy, like a power law; this method does not test that."
-    if fitted.gamma > 0:
-        return f"The tail looks heavy, like a power law (probability {percent(heavy)})."
+    if fitted.gamma > 0 and heavy >= 0.5:
+        end = float(summary.endpoint)
+        cut = f", that is cut off near {end:.4g}" if np.isfinite(end) else ""
+        return f"The tail looks heavy, like a power law{cut} (probability {percent(heavy)})."
     if fitted.gamma < 0:
         return (
             f"The tail looks bounded, ending near {float(summary.endpoint):.4g} (probability "
             f"{percent(bounded)}; heavy {percent(heavy)})."
         )
-    if light < 0.5:
+    if light < 0.5 or fitted.gamma > 0:
         return (
             f"The kind of tail is unclear: heavy with probability {percent(heavy)}, light "
             f"{percent(light)}, and bounded {percent(bounded)}."
@@ -60,7 +62,7 @@ def printed(fitted: FittedTail, method: str, notes: Iterable[str]) -> str:
         f"  level k = {data.k} of n = {data.n}, threshold {threshold:.6g}",
     ]
     lines += [f"  chosen {name:20} {value:.4g}" for name, value in (estimate.chosen or {}).items()]
-    if data.extremal_index < 1:
-        lines.append(f"  extremal index              {data.extremal_index:.3g}")
+    if data.clustering.theta < 1:
+        lines.append(f"  extremal index              {data.clustering.theta:.3g}")
     lines += [f"  Note: {note}" for note in notes]
     return "\n".join(lines)

@@ -66,7 +66,7 @@ def _sum_of_squared_reciprocals(low: Array, high: Array) -> Array:
     return _polygammas(low).trigamma - _polygammas(high).trigamma
 
 
-def _edge_ranks(count: BySample) -> ByEdge:
+def edge_ranks(count: BySample) -> ByEdge:
     """Even steps of a logit: geometric in the tail, and closer again in the body."""
     xp = namespace(count)
     start = 6
@@ -91,7 +91,7 @@ def binned_slopes(sample: EmpiricalTail, variance_inflation: Real = 1.0) -> Binn
     logarithm.
     """
     xp = sample.xp
-    value = sample.event_at(_edge_ranks(xp.maximum(sample.n_events, 1).astype(sample.dtype)))
+    value = sample.event_at(edge_ranks(xp.maximum(sample.n_events, 1).astype(sample.dtype)))
     entries_through = sample.entries_above(value, strictly=False)
     above = sample.values_in(sample.entries_before_event(value)).astype(sample.dtype)
     through = sample.values_in(entries_through).astype(sample.dtype)

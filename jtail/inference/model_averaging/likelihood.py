@@ -22,6 +22,8 @@ _WIDE_INTERCEPT_SD = 1.5
 _WIDE_INTERCEPT_CHANCE = 0.1
 _TOP_FEW = 2.0  # in log period: about the four largest values
 
+_SHORTEST_POWER_LAW = 2.5  # in log period: it reaches into the top twelfth of the values
+
 
 def own_log_index(laws: Laws, t: Array) -> ByBinAndLaw:
     """Each law's own, at some log periods, by linear interpolation in ln t."""
@@ -134,9 +136,14 @@ def fit_laws(bins: BinnedSlopes, catalogue: Catalogue, expected: Expected) -> La
     return LawFits(log_weights, bend_size, walk, intercept, steps)
 
 
-def counts_as_heavy(laws: Laws, end: Scalar) -> Array:
-    """Which laws are heavy as far as data that end at this log period.
+def ends_within(laws: Laws, end: Scalar) -> Array:
+    """Which laws stop being power laws within data that end at this log period.
 
     An ending that touches only the top few values is as often chance, and so does not count.
     """
-    return laws.heavy_until > namespace(end).maximum(end - _TOP_FEW, 0)
+    return laws.heavy_until <= namespace(end).maximum(end - _TOP_FEW, 0)
+
+
+def counts_as_heavy(laws: Laws, end: Scalar) -> Array:
+    """Which laws are power laws as far as the data reach, or far enough before they are cut."""
+    return ~ends_within(laws, end) | (laws.heavy_until > _SHORTEST_POWER_LAW)

@@ -1,8 +1,10 @@
 """The default fit, in two stages. Only the first, which bins the sample, depends on its size."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jtail.backend.elementary import log
@@ -11,18 +13,29 @@ from jtail.backend.sorting import rows
 from jtail.backend.types import BySample, CountBySample, Scalar
 from jtail.data.batch import Batch
 from jtail.data.empirical.tail import EmpiricalTail
-from jtail.inference.dependence.inflation import usual_level, variance_inflation
-from jtail.inference.estimate import FEWEST_POSITIVES, Estimate, Observations, observations
+from jtail.inference.ceiling import Ceiling
+from jtail.inference.estimate import Estimate, Observations, observations
 from jtail.inference.model_averaging import prior
+from jtail.inference.model_averaging.band import (
+    MOST_BEYOND_THE_THRESHOLD,
+    Band,
+    band_beyond,
+    corrections,
+)
 from jtail.inference.model_averaging.binned_slopes import BINS, BinnedSlopes, binned_slopes
 from jtail.inference.model_averaging.likelihood import counts_as_heavy, expected_between, fit_laws
 from jtail.inference.model_averaging.mixtures import Z95
+from jtail.inference.model_averaging.modelled import modelled_values
 from jtail.inference.model_averaging.posterior import BEYOND, posterior
 from jtail.inference.model_averaging.prior import Catalogue
 from jtail.inference.model_averaging.tail import AveragedTail
+from jtail.inference.origin import FEWEST_POSITIVES
 
 _TAIL_BINS = 9
-_CLUSTER_POWER = 0.75
+
+_STEPS_TO_THE_LARGEST = np.arange(1, 5) / 4
+"""The table's rows between the band's end and the largest value, as shares of the way."""
+
 _PAST_THE_LARGEST = 7
 """From this far past the log period of the largest value, no quantile lies below it."""
 
@@ -31,7 +44,13 @@ class _Binned(NamedTuple):
     """All that the posterior needs of a sample."""
 
     bins: BinnedSlopes
+    band: Band
     threshold_edge: CountBySample
+    threshold: BySample
+    """On the data's own scale. The bins and the band are on that of `Modelled`."""
+    ceiling: Ceiling
+    origin: BySample
+    has_valley: Array
     positives: BySample
     count_inflation: BySample
     is_usable: Array
@@ -39,14 +58,15 @@ class _Binned(NamedTuple):
 
 def by_averaging(batch: Batch, assumption: str) -> tuple[Estimate, Observations]:
     """The default fit of each sample, under one of the `PRIORS`."""
-    binned, observed = batch.map(_bin)
+    binned, observed = batch.map(_BINNERS[assumption])
     return batch.map_summaries(_estimate, binned, prior.assuming(assumption)), observed
 
 
 def heavy_probability_of(sample: EmpiricalTail) -> float | None:
     """The default fit's, for one sample on the host; None if it has none. Nothing is compiled."""
-    bins = binned_slopes(sample)
-    if not _is_usable(sample, bins):
+    modelled = modelled_values(sample, assumes_heavy=False)
+    bins = binned_slopes(modelled.sample)
+    if not _is_usable(modelled.sample, bins, modelled.has_valley):
         return None
     catalogue = prior.assuming("any")
     fits = fit_laws(bins, catalogue, expected_between(catalogue.laws, bins.log_period))
@@ -54,24 +74,40 @@ def heavy_probability_of(sample: EmpiricalTail) -> float | None:
     return float(softmax(fits.log_weights)[is_heavy].sum())
 
 
-def _is_usable(sample: EmpiricalTail, bins: BinnedSlopes) -> Array:
-    return (sample.n_events >= FEWEST_POSITIVES) & (bins.filled.sum(0) > 1) & (sample.n_entries > 0)
+def _is_usable(sample: EmpiricalTail, bins: BinnedSlopes, has_valley: Array) -> Array:
+    """A valley vouches for the group above it, however small."""
+    has_enough = (sample.n_events >= FEWEST_POSITIVES) | has_valley
+    return has_enough & (bins.filled.sum(0) > 1) & (sample.n_entries > 0)
 
 
-def _bin(sample: EmpiricalTail) -> tuple[_Binned, Observations]:
-    inflation = variance_inflation(sample, usual_level(sample, _CLUSTER_POWER))
-    bins = binned_slopes(sample, inflation.of_estimate)
-    # The threshold is an edge with some value above it, so that it ends a run of ties.
-    edge = jnp.minimum(BINS - _TAIL_BINS, (bins.above > 0).sum(0) - 1).clip(0)
+def _threshold_edge(bins: BinnedSlopes) -> CountBySample:
+    """It has some value above it, so that it ends a run of ties."""
+    first_near_enough = (bins.above > MOST_BEYOND_THE_THRESHOLD).sum(0)
+    wanted = jnp.maximum(BINS - _TAIL_BINS, first_near_enough)
+    return jnp.minimum(wanted, (bins.above > 0).sum(0) - 1).clip(0)
+
+
+def _bin(sample: EmpiricalTail, assumes_heavy: bool) -> tuple[_Binned, Observations]:
+    modelled = modelled_values(sample, assumes_heavy)
+    bins = binned_slopes(modelled.sample, modelled.inflation.of_estimate)
+    edge = _threshold_edge(bins)
+    k = jnp.maximum(rows(bins.above, edge[None])[0], 1)
     binned = _Binned(
         bins=bins,
+        band=band_beyond(modelled.sample, k, rows(bins.value, edge[None])[0]),
         threshold_edge=edge,
-        positives=jnp.maximum(sample.positives, 1).astype(sample.dtype),
-        count_inflation=inflation.of_count,
-        is_usable=_is_usable(sample, bins),
+        threshold=sample.value_at(k[None] + 1)[0],
+        ceiling=modelled.ceiling,
+        origin=modelled.origin,
+        has_valley=modelled.has_valley,
+        positives=jnp.maximum(modelled.sample.positives, 1).astype(sample.dtype),
+        count_inflation=modelled.inflation.of_count,
+        is_usable=_is_usable(modelled.sample, bins, modelled.has_valley),
     )
-    k = jnp.maximum(rows(bins.above, edge[None])[0], 1)
     return binned, observations(sample, jnp.where(binned.is_usable, k, 0))
+
+
+_BINNERS = {name: partial(_bin, assumes_heavy=name == "heavy") for name in prior.PRIORS}
 
 
 def _estimate(binned: _Binned, catalogue: Catalogue) -> Estimate:
@@ -88,18 +124,38 @@ def _estimate(binned: _Binned, catalogue: Catalogue) -> Estimate:
     is_beyond = jnp.append(bins.value > threshold, jnp.ones(len(BEYOND), bool))
     depth = jnp.where(is_beyond, log_period - log(binned.positives / mass), 0).clip(0)
     rise = jnp.where(is_beyond, jnp.exp(log_rise.centre), 0)
-    is_far = jnp.append(jnp.zeros(BINS + 1, bool), BEYOND >= _PAST_THE_LARGEST)
+
+    # The table has the band's knots, and then goes on to the largest value and beyond.
+    band = binned.band
+    to_largest = jnp.maximum(depth[BINS] - band.depth[-1], 0)
+    within = to_largest * _STEPS_TO_THE_LARGEST.astype(depth.dtype)
+    further = jnp.append(within, to_largest + BEYOND.astype(depth.dtype))
+    knots = jnp.append(band.depth, band.depth[-1] + further)
+
+    def at_knots(by_depth: Array) -> Array:
+        return jnp.interp(knots, depth, by_depth)
+
+    rise = at_knots(rise)
+    correction = corrections(rise[: len(band.depth)], band)
+    is_far = np.append(np.zeros(len(knots) - len(BEYOND), bool), BEYOND >= _PAST_THE_LARGEST)
     rise_of_largest = log(bins.value[-1] / threshold) + 8 * jnp.finfo(threshold.dtype).eps
     model = AveragedTail(
         belief=belief,
+        n_modelled=binned.positives,
+        has_valley=binned.has_valley,
+        origin=binned.origin,
         threshold=threshold,
-        depth=depth,
-        log_rise=log_rise,
+        depth=knots,
+        rise=rise,
+        log_sds=jnp.stack([at_knots(log_rise.sd_below), at_knots(log_rise.sd_above)]),
+        correction=jnp.pad(correction, (0, len(further)), "edge"),
         least_rise=jnp.where(is_far, rise_of_largest, -1e3),
-        slope=jnp.interp(0.5, depth, rise) / 0.5,  # over the first half unit of depth
+        slope=jnp.interp(0.5, knots, rise) / 0.5,  # over the first half unit of depth
         k=jnp.maximum(at_threshold(bins.above), 1) / binned.count_inflation,
     )
     low, high = belief.interval(jnp.asarray(Z95, threshold.dtype))
     gamma = jnp.where(binned.is_usable, belief.gamma, jnp.nan)
-    estimate = Estimate(gamma, (high - low) / (2 * Z95), threshold, mass, model)
+    estimate = Estimate(
+        gamma, (high - low) / (2 * Z95), binned.threshold, mass, model, binned.ceiling
+    )
     return estimate.with_failures_masked()

@@ -21,7 +21,6 @@ from jtail.inference.model_averaging.prior import Catalogue
 BEYOND = np.array([0.5, 1, 1.5, 2, 2.6, 3.3, 4.2, 5.5, 7, 9, 12, 16, 22, 30])
 """How far past the log period of the largest value the tail is worked out."""
 
-_CORRELATION = 0.7  # of the local index's errors in different bins, on average
 _NO_RISE = 1e-15
 
 
@@ -46,12 +45,12 @@ def _log_index(fits: LawFits, expected: Expected) -> Normal:
     )
 
 
-def _log_rise(log_index: Normal, widths: Array, weights: ByLaw) -> SplitNormal:
+def _log_rise(log_index: Normal, widths: Array, weights: ByLaw, correlation: ByLaw) -> SplitNormal:
     """ln x is the integral of the local index. The bins below the threshold have no width."""
     gains = jnp.exp(log_index.mean) * widths[:, None]
     rise = cumsum(gains) + _NO_RISE
     # The delta method, with the bins' errors as if they moved together, and then scaled down.
-    variance = _CORRELATION * (cumsum(gains * jnp.sqrt(log_index.variance)) / rise) ** 2
+    variance = correlation * (cumsum(gains * jnp.sqrt(log_index.variance)) / rise) ** 2
     at_upper_edges = by_moments(weights, Normal(log(rise), variance))
     at_edges = jax.tree.map(lambda a: jnp.append(a[0], a), at_upper_edges)
     return at_edges._replace(centre=at_edges.centre.at[0].set(math.log(_NO_RISE)))
@@ -65,7 +64,8 @@ def posterior(bins: BinnedSlopes, catalogue: Catalogue, in_tail: Array) -> Poste
     fits = fit_laws(bins, catalogue, jax.tree.map(lambda a: a[:BINS], expected))
 
     widths = jnp.diff(edges) * jnp.append(in_tail, jnp.ones(len(BEYOND), bool))
-    log_rise = _log_rise(_log_index(fits, expected), widths, softmax(fits.log_weights))
+    weights = softmax(fits.log_weights)
+    log_rise = _log_rise(_log_index(fits, expected), widths, weights, catalogue.laws.correlation)
 
     # γ is the limit of the local index, so the fading steps still to come are part of its error.
     variance = fits.intercept.variance + expected.body_variance[BINS - 1]

@@ -11,11 +11,8 @@ import numpy as np
 from jtail.inference.model_averaging.families import FAMILIES, Draws, shifted_index
 
 LAWS_IN_A_FAMILY = 128
-_LARGER_FAMILIES = "pareto", "burr", "spliced"
-_FAR_SHIFT = 30
-_RANDOM_WALK_SD_IF_FAR = 0.15  # Few laws lie so far from 0, so each stands for its neighbours.
+_SMALLEST_SHIFT = 0.1
 _JUMP_SD = 1.0
-_BEND_SD_BEFORE_A_SPLICE = 3.0
 
 
 class ByRoughness(NamedTuple):
@@ -24,23 +21,31 @@ class ByRoughness(NamedTuple):
     smooth: float
     rough: float
 
+    def of_each(self, is_rough: np.ndarray) -> np.ndarray:
+        return np.where(is_rough, self.rough, self.smooth)
+
+
+_BEND_SD_BEFORE_A_SPLICE = ByRoughness(3.0, 4.0)
+
 
 class Prior(NamedTuple):
     """Every belief that is not the shape of a family."""
 
-    families: Mapping[str, float]
-    """The probability of each."""
-    shifted: float
+    families: Mapping[str, ByRoughness]
+    """The probability of each, as a smooth textbook law and as rough data, such as real ones."""
+    shifted: ByRoughness
     """The probability that a constant has been added to the values."""
-    rough: float
-    """The probability that the data are rough, as real data are, and not a textbook law."""
+    largest_shift: float
+    """In units of the value at log period 2. A large shift looks like a large γ, yet to show."""
+    larger_families: tuple[str, ...]
+    """Those that have twice the usual number of laws."""
     body_sd: ByRoughness
     """How far the logarithm of the local index strays from the law in the body."""
     fading: ByRoughness
     """How fast that fades with the log period, as a multiple of the law's own rate −ρ."""
-    random_walk_sd: float
-    """How far it goes on straying in a rough tail, over a unit of log period."""
-    bend_sd: float
+    random_walk_sd: ByRoughness
+    """How far it goes on straying in the tail, over a unit of log period."""
+    bend_sd: ByRoughness
     """Of a smooth departure that fades at the law's own rate: an error in its β₂."""
     intercept_sd: float
     """Of a constant added to that logarithm. If infinite, powers of the data change nothing."""
@@ -48,40 +53,52 @@ class Prior(NamedTuple):
     """Below 1, it allows for no law of the catalogue being true."""
     precision_power: float
     """γ's estimate weighs each law by its precision to this power, which suits a relative loss."""
+    correlation: ByRoughness
+    """Of the local index's errors in different bins, on average. It sets a quantile's spread."""
 
 
 ANY = Prior(
     families={
-        "pareto": 0.16,
-        "burr": 0.2,
-        "spliced": 0.01,
-        "tapered": 0.03,
-        "truncated": 0.05,
-        "lognormal": 0.03,
-        "weibull": 0.37,
-        "bounded": 0.15,
+        "pareto": ByRoughness(0.27, 0.09),
+        "burr": ByRoughness(0.065, 0.125),
+        "spliced": ByRoughness(0.015, 0.015),
+        "slow": ByRoughness(0.01, 0.02),
+        "tapered": ByRoughness(0.005, 0.01),
+        "truncated": ByRoughness(0.005, 0.065),
+        "lognormal": ByRoughness(0.007, 0.008),
+        "weibull": ByRoughness(0.055, 0.025),
+        "bounded": ByRoughness(0.01, 0.2),
     },
-    shifted=0.4,
-    rough=0.85,
-    body_sd=ByRoughness(smooth=0.2, rough=1.0),
-    fading=ByRoughness(smooth=4.0, rough=0.55),
-    random_walk_sd=0.04,
-    bend_sd=0.1,
-    intercept_sd=0.3,
-    likelihood_power=1.0,
-    precision_power=0.7,
+    shifted=ByRoughness(0.06, 0.75),
+    largest_shift=8,
+    larger_families=("burr",),
+    body_sd=ByRoughness(0.2, 0.9),
+    fading=ByRoughness(4.0, 0.8),
+    random_walk_sd=ByRoughness(0.025, 0.14),
+    bend_sd=ByRoughness(0.05, 0.06),
+    intercept_sd=0.28,
+    likelihood_power=0.95,
+    precision_power=1.7,
+    correlation=ByRoughness(1.0, 0.6),
 )
 HEAVY = Prior(
-    families={"pareto": 0.15, "burr": 0.3, "spliced": 0.43, "slow": 0.12},
-    shifted=0.1,
-    rough=0.85,
-    body_sd=ByRoughness(smooth=0.08, rough=0.3),
-    fading=ByRoughness(smooth=4.0, rough=4.0),
-    random_walk_sd=0.0,
-    bend_sd=0.17,
+    families={
+        "pareto": ByRoughness(0.11, 0.1),
+        "burr": ByRoughness(0.23, 0.14),
+        "spliced": ByRoughness(0.055, 0.28),
+        "slow": ByRoughness(0.025, 0.06),
+    },
+    shifted=ByRoughness(0.05, 0.05),
+    largest_shift=1.5,
+    larger_families=("pareto", "burr", "spliced"),
+    body_sd=ByRoughness(0.1, 0.33),
+    fading=ByRoughness(4.8, 4.0),
+    random_walk_sd=ByRoughness(0.0, 0.0),
+    bend_sd=ByRoughness(0.19, 0.12),
     intercept_sd=math.inf,
-    likelihood_power=0.5,
-    precision_power=0.7,
+    likelihood_power=0.78,
+    precision_power=0.85,
+    correlation=ByRoughness(1.0, 0.8),
 )
 PRIORS = {"any": ANY, "heavy": HEAVY}
 
@@ -108,6 +125,7 @@ class Laws(NamedTuple):
     bend_sd: Any
     bend_fading: Any
     """The bend fades as e^{−bend_fading·t}."""
+    correlation: Any
 
 
 class Catalogue(NamedTuple):
@@ -120,7 +138,7 @@ class Catalogue(NamedTuple):
 
 
 def _laws_of(name: str, prior: Prior) -> Laws:
-    draw = Draws(LAWS_IN_A_FAMILY * (2 if name in _LARGER_FAMILIES else 1))
+    draw = Draws(LAWS_IN_A_FAMILY * (2 if name in prior.larger_families else 1))
     family = FAMILIES[name](draw)
     place = np.arange(draw.count)
     is_rough = place % 2 == 1
@@ -128,35 +146,34 @@ def _laws_of(name: str, prior: Prior) -> Laws:
     may_jump = place % 16 < 2
     is_exact = (name == "pareto") & ~is_shifted & ~is_rough
 
-    # Most shifts are modest. Far from 0 only the tail's own shape matters, so Pareto's serves.
-    # With a flat intercept, nothing would tell such a shift from a vast γ.
-    farthest = 30 if math.isinf(prior.intercept_sd) else 3e4
-    exponent = draw.uniform() ** (1 if name == "pareto" else 2)
-    shift = np.where(is_shifted, 0.1 * farthest**exponent, 0)
+    shift = np.where(is_shifted, draw.log_uniform(_SMALLEST_SHIFT, prior.largest_shift), 0)
 
     # Each of the four kinds shares its probability among its laws.
     kind = 2 * is_rough + is_shifted
-    weight = np.where(is_rough, prior.rough, 1 - prior.rough)
-    weight *= np.where(is_shifted, prior.shifted, 1 - prior.shifted)
+    chance_of_shift = prior.shifted.of_each(is_rough)
+    weight = prior.families[name].of_each(is_rough)
+    weight *= np.where(is_shifted, chance_of_shift, 1 - chance_of_shift)
     weight /= np.bincount(kind)[kind]
 
+    def unless_exact(sd: ByRoughness) -> np.ndarray:
+        return np.where(is_exact, 0, sd.of_each(is_rough))
+
     rate = draw.log_uniform(0.3, 2) if family.rate is None else family.rate
-    body_sd = np.where(is_rough, prior.body_sd.rough, prior.body_sd.smooth)
-    random_walk_sd = np.where(is_rough, prior.random_walk_sd, 0)
     bend_sd = _BEND_SD_BEFORE_A_SPLICE if name == "spliced" else prior.bend_sd
     return Laws(
         log_index=np.log(shifted_index(family.local_index, shift).clip(1e-15)),
-        log_weight=np.log(prior.families[name] * weight),
+        log_weight=np.log(weight),
         heavy_until=np.full(draw.count, family.heavy_until),
         gamma=np.full(draw.count, family.gamma),
         final_gamma=np.full(draw.count, family.final_gamma),
-        body_sd=np.where(is_exact, 0, body_sd),
-        fading=rate * np.where(is_rough, prior.fading.rough, prior.fading.smooth),
-        random_walk_sd=np.where(shift > _FAR_SHIFT, _RANDOM_WALK_SD_IF_FAR, random_walk_sd),
+        body_sd=unless_exact(prior.body_sd),
+        fading=rate * prior.fading.of_each(is_rough),
+        random_walk_sd=unless_exact(prior.random_walk_sd),
         splice=np.full(draw.count, family.splice),
         jump_sd=np.where(may_jump, _JUMP_SD, 0),
-        bend_sd=np.where(is_exact, 0, bend_sd),
+        bend_sd=unless_exact(bend_sd),
         bend_fading=2 * rate,
+        correlation=prior.correlation.of_each(is_rough),
     )
 
 

@@ -9,9 +9,11 @@ from jtail.backend.elementary import box_cox
 from jtail.backend.records import record
 from jtail.backend.types import Float, Scalar, WithBounds
 from jtail.inference.model_averaging.belief import Belief
-from jtail.inference.model_averaging.mixtures import SplitNormal
 
 ByLineAndKnot = Float[Array, "3 knots"]
+
+_THRESHOLD_CORRELATION = 0.5
+"""With the rise's error, since the values below the threshold set both. It is a Pareto law's."""
 
 
 class _Lines(NamedTuple):
@@ -28,10 +30,19 @@ class AveragedTail:
     """A `TailModel` whose ln x is linear in depth between the rows of a table."""
 
     belief: Belief
+    n_modelled: Array
+    has_valley: Array
+    """How many values the laws describe, and whether those are a group above a valley."""
+    origin: Array
     threshold: Array
+    """Measured from the origin, as x is below."""
     depth: Array
-    log_rise: SplitNormal
-    """At each depth, the logarithm of the rise ln(x/threshold)."""
+    rise: Array
+    """At each depth, the posterior's ln(x/threshold)."""
+    log_sds: Array
+    """The spreads of its logarithm, below and above."""
+    correction: Array
+    """What is added to the rise, to keep it close to the data."""
     least_rise: Array
     slope: Array
     """The local index at the threshold."""
@@ -50,29 +61,35 @@ class AveragedTail:
         return self.belief.interval(z)
 
     @property
+    def _ends(self) -> Array:
+        return (self.belief.gamma < 0) | self.belief.is_truncated
+
+    @property
     def endpoint(self) -> Array:
-        last_rise = jnp.maximum(jnp.exp(self.log_rise.centre[-1]), self.least_rise[-1])
-        return jnp.where(self.belief.gamma < 0, self.threshold * jnp.exp(last_rise), jnp.inf)
+        last_rise = self._lines(jnp.zeros_like(self.threshold)).rise[0, -1]
+        return jnp.where(self._ends, self.origin + self.threshold * jnp.exp(last_rise), jnp.inf)
 
     @property
     def scale_of_excesses(self) -> Array:
         return self.threshold * self.slope
 
     def _rises(self, z: Scalar) -> ByLineAndKnot:
-        rise = jnp.where(self.depth > 0, jnp.exp(self.log_rise.centre), 0)
-        signs = jnp.array([[-1], [1]], rise.dtype)
-        sds = jnp.stack([self.log_rise.sd_below, self.log_rise.sd_above])
-        half_widths = rise * jnp.expm1((signs * z * sds).clip(max=20))
+        signs = jnp.array([[-1], [1]], self.rise.dtype)
+        half_widths = self.rise * jnp.expm1((signs * z * self.log_sds).clip(max=20))
         # The threshold errs too, by the local index over √k.
-        half_widths = jnp.hypot(half_widths, z * self.slope * lax.rsqrt(self.k))
+        of_threshold = z * self.slope * lax.rsqrt(self.k)
+        shared = jnp.abs(half_widths) + _THRESHOLD_CORRELATION * of_threshold
+        half_widths = jnp.hypot(shared, (1 - _THRESHOLD_CORRELATION**2) ** 0.5 * of_threshold)
+        rise = self.rise + self.correction
         low, high = rise + signs * half_widths
         estimate = jnp.maximum(rise, self.least_rise)
         return jnp.stack([estimate, jnp.maximum(low, self.least_rise), jnp.maximum(high, estimate)])
 
     def _final_slopes(self, last_in_table: WithBounds, z: Scalar) -> WithBounds:
-        """Past the table the slope is max(γ, 0), or as it last was if γ = 0."""
+        """Past the table the slope is γ if that is positive, 0 if the tail ends, or as it was."""
         gammas = jnp.append(self.belief.gamma, self.gamma_interval(z))
-        slope, low, high = jnp.where(gammas == 0, last_in_table, jnp.maximum(gammas, 0))
+        slopes = jnp.where(gammas == 0, last_in_table, jnp.maximum(gammas, 0))
+        slope, low, high = slopes.at[0].multiply(~self._ends)
         return jnp.stack([slope, jnp.minimum(slope, low), jnp.maximum(slope, high)])
 
     def _lines(self, z: Scalar) -> _Lines:
@@ -91,12 +108,15 @@ class AveragedTail:
         lines = self._lines(z)
         is_piece = jnp.arange(len(lines.depth)) == (lines.depth[1:] <= t).sum()
         rises = lines.rise + lines.slope * (t - lines.depth)
-        return self.threshold * jnp.exp(jnp.where(is_piece, rises, 0).sum(1))
+        return self.origin + self.threshold * jnp.exp(jnp.where(is_piece, rises, 0).sum(1))
 
     def depth_of(self, x: Array, z: Array) -> Array:
         lines = self._lines(z)
-        rise = jnp.log(x / self.threshold)
-        is_piece = jnp.arange(len(lines.depth)) == (lines.rise[:, 1:] <= rise).sum(1, keepdims=True)
+        rise = jnp.log((x - self.origin) / self.threshold)
+        # Tied values make a flat piece, which rounding must not hide from their own value.
+        rounding = 8 * jnp.finfo(rise.dtype).eps * (1 + jnp.abs(rise))
+        passed = (lines.rise[:, 1:] <= rise + rounding).sum(1, keepdims=True)
+        is_piece = jnp.arange(len(lines.depth)) == passed
         piece = _Lines(*(jnp.where(is_piece, field, 0).sum(1) for field in lines))
         is_rising = piece.slope > 0
         further = (rise - piece.rise) / jnp.where(is_rising, piece.slope, 1)
@@ -112,4 +132,5 @@ class AveragedTail:
         in_table = jnp.where(lengths > 0, pieces, 0).sum(1)
         is_finite = lines.slope[:, -1] < 1
         past_table = integrand[:, -1] / jnp.where(is_finite, 1 - lines.slope[:, -1], 1)
-        return jnp.where(is_finite, self.threshold * (in_table + past_table), jnp.inf)
+        mean = self.origin + self.threshold * (in_table + past_table)
+        return jnp.where(is_finite, mean, jnp.inf)

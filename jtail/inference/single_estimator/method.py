@@ -3,8 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
+
+from jtail.backend.portable import stop_gradient
 from jtail.backend.records import record, static
 from jtail.backend.types import CountBySample, Real, Seed, Whole
+from jtail.contract.properties import has_excess_scale
 from jtail.contract.tail_models import TailModel
 from jtail.data import checks
 from jtail.data.batch import Batch
@@ -13,8 +17,10 @@ from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.per_sample import PerSample
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator
+from jtail.inference.ceiling import Ceiling
 from jtail.inference.dependence.inflation import variance_inflation
 from jtail.inference.estimate import Estimate, Observations, observations
+from jtail.inference.origin import FEWEST_POSITIVES, lowest_used, measured_from
 from jtail.inference.single_estimator.intervals.bias_corrected import bias_corrected
 from jtail.inference.single_estimator.intervals.bootstrap import bootstrap
 from jtail.inference.single_estimator.intervals.profile import profile, require_a_likelihood
@@ -30,6 +36,10 @@ INTERVALS: dict[str, Callable[..., TailModel]] = {
     "profile": profile,
 }
 """Each gives a model other bounds, from the sample, the estimator, the level and a key."""
+
+
+_KNEE = 0.1
+"""As a share of the distance from the largest value to 0."""
 
 
 @record
@@ -59,8 +69,16 @@ class Method:
             usual = as_independent if self.interval == "bootstrap" else model
             bounded = INTERVALS[self.interval](usual, sample, self.estimator, k, self.key)
         chosen = chosen_parameters(moved, self.estimator, k)
-        estimate = Estimate(model.gamma, model.stderr, model.threshold, mass, bounded, chosen)
+        ceiling = _ceiling(sample)
+        estimate = Estimate(
+            model.gamma, model.stderr, model.threshold, mass, bounded, ceiling, chosen
+        )
         return estimate.with_failures_masked(), observations(sample, k[0])
+
+
+def _ceiling(sample: EmpiricalTail) -> Ceiling:
+    """The model is the caller's choice, so it bends only far past the data, and close to 0."""
+    return Ceiling(knee=stop_gradient(_KNEE * jnp.maximum(-sample.values[0], 0)))
 
 
 def single_estimator_method(estimator: Estimator, interval: str | None, seed: Seed) -> Method:
@@ -104,4 +122,9 @@ def _over_threshold(sample: EmpiricalTail, method: Method, threshold: PerSample)
 
 
 def _by_rule(sample: EmpiricalTail, method: Method, search: LevelSearch) -> Fitted:
-    return method.fit(sample, *ties.clear_of_ties(sample, search.level(sample)))
+    searched = sample
+    if has_excess_scale(method.estimator):
+        # The rules read positive values, but such an estimator may need none.
+        floor = jnp.where(sample.n_events < FEWEST_POSITIVES, lowest_used(sample), 0)
+        searched = measured_from(sample, floor, floor)
+    return method.fit(sample, *ties.clear_of_ties(sample, search.level(searched)))

@@ -26,6 +26,8 @@ from jtail.theory.error import Error, is_unbiased
 from jtail.theory.law import limit_law
 
 _PILOT_POWER = 2 / 3
+_FEWEST_FOR_A_LIGHT_TAIL = 10
+"""Its fit has a scale to estimate, besides γ."""
 
 
 class Pilot(NamedTuple):
@@ -95,7 +97,13 @@ def _optimal_level(estimator: Estimator, pilot: Pilot, n: Scalar) -> Scalar:
     # With no bias, no level is optimal at this order, and Hill's is taken.
     hills = Error(pilot.gamma**2, 1 / (1 - pilot.rho), pilot.gamma, pilot.rho, pilot.beta)
     has_no_bias = is_unbiased(bias) & (error.origin_bias == 0) & jnp.isfinite(variance)
-    return jax.tree.map(partial(jnp.where, has_no_bias), hills, error).optimal_k(n)
+    level = jax.tree.map(partial(jnp.where, has_no_bias), hills, error).optimal_k(n)
+    if not for_any_gamma:
+        return level
+
+    # On a steeply bounded tail the likelihood has no normal limit, though it estimates well.
+    for_light_tail = jnp.where(jnp.isfinite(variance), level, n**_PILOT_POWER)
+    return jnp.where(pilot.gamma > 0, level, jnp.maximum(for_light_tail, _FEWEST_FOR_A_LIGHT_TAIL))
 
 
 def amse_level(sample: EmpiricalTail, estimator: Estimator, _: Resampling) -> BySample:

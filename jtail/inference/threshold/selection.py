@@ -22,7 +22,7 @@ from jtail.evaluation.cost import long_wait
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator, require_estimator
 from jtail.evaluation.sources import estimate
-from jtail.inference.estimate import FEWEST_POSITIVES
+from jtail.inference.origin import FEWEST_POSITIVES
 from jtail.inference.threshold.bootstrap import danielsson_level, gomes_level
 from jtail.inference.threshold.kolmogorov_smirnov import ks_level
 from jtail.inference.threshold.plug_in import amse_level

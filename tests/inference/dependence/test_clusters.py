@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import signal, stats
 
 import jtail
 from jtail.inference.diagnostics import symptoms
@@ -40,7 +41,9 @@ def test_clusters(make, gamma, theta):
     fit = jtail.fit(x, dependent=True)
     assert covers(fit, gamma) >= 0.85
     assert_allclose(fit.extremal_index.mean(), theta, 0.15)
-    assert_allclose(fit[0].return_level(1e4), fit[0].isf(1e-4 / fit.extremal_index[0]))
+    # θ is the same at every level of these, so it should seldom be taken to rise.
+    at_a_constant_theta = np.diag(fit.isf(1e-4 / fit.extremal_index))
+    assert np.isclose(fit.return_level(1e4), at_a_constant_theta).mean() >= 0.85
     assert not notes_with("cluster", fit[0])
 
 
@@ -77,3 +80,21 @@ def test_a_missing_value_keeps_its_place():
     x = armax()[0]
     holes = (x < np.median(x)) & (np.arange(5000) % 2 == 0)
     assert jtail.extremal_index(np.where(holes, np.nan, x), 200) == jtail.extremal_index(x, 200)
+
+
+@pytest.mark.slow
+def test_an_extremal_index_that_rises_with_the_level():
+    # Twenty years of waves, every three hours.
+    noise = np.random.default_rng(0).normal(size=(60, 20 * 2922))
+    gaussian = signal.lfilter([(1 - 0.95**2) ** 0.5], [1, -0.95], noise)
+    waves = stats.weibull_min(1.5, 0.3, 2.2).isf(stats.norm.sf(gaussian))
+    fit = jtail.fit(waves, dependent=True)
+    low, high = fit.return_level_interval(100, per=2922)
+    assert np.mean((low <= 11.68) & (high >= 11.68)) >= 0.85
+    assert_allclose(np.median(fit.return_level(100, per=2922)), 11.68, rtol=0.05)
+
+
+@pytest.mark.slow
+def test_moving_maxima_of_five():
+    x = jtail.models.MovingMaxima(0.5, 5).sample((400, 2000), seed=0)
+    assert covers(jtail.fit(x, dependent=True), 0.5) >= 0.85

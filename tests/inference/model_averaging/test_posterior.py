@@ -53,10 +53,10 @@ def test_the_catalogue_holds_the_local_indices_of_known_laws():
     [models.Burr(1, -1), quick_if(False, models.Pareto(1)), quick_if(False, models.StudentT(3))],
     ids=repr,
 )
-@pytest.mark.slow
 def test_the_default_is_accurate_and_honest(model):
     entries = {"hill": jtail.hill, "fit": jtail.fit, "heavy": partial(jtail.fit, assume="heavy")}
     study = jtail.simulate(model, entries, n=1000, runs=1024, replicates=1, seed=5)
+    assert study.summary().reff["fit"] > 1 / 1.9
     assert study.summary().reff["heavy"] > 1 / 1.9
     assert study["heavy"].coverage > 0.85
     assert study["fit"].coverage > 0.85

@@ -1,0 +1,80 @@
+"""Data that all lie below 0, as positive data do once their lower tail is mirrored.
+
+Their fit stays below 0 too. It works on a *stretched* scale, which is the data's own up to some
+distance from 0, the `knee`, and logarithmic from there on. So 0 itself lies infinitely far off.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jtail.backend.portable import log, namespace
+from jtail.backend.types import BySample, Scalar, WithBounds
+from jtail.contract.tail_models import TailModel
+
+_NODES, _WEIGHTS = np.polynomial.laguerre.laggauss(16)
+_NEGLIGIBLE_DEPTH = 12
+"""What lies this much deeper hardly adds to a mean."""
+_MOST_DECAY = 60
+"""Of ln|x| past the knee. It keeps every answer from rounding to 0."""
+
+
+class Ceiling(NamedTuple):
+    """The ceiling at 0 of each sample."""
+
+    knee: BySample
+    """0 for a sample that has no ceiling."""
+
+    def _is_past_the_knee(self, values: Array) -> Array:
+        return (self.knee > 0) & (values > -self.knee)
+
+    def stretched(self, x: Array) -> Array:
+        """From the data's scale. It is infinite from 0 on."""
+        xp = namespace(self, x)
+        is_past = self._is_past_the_knee(x)
+        is_within = is_past & (x < 0)
+        share = xp.where(is_within, -x, 1) / xp.where(is_within, self.knee, 1)
+        past = xp.where(is_within, -self.knee * (1 + log(share)), np.inf)
+        return xp.where(is_past, past, x)
+
+    def squeezed(self, y: Array) -> Array:
+        """Back to the data's scale."""
+        is_past = self._is_past_the_knee(y)
+        decay = 1 + jnp.where(is_past, y, 0) / jnp.where(is_past, self.knee, 1)
+        return jnp.where(is_past, -self.knee * jnp.exp(-jnp.minimum(decay, _MOST_DECAY)), y)
+
+
+class UnderCeiling(NamedTuple):
+    """The answers of one sample's model, which is on the stretched scale, on the data's."""
+
+    model: TailModel
+    ceiling: Ceiling
+
+    @property
+    def endpoint(self) -> Scalar:
+        own = self.model.endpoint
+        return jnp.where(jnp.isfinite(own), self.ceiling.squeezed(own), own)
+
+    def scale_of_excesses(self, threshold: Scalar) -> Scalar:
+        start = self.ceiling.stretched(threshold)
+        return jax.jvp(self.ceiling.squeezed, (start,), (self.model.scale_of_excesses,))[1]
+
+    def value(self, t: Scalar, z: Scalar) -> WithBounds:
+        return self.ceiling.squeezed(self.model.value(t, z))
+
+    def depth_of(self, x: Scalar, z: Scalar) -> WithBounds:
+        y = self.ceiling.stretched(x)
+        is_reached = y != jnp.inf
+        return jnp.where(is_reached, self.model.depth_of(jnp.where(is_reached, y, 0), z), jnp.inf)
+
+    def mean_beyond(self, t: Scalar, z: Scalar) -> WithBounds:
+        # Where the ceiling matters, integrate the value over the further depth by Laguerre's rule.
+        depths = t + jnp.asarray(np.append(_NODES, _NEGLIGIBLE_DEPTH), t.dtype)
+        values = jax.vmap(self.model.value, (0, None))(depths, z)
+        matters = self.ceiling._is_past_the_knee(values[-1])
+        squeezed = self.ceiling.squeezed(jnp.where(matters, values[:-1], 0))
+        integral = jnp.asarray(_WEIGHTS, t.dtype) @ squeezed
+        return jnp.where(matters, integral, self.ceiling.squeezed(self.model.mean_beyond(t, z)))

@@ -1,0 +1,51 @@
+"""Which of a sample's values the catalogue's laws describe, and on what scale."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jtail.backend.portable import stop_gradient
+from jtail.backend.types import BySample
+from jtail.data.empirical.tail import EmpiricalTail
+from jtail.inference.ceiling import Ceiling
+from jtail.inference.dependence.inflation import Inflation, usual_level, variance_inflation
+from jtail.inference.model_averaging.valleys import top_valley
+from jtail.inference.origin import lowest_used, measured_from, origin_near
+
+_CLUSTER_POWER = 0.75
+
+
+class Modelled(NamedTuple):
+    """The top group of each sample, measured from an origin on the stretched scale."""
+
+    sample: EmpiricalTail
+    """Its positive values are that group."""
+    ceiling: Ceiling
+    origin: BySample
+    has_valley: Array
+    inflation: Inflation
+
+
+def modelled_values(sample: EmpiricalTail, assumes_heavy: bool) -> Modelled:
+    """A tail that is known to be heavy has no ceiling, and keeps the origin of positive data."""
+    xp = sample.xp
+
+    def origin_for(sample: EmpiricalTail, floor: BySample) -> BySample:
+        return xp.minimum(floor, 0) if assumes_heavy else origin_near(sample, floor)
+
+    # The scale turns logarithmic as far from the ceiling as the values that are used spread.
+    largest = sample.values[0]
+    has_ceiling = (largest < 0) & (sample.n_entries > 0) & (not assumes_heavy)
+    ceiling = Ceiling(knee=xp.where(has_ceiling, largest - lowest_used(sample), 0))
+    stretched = sample.mapped(ceiling.stretched)
+
+    floor = lowest_used(stretched)
+    origin = origin_for(stretched, floor)
+    whole = measured_from(stretched, origin, floor)
+    inflation = variance_inflation(whole, usual_level(whole, _CLUSTER_POWER))
+
+    valley = top_valley(stop_gradient(whole), stop_gradient(inflation.of_estimate))
+    floor = xp.where(valley > 0, origin + valley, floor)
+    origin = origin_for(stretched, floor)
+    top_group = measured_from(stretched, origin, floor)
+    return Modelled(top_group, ceiling, origin, valley > 0, inflation)
