@@ -49,6 +49,7 @@ PARTS = {
     "accuracy-kinds": kinds.coverage,
     "accuracy-integers": kinds.integers,
     "accuracy-quantiles": quantiles.run,
+    "accuracy-heavy": quantiles.assuming_heavy,
     "accuracy-prior": quantiles.sensitivity,
     "accuracy-pareto": accuracy.exact_pareto,
     "accuracy": accuracy.run,

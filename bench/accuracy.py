@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,26 +12,38 @@ from bench.laws import FAR_QUANTILES, laws
 from bench.timing import Figure
 from jtail.inference.threshold.selection import RULES
 
-SEED, FITS = 777, 128
-# For each n: the runs that find Hill's best level, of the quick rules, and of the bootstraps.
-RUNS = {200: (1024, 256, 64), 1000: (1024, 64, 32), 5000: (512, 32, 8), 20_000: (256, 16, 4)}
+SEED = 777
+# For each n: the runs that find Hill's best level, and those on which every method is scored.
+RUNS = {200: (1024, 128), 1000: (1024, 64), 5000: (512, 48), 20_000: (256, 32)}
 
 
-def _score(fit: Any, gamma: float, s: float, quantile: float) -> dict[str, float]:
-    low, high = fit.confidence_interval()
-    quantile_low, quantile_high = fit.isf_interval(s)
-    rmse = np.sqrt(np.nanmean((fit.gamma - gamma) ** 2))
-    return {
+def rmse_with_failures(errors: np.ndarray) -> np.ndarray:
+    """Of each method, along the first axis. A failure counts as the worst error of any of them."""
+    is_finite = np.isfinite(errors)
+    worst = np.abs(errors[is_finite]).max(initial=0)
+    return np.sqrt((np.where(is_finite, errors, worst) ** 2).mean(1))
+
+
+def _scores(fits: dict[str, jtail.Fit], gamma: float, s: float, quantile: float) -> pd.DataFrame:
+    """A row for each method."""
+    estimates = np.array([fit.gamma for fit in fits.values()])
+    low, high = np.stack([fit.confidence_interval() for fit in fits.values()], 1)
+    quantiles = np.array([fit.isf(s) for fit in fits.values()])
+    least, most = np.stack([fit.isf_interval(s) for fit in fits.values()], 1)
+    rmse = rmse_with_failures(estimates - gamma)
+    columns = {
+        "method": list(fits),
         "rmse": rmse,
-        "coverage": np.mean((low <= gamma) & (gamma <= high)),
-        "width": np.nanmedian(high - low) / (2 * 1.96 * rmse),
-        "quantile_log_rmse": np.sqrt(np.nanmean(np.log(fit.isf(s) / quantile) ** 2)),
-        "quantile_coverage": np.mean((quantile_low <= quantile) & (quantile <= quantile_high)),
-        "failures": np.isnan(fit.gamma).mean(),
+        "coverage": ((low <= gamma) & (gamma <= high)).mean(1),
+        "width": np.nanmedian(high - low, 1) / (2 * 1.96 * rmse),
+        "quantile_log_rmse": rmse_with_failures(np.log(quantiles / quantile)),
+        "quantile_coverage": ((least <= quantile) & (quantile <= most)).mean(1),
+        "failures": np.isnan(estimates).mean(1),
     }
+    return pd.DataFrame(columns)
 
 
-def _best_hill(x: np.ndarray, gamma: float) -> tuple[float, bool]:
+def best_hill(x: np.ndarray, gamma: float) -> tuple[float, bool]:
     """Hill's least RMSE, and whether it is luck: a level at which a large bias crosses 0."""
     errors = jtail.hill(x) - gamma
     rmse = np.sqrt((errors**2).mean(0))
@@ -41,21 +52,21 @@ def _best_hill(x: np.ndarray, gamma: float) -> tuple[float, bool]:
 
 
 def scores(rules: bool) -> pd.DataFrame:
-    rows = []
-    for n, (runs, quick, slow) in RUNS.items():
+    tables = []
+    for n, (runs, scored) in RUNS.items():
         for name, (model, rho) in laws().items():
-            x, s = np.ascontiguousarray(model.sample((runs, n), seed=SEED)), 0.1 / n
-            best, lucky = _best_hill(x, model.gamma)
-            fits = {"default": jtail.fit(x[:FITS]), "heavy": jtail.fit(x[:FITS], assume="heavy")}
-            for rule in RULES if rules else ():
-                with warnings.catch_warnings(action="ignore"):
-                    fits[rule] = jtail.fit(x[: slow if "bootstrap" in rule else quick], rule)
-            quantile = FAR_QUANTILES.get(name, model.isf)(s)
-            for method, fit in fits.items():
-                found = _score(fit, model.gamma, s, quantile)
-                case = {"law": name, "rho": rho, "n": n, "lucky": lucky, "method": method}
-                rows.append(case | {"ratio": found["rmse"] / best} | found)
-    return pd.DataFrame(rows)
+            x = np.ascontiguousarray(model.sample((runs, n), seed=SEED))
+            best, lucky = best_hill(x, model.gamma)
+            x = x[:scored]
+            fits = {"default": jtail.fit(x), "heavy": jtail.fit(x, assume="heavy")}
+            with warnings.catch_warnings(action="ignore"):
+                fits |= {rule: jtail.fit(x, rule) for rule in RULES if rules}
+            s = 0.1 / n
+            table = _scores(fits, model.gamma, s, FAR_QUANTILES.get(name, model.isf)(s))
+            tables.append(
+                table.assign(law=name, rho=rho, n=n, lucky=lucky, ratio=table.rmse / best)
+            )
+    return pd.concat(tables, ignore_index=True)
 
 
 def exact_pareto() -> Iterator[Figure]:

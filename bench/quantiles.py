@@ -1,8 +1,8 @@
-"""Far quantiles of the default fit, on real columns and on laws.
+"""The default fit's far quantiles and γ, on real columns and on laws.
 
 A long column is a population. Samples of n values are drawn from it with replacement, and each
-estimates a quantile that lies beyond the sample but well inside the column. A case's ratio is the
-RMSE of the quantile's logarithm, over that of Weissman's estimator with Hill's at k = √n.
+estimates a quantile that lies beyond the sample but well inside the column. A ratio is an RMSE over
+a baseline's; that of a quantile is of its logarithm.
 """
 
 import math
@@ -19,49 +19,59 @@ from scipy import stats
 
 import jtail
 from bench import columns
-from bench.accuracy import geometric_mean
+from bench.accuracy import best_hill, geometric_mean, rmse_with_failures
 from bench.timing import Figure
 from jtail.inference.model_averaging import prior
 
 SIZES = 300, 2000
 HEAVY = {
-    "Pareto(0.5)": (stats.pareto(2), 0.5),
-    "Pareto(1)": (stats.pareto(1), 1),
-    "Fréchet(0.5)": (stats.invweibull(2), 0.5),
-    "Burr(1, -0.5)": (stats.burr12(0.5, 2), 1),
-    "Burr(0.5, -2)": (stats.burr12(4, 0.5), 0.5),
-    "log-logistic(1/3)": (stats.fisk(3), 1 / 3),
-    "generalized Pareto(0.25)": (stats.genpareto(0.25), 0.25),
-    "generalized Pareto(0.5)": (stats.genpareto(0.5), 0.5),
-    "Student(4)": (stats.t(4), 0.25),
-    "Student(2)": (stats.t(2), 0.5),
-    "half-Cauchy": (stats.halfcauchy(), 1),
-    "inverse gamma(3)": (stats.invgamma(3), 1 / 3),
-    "F(4, 4)": (stats.f(4, 4), 0.5),
+    "Pareto(0.55)": (stats.pareto(1 / 0.55), 0.55),
+    "Pareto(1.5)": (stats.pareto(1 / 1.5), 1.5),
+    "Fréchet(0.3)": (stats.invweibull(1 / 0.3), 0.3),
+    "Fréchet(2)": (stats.invweibull(0.5), 2),
+    "Burr(0.35, -1.5)": (stats.burr12(1.5 / 0.35, 1 / 1.5), 0.35),
+    "Burr(0.8, -0.4)": (stats.burr12(0.5, 2.5), 0.8),
+    "paralogistic(2)": (stats.burr12(2, 2), 0.25),
+    "Dagum(4, 2)": (stats.burr(4, 2), 0.25),
+    "log-logistic(0.6)": (stats.fisk(1 / 0.6), 0.6),
+    "generalized Pareto(0.15)": (stats.genpareto(0.15), 0.15),
+    "generalized Pareto(0.8)": (stats.genpareto(0.8), 0.8),
+    "generalized extreme value(0.4)": (stats.genextreme(-0.4, 2), 0.4),
+    "Student(3.5)": (stats.t(3.5), 1 / 3.5),
+    "Student(1.2)": (stats.t(1.2), 1 / 1.2),
+    "folded Cauchy(2)": (stats.foldcauchy(2), 1),
+    "inverse gamma(2)": (stats.invgamma(2), 0.5),
+    "F(8, 5)": (stats.f(8, 5), 0.4),
+    "kappa(2)": (stats.kappa3(2), 0.5),
+    "log-Laplace(3)": (stats.loglaplace(3), 1 / 3),
+    "alpha(2)": (stats.alpha(2), 1),
 }
 LIGHT = {
-    "exponential": (stats.expon(), 0),
-    "normal": (stats.norm(), 0),
+    "chi-square(3)": (stats.chi2(3), 0),
+    "Rayleigh + 1": (stats.rayleigh(1), 0),
+    "Nakagami(3)": (stats.nakagami(3), 0),
+    "Gompertz(0.5)": (stats.gompertz(0.5), 0),
+    "hyperbolic secant": (stats.hypsecant(), 0),
+    "skew normal(4)": (stats.skewnorm(4), 0),
+    "Birnbaum-Saunders(0.8)": (stats.fatiguelife(0.8), 0),
+    "lognormal(0.65)": (stats.lognorm(0.65), 0),
+    "lognormal(1.2)": (stats.lognorm(1.2), 0),
+    "Weibull(0.6)": (stats.weibull_min(0.6), 0),
+    "half-logistic": (stats.halflogistic(), 0),
     "normal + 10": (stats.norm(10), 0),
-    "lognormal(1)": (stats.lognorm(1), 0),
-    "lognormal(0.5)": (stats.lognorm(0.5), 0),
-    "gamma(2)": (stats.gamma(2), 0),
-    "Weibull(0.5)": (stats.weibull_min(0.5), 0),
-    "Weibull(2)": (stats.weibull_min(2), 0),
-    "Gumbel": (stats.gumbel_r(), 0),
-    "logistic": (stats.logistic(), 0),
-    "uniform": (stats.uniform(), -1),
-    "beta(2, 3)": (stats.beta(2, 3), -1 / 3),
-    "beta(2, 2)": (stats.beta(2, 2), -0.5),
-    "generalized Pareto(-0.25)": (stats.genpareto(-0.25), -0.25),
+    "semicircle + 1": (stats.semicircular(1), -2 / 3),
+    "beta(3, 4)": (stats.beta(3, 4), -0.25),
+    "exponential, cut off at 2": (stats.truncexpon(2), -1),
+    "generalized Pareto(-0.3)": (stats.genpareto(-0.3), -0.3),
 }
+"""No law of either list had a part in choosing the prior."""
 TARGETS = {
-    "backtest": "≤ 0.70, goal 0.60",
-    "further columns": "",
-    "held-out columns": "≤ 0.80, goal 0.60",
-    "heavy laws": "≤ 0.90, goal 0.70",
-    "light and bounded laws": "≤ 0.65, goal 0.50",
+    "columns that informed the prior": "",
+    "held-out columns": "≤ 0.78, goal 0.60",
+    "heavy laws": "≤ 0.82, goal 0.70",
+    "light and bounded laws": "≤ 0.60, goal 0.45",
 }
+GAMMA_TARGETS = {"heavy laws": "≤ 1.35, goal 1.00", "light and bounded laws": "≤ 0.8, goal 0.5"}
 
 
 class Case(NamedTuple):
@@ -73,25 +83,35 @@ class Case(NamedTuple):
     gamma: float = math.nan
 
 
+def _real_cases(group: str, loaders: dict[str, Any], runs: int) -> Iterator[Case]:
+    for i, (name, load) in enumerate(loaders.items()):
+        column = load()
+        for n in SIZES:
+            s = max(0.1 / n, 15 / len(column))
+            if n * s <= 1:
+                samples = np.random.default_rng([i, n]).choice(column, (runs, n))
+                yield Case(group, name, samples, s, np.quantile(column, 1 - s))
+
+
+def _law_cases(group: str, laws: dict[str, Any], runs: int) -> Iterator[Case]:
+    for i, (name, (law, gamma)) in enumerate(laws.items()):
+        for n in SIZES:
+            samples = law.rvs((runs, n), random_state=np.random.default_rng([777, i, n]))
+            yield Case(group, name, samples, 0.1 / n, law.isf(0.1 / n), gamma)
+
+
 def cases(runs: int) -> Iterator[Case]:
-    real = columns.BACKTEST, columns.FURTHER, columns.HELD_OUT
-    for group, loaders in zip(TARGETS, real, strict=False):
-        for i, (name, load) in enumerate(loaders.items()):
-            column = load()
-            for n in SIZES:
-                if n * (s := max(0.1 / n, 15 / len(column))) <= 1:
-                    samples = np.random.default_rng([i, n]).choice(column, (runs, n))
-                    yield Case(group, name, samples, s, np.quantile(column, 1 - s))
-    rng = np.random.default_rng(777)
-    for group, laws in zip(list(TARGETS)[3:], (HEAVY, LIGHT), strict=True):
-        for name, (law, gamma) in laws.items():
-            for n in SIZES:
-                samples = law.rvs((runs, n), random_state=rng)
-                yield Case(group, name, samples, 0.1 / n, law.isf(0.1 / n), gamma)
+    informed, held_out, heavy, light = TARGETS
+    yield from _real_cases(informed, columns.INFORMED, runs)
+    yield from _real_cases(held_out, columns.HELD_OUT, runs)
+    yield from _law_cases(heavy, HEAVY, 2 * runs)
+    yield from _law_cases(light, LIGHT, 2 * runs)
 
 
 def weissman(x: np.ndarray, s: float) -> np.ndarray:
-    n, top = x.shape[1], -np.sort(-x)
+    """With Hill's estimate at k = √n."""
+    top = -np.sort(-x)
+    n = x.shape[1]
     k = np.minimum(int(n**0.5), (x > 0).sum(1, keepdims=True) - 1)
     threshold = np.take_along_axis(top, k, 1)
     hill = np.log(np.maximum(top, threshold) / threshold).sum(1, keepdims=True) / k
@@ -99,72 +119,120 @@ def weissman(x: np.ndarray, s: float) -> np.ndarray:
 
 
 def score(case: Case) -> dict[str, Any]:
+    n = case.samples.shape[1]
     fit = jtail.fit(case.samples)
-    estimate, (low, high), ends = (
-        fit.isf(case.s),
-        fit.isf_interval(case.s),
-        fit.confidence_interval(),
-    )
-    ours, theirs = (
-        np.sqrt(np.nanmean(np.log(found / case.quantile) ** 2))
-        for found in (estimate, weissman(case.samples, case.s))
-    )
+    likelihood = jtail.fit(case.samples, n // 10, estimator=jtail.generalized_pareto_ml)
+    estimate = fit.isf(case.s)
+    low, high = fit.isf_interval(case.s)
+    gamma_low, gamma_high = fit.confidence_interval()
+
+    quantiles = estimate, weissman(case.samples, case.s), likelihood.isf(case.s)
+    ours, weissmans, likelihoods = rmse_with_failures(np.log(np.array(quantiles) / case.quantile))
+    of_gamma, baseline = rmse_with_failures(np.array([fit.gamma, likelihood.gamma]) - case.gamma)
+    if case.gamma > 0:
+        baseline = best_hill(case.samples, case.gamma)[0]
     return {
         "group": case.group,
         "name": case.name,
-        "n": case.samples.shape[1],
-        "ratio": ours / theirs,
+        "n": n,
+        "ratio": ours / weissmans,
+        "over_likelihood": ours / likelihoods,
+        "too_low": np.mean(estimate < case.quantile),
         "coverage": np.mean((low <= case.quantile) & (case.quantile <= high)),
+        "truth_above": np.mean(high < case.quantile),
         "width": np.nanmedian(np.log(high / low)),
-        "gamma_coverage": np.mean((ends[0] <= case.gamma) & (case.gamma <= ends[1])),
+        # An estimate of exactly 0 has no error on some laws, which would swamp a geometric mean.
+        "gamma_ratio": max(of_gamma / baseline, 0.1) if baseline else math.nan,
+        "not_positive": np.mean(~(fit.gamma > 0)),
+        "gamma_coverage": np.mean((gamma_low <= case.gamma) & (case.gamma <= gamma_high)),
         "heavy": fit.heavy_probability,
         "estimate": estimate,
     }
 
 
+def _figures(group: str, rows: pd.DataFrame) -> Iterator[Figure]:
+    worst = f"worst {rows.ratio.max():.2f}, {rows.name[rows.ratio.idxmax()]}"
+    yield Figure(f"{group}: over Weissman's", geometric_mean(rows.ratio), worst, TARGETS[group])
+    yield Figure(f"{group}: over the likelihood's", geometric_mean(rows.over_likelihood), "")
+    yield Figure(f"{group}: too low", rows.too_low.mean(), "")
+    yield Figure(f"{group}: coverage", rows.coverage.mean(), "", "≥ 0.90")
+    yield Figure(f"{group}: truth above the interval", rows.truth_above.mean(), "", "≤ 0.045")
+    yield Figure(f"{group}: ln(high/low)", geometric_mean(rows.width), "")
+    if group in GAMMA_TARGETS:
+        ratio = geometric_mean(rows.gamma_ratio)
+        worst = f"worst {rows.gamma_ratio.max():.2f}, {rows.name[rows.gamma_ratio.idxmax()]}"
+        yield Figure(f"{group}: γ's ratio", ratio, worst, GAMMA_TARGETS[group])
+        yield Figure(f"{group}: given γ ≤ 0", rows.not_positive.mean(), "")
+        yield Figure(f"{group}: coverage of γ", rows.gamma_coverage.mean(), "")
+
+
 def run() -> Iterator[Figure]:
-    table = pd.DataFrame(map(score, cases(200)))
+    table = pd.DataFrame(map(score, cases(64)))
     shown = table.drop(columns="estimate").assign(heavy=table.heavy.map(np.nanmean))
     Path("results").mkdir(exist_ok=True)
     shown.to_csv("results/quantiles.csv", index=False)
     for group, rows in table.groupby("group", sort=False):
-        yield Figure(f"{group}: ratio", geometric_mean(rows.ratio), "", TARGETS[group])
-        yield Figure(f"{group}: worst, {rows.name[rows.ratio.idxmax()]}", rows.ratio.max(), "")
-        yield Figure(f"{group}: coverage", rows.coverage.mean(), "", "≥ 0.90")
-        yield Figure(f"{group}: ln(high/low)", geometric_mean(rows.width), "")
-        if "laws" in group:
-            yield Figure(f"{group}: coverage of γ", rows.gamma_coverage.mean(), "")
-    stated = table[table.group.str.contains("laws")].explode("heavy")
+        yield from _figures(group, rows)
+
+    stated = table[table.group.isin(GAMMA_TARGETS)].explode("heavy")
     bins = pd.cut(stated.heavy.astype(float), [0, 0.1, 0.3, 0.5, 0.7, 0.9, 1], include_lowest=True)
     for span, share in (stated.group == "heavy laws").groupby(bins, observed=True).mean().items():
         yield Figure(f"heavy, of the laws' samples with a probability in {span}", share, "")
 
 
-def _reweighed(families: tuple[str, ...], factor: float) -> prior.Prior:
-    weights = {f: w * (factor if f in families else 1) for f, w in prior.ANY.families.items()}
-    return prior.ANY._replace(families=weights)
+def assuming_heavy() -> Iterator[Figure]:
+    """γ from `assume="heavy"`, on the heavy laws."""
+    rows = []
+    for case in _law_cases("", HEAVY, 256):
+        fit = jtail.fit(case.samples, assume="heavy")
+        low, high = fit.confidence_interval()
+        best, is_luck = best_hill(case.samples, case.gamma)
+        ratio = rmse_with_failures(fit.gamma[None] - case.gamma)[0] / best
+        covered = np.mean((low <= case.gamma) & (case.gamma <= high))
+        rows.append((case.name, is_luck, ratio, covered))
+    table = pd.DataFrame(rows, columns=["law", "is_luck", "ratio", "coverage"])
+    for is_luck, part in table.groupby("is_luck"):
+        group = f"{len(part)} cases where Hill's best level is {'luck' if is_luck else 'no luck'}"
+        worst = f"worst {part.ratio.max():.2f}, {part.law[part.ratio.idxmax()]}"
+        yield Figure(f"{group}: ratio", geometric_mean(part.ratio), worst)
+        yield Figure(f"{group}: coverage", part.coverage.mean(), "")
+
+
+def _changed_priors(factor: float) -> dict[str, prior.Prior]:
+    """Each with one part multiplied by a factor; a probability, by its odds."""
+    usual = prior.ANY
+
+    def scaled(part: Any) -> Any:
+        return jax.tree.map(partial(np.multiply, factor), part)
+
+    changes = {
+        field: usual._replace(**{field: scaled(getattr(usual, field))})
+        for field in ("body_sd", "fading", "random_walk_sd", "intercept_sd")
+    }
+    shifted = jax.tree.map(lambda p: 1 / (1 + (1 / p - 1) / factor), usual.shifted)
+    heavy = {name: scaled(usual.families[name]) for name in prior.HEAVY.families}
+    return changes | {
+        "shifted": usual._replace(shifted=shifted),
+        "heavy families": usual._replace(families={**usual.families, **heavy}),
+    }
 
 
 def sensitivity() -> Iterator[Figure]:
-    """How far the backtest's quantiles move when a part of the prior is doubled or halved."""
-    usual, backtest = prior.ANY, [case for case in cases(48) if case.group == "backtest"]
+    """How far held-out columns' quantiles move when a part of the prior is doubled or halved."""
+    held_out = list(_real_cases("", columns.HELD_OUT, 16))
 
-    def under(changed: prior.Prior) -> pd.DataFrame:
-        laws = prior.catalogue(changed)
-        with mock.patch.object(prior, "assuming", return_value=laws):
-            return pd.DataFrame(map(score, backtest))
+    def under(changed: prior.Prior) -> tuple[float, np.ndarray]:
+        """The ratio, and the logarithm of each estimate over the truth."""
+        with mock.patch.object(prior, "assuming", return_value=prior.catalogue(changed)):
+            both = [[jtail.fit(c.samples).isf(c.s), weissman(c.samples, c.s)] for c in held_out]
+        errors = np.log(np.array(both) / np.array([[[c.quantile]] for c in held_out]))
+        ours, theirs = np.transpose([rmse_with_failures(of_case) for of_case in errors])
+        return geometric_mean(ours / theirs), errors[:, 0]
 
-    base = under(usual)
-    yield Figure("the usual prior: ratio", geometric_mean(base.ratio), "")
+    ratio, usual = under(prior.ANY)
+    yield Figure("the usual prior: ratio", ratio, "")
     for factor in (0.5, 2):
-        odds = {f: 1 / (1 + (1 / getattr(usual, f) - 1) / factor) for f in ("shifted", "rough")}
-        changes = {f: usual._replace(**{f: value}) for f, value in odds.items()}
-        for field in ("body_sd", "fading", "random_walk_sd", "intercept_sd"):
-            scaled = jax.tree.map(partial(np.multiply, factor), getattr(usual, field))
-            changes[field] = usual._replace(**{field: scaled})
-        changes["heavy families"] = _reweighed(("pareto", "burr", "spliced"), factor)
-        for name, changed in changes.items():
-            found = under(changed)
-            moved = np.abs(np.log(np.concatenate(found.estimate) / np.concatenate(base.estimate)))
-            rest = f"ratio; quantiles move {np.nanmean(moved):.1%} on average"
-            yield Figure(f"{name} × {factor}", geometric_mean(found.ratio), rest)
+        for name, changed in _changed_priors(factor).items():
+            ratio, errors = under(changed)
+            rest = f"ratio; quantiles move {np.nanmean(np.abs(errors - usual)):.1%} on average"
+            yield Figure(f"{name} × {factor}", ratio, rest)
