@@ -2,7 +2,7 @@
 PYTHON ?= python3
 NEWEST_PYTHON ?= python3.13
 
-.PHONY: demo test test-all lint docs bench notebooks
+.PHONY: demo test test-all lint docs pictures bench notebooks
 .PRECIOUS: .venv-%/ready
 
 demo: .venv/ready
@@ -27,6 +27,9 @@ lint: .venv-test/ready
 docs: .venv-test/ready
 	.venv-test/bin/pip install -q -e ".[docs]"
 	.venv-test/bin/zensical build --strict
+
+pictures: .venv-test/ready
+	.venv-test/bin/python docs/pictures.py
 
 bench: .venv-bench/ready
 	.venv-bench/bin/python -m bench $(PARTS)

@@ -7,6 +7,7 @@ nav:
   - Using it:
       - choosing.md
       - fit.md
+      - model.md
       - kinds-of-data.md
       - files.md
       - command-line.md
