@@ -45,6 +45,7 @@ def test_a_loop_over_more_programs_than_fit_stops_compiling():
     assert not made
 
 
+@pytest.mark.slow
 def test_programs_are_dropped_before_the_memory_maps_run_out(monkeypatch):
     cache = ProgramCache()
     monkeypatch.setattr(limits, "share_of_maps_used", lambda: len(cache) / 60)

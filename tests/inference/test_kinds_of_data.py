@@ -74,6 +74,7 @@ def test_censoring_as_in_r(name):
         assert_allclose(fit.sf(far), known["censored"]["probability"][1], 3e-6)
 
 
+@pytest.mark.slow
 def test_the_body_follows_kaplan_and_meier():
     x, mask = models.Censored(models.Pareto(0.5), models.Pareto(1.0)).sample_with_mask(5000)
     fit, at = jtail.fit(x, censored=mask), np.linspace(1.01, 2.5, 300)

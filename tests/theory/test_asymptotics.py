@@ -192,6 +192,7 @@ def test_a_median_says_that_it_has_none():
     assert "median" in found.note
 
 
+@pytest.mark.slow
 def test_a_plain_function():
     def mean_of_order_1(top):
         return 1 - 1 / jnp.mean(top[:-1] / top[-1])

@@ -23,6 +23,7 @@ def test_the_search_finds_the_optimal_p_and_beta():
     assert_allclose(best.params["beta"], 1 - phi(RHO) / GAMMA, rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_other_starts():
     best = jtail.optimize_amse(jtail.mean_of_order_p.bind(p=[-9, 0.25, 0.49, 0.7]), 1.0, -0.25)
     assert best.converged.all()  # The last start has no finite variance, but the others do.
@@ -36,6 +37,7 @@ def test_a_search_with_no_valid_start_does_not_converge():
     assert not jtail.optimize_amse(invalid, 1.0, -0.25, bounds={"p": (0.6, 0.9)}).converged
 
 
+@pytest.mark.slow
 def test_at_a_given_level():
     def amse(p):
         return (
