@@ -41,6 +41,7 @@ def test_clusters(make, gamma, theta):
     fit = jtail.fit(x, dependent=True)
     assert covers(fit, gamma) >= 0.85
     assert_allclose(fit.extremal_index.mean(), theta, 0.15)
+    assert_allclose(fit[0].return_level(1e4), fit[0].isf(1e-4 / fit.extremal_index[0]))
     # θ is the same at every level of these, so it should seldom be taken to rise.
     at_a_constant_theta = np.diag(fit.isf(1e-4 / fit.extremal_index))
     assert np.isclose(fit.return_level(1e4), at_a_constant_theta).mean() >= 0.85
