@@ -26,19 +26,19 @@ def disagreement(fitted: FittedTail) -> Iterator[str]:
     data = fitted.observations
     if data.k < _FEWEST_AT_THE_TOP:
         return
-    ranks = np.geomspace(_FEWEST_AT_THE_TOP, data.k, _RANKS).round()
+    ranks = np.geomspace(_FEWEST_AT_THE_TOP, data.k, _RANKS).round().astype(int)
     is_top = ranks < FEWEST_BEYOND
     is_called_light = fitted.averaged is not None and fitted.averaged.heavy_probability < 0.5
     doubt = _DOUBT_OF_A_LIGHT_VERDICT if is_called_light else _DOUBT_AT_THE_TOP
     z = np.where(is_top, doubt, _CONTRADICTION) * np.sqrt(data.count_inflation)
 
     # The value of each rank should lie between the curve's values at these two probabilities.
-    share_of_one = sample.mass(ranks.astype(int)) / ranks / data.n
+    share_of_one = sample.mass(ranks) / ranks / data.n
     s = share_of_one * _poisson_mean(ranks, np.stack([-z, z]))
     of_threshold = (1 - 1e-9) * fitted.estimate.mass / data.n
     highest, lowest = fitted.side.mirror(fitted.quantile(np.minimum(s, of_threshold)).value)
-    values = sample.value_at(ranks.astype(int))
-    is_judged = sample.events_among(ranks.astype(int)) >= np.minimum(ranks, FEWEST_BEYOND)
+    values = sample.value_at(ranks)
+    is_judged = sample.events_among(ranks) >= np.minimum(ranks, FEWEST_BEYOND)
     rounding = 1e-5 * np.maximum(np.abs(values), np.abs(fitted.estimate.threshold))
     too_many = is_judged & (values > highest + rounding) & (s[0] < of_threshold)
     too_few = is_judged & (values < lowest - rounding) & ~is_top
@@ -58,6 +58,6 @@ def disagreement(fitted: FittedTail) -> Iterator[str]:
         )
     elif too_many.any():
         yield (
-            f"The {int(ranks[too_many].max())} most extreme values lie well beyond the fitted "
+            f"The {ranks[too_many].max()} most extreme values lie well beyond the fitted "
             "curve, so far quantiles may fall short."
         )

@@ -25,7 +25,7 @@ from jtail.inference.model_averaging.band import (
 from jtail.inference.model_averaging.binned_slopes import BINS, BinnedSlopes, binned_slopes
 from jtail.inference.model_averaging.likelihood import counts_as_heavy, expected_between, fit_laws
 from jtail.inference.model_averaging.mixtures import Z95
-from jtail.inference.model_averaging.modelled import modelled_values
+from jtail.inference.model_averaging.modelled import Modelled, modelled_values
 from jtail.inference.model_averaging.posterior import BEYOND, posterior
 from jtail.inference.model_averaging.prior import Catalogue
 from jtail.inference.model_averaging.tail import AveragedTail
@@ -66,7 +66,7 @@ def heavy_probability_of(sample: EmpiricalTail) -> float | None:
     """The default fit's, for one sample on the host; None if it has none. Nothing is compiled."""
     modelled = modelled_values(sample, assumes_heavy=False)
     bins = binned_slopes(modelled.sample)
-    if not _is_usable(modelled.sample, bins, modelled.has_valley):
+    if not _is_usable(modelled, bins):
         return None
     catalogue = prior.assuming("any")
     fits = fit_laws(bins, catalogue, expected_between(catalogue.laws, bins.log_period))
@@ -74,9 +74,10 @@ def heavy_probability_of(sample: EmpiricalTail) -> float | None:
     return float(softmax(fits.log_weights)[is_heavy].sum())
 
 
-def _is_usable(sample: EmpiricalTail, bins: BinnedSlopes, has_valley: Array) -> Array:
+def _is_usable(modelled: Modelled, bins: BinnedSlopes) -> Array:
     """A valley vouches for the group above it, however small."""
-    has_enough = (sample.n_events >= FEWEST_POSITIVES) | has_valley
+    sample = modelled.sample
+    has_enough = (sample.n_events >= FEWEST_POSITIVES) | modelled.has_valley
     return has_enough & (bins.filled.sum(0) > 1) & (sample.n_entries > 0)
 
 
@@ -102,7 +103,7 @@ def _bin(sample: EmpiricalTail, assumes_heavy: bool) -> tuple[_Binned, Observati
         has_valley=modelled.has_valley,
         positives=jnp.maximum(modelled.sample.positives, 1).astype(sample.dtype),
         count_inflation=modelled.inflation.of_count,
-        is_usable=_is_usable(modelled.sample, bins, modelled.has_valley),
+        is_usable=_is_usable(modelled, bins),
     )
     return binned, observations(sample, jnp.where(binned.is_usable, k, 0))
 
