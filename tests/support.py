@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import jtail
+from jtail.backend.routes import lowering_for
 from jtail.contract.properties import free_parameters
 from jtail.simulation import workers
 
@@ -83,6 +84,16 @@ def assert_same_study(found, expected):
 def quick_if(condition, *values, **options):
     """A test's parameters, which `make test` runs only if the condition holds."""
     return pytest.param(*values, marks=() if condition else pytest.mark.slow, **options)
+
+
+def by_gpu_route(function, *arguments):
+    """Run on the CPU what a GPU would be given."""
+
+    def routed(*arguments):
+        with lowering_for("gpu"):
+            return function(*arguments)
+
+    return jax.jit(routed)(*arguments)
 
 
 def cuda_program(function, *arguments):

@@ -111,6 +111,12 @@ def _add_study(study: argparse.ArgumentParser) -> None:
         metavar="FOLDER",
         help="for CSV files and figures; default: results",
     )
+    add(
+        "--sampling",
+        choices=("plain", "quasi"),
+        default="plain",
+        help="quasi gives more precise figures from the same runs; default: plain",
+    )
     add("--seed", type=int, default=0, help="default: 0")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
 

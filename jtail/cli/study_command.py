@@ -32,7 +32,11 @@ def run(options: argparse.Namespace) -> None:
 
     with _client(options.scheduler) as client:
         report = jtail.reproduce(
-            options.name, full=options.full, seed=options.seed, executor=client
+            options.name,
+            full=options.full,
+            sampling=options.sampling,
+            seed=options.seed,
+            executor=client,
         )
     for table in report.tables.values():
         table.data.to_csv(folder / f"{table.name}.csv", index=False)

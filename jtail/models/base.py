@@ -21,6 +21,8 @@ from jtail.data import checks
 from jtail.data.arrays import compute, jax_dtype
 from jtail.data.per_sample import SecondOrder
 from jtail.data.tracing import require_concrete
+from jtail.models import quasi
+from jtail.models.quasi import Design, Sampling
 
 _COPIES_OF_A_DRAW = 2  # XLA's, and the caller's
 _LARGEST_FLOAT = int(sys.float_info.max)
@@ -39,6 +41,7 @@ class Chunk(NamedTuple):
     replicate: np.uint32
     first: np.uint32
     width: int
+    sampling: Sampling = "plain"
 
 
 class Recorded(NamedTuple):
@@ -123,13 +126,20 @@ class Model:
         """The value x at which −ln F(x) = c. This scale keeps the digits of both tails."""
         raise NotImplementedError
 
-    def _top(self, key: Array, runs: Array, n: Any, n_top: int, dtype: DType) -> Array:
+    def _top(
+        self, key: Array, runs: Array, n: Any, n_top: int, dtype: DType, design: Design | None
+    ) -> Array:
         """(n_top, len(runs)): the largest values of each run's sample, with no sort.
 
         −ln F(X) is exponential, and sorted exponentials have independent gaps (Rényi 1953).
         """
         remaining = jnp.maximum(n - jnp.arange(n_top, dtype=dtype)[:, None], 1)
-        return self._at(cumsum(random.exponentials(key, runs, n_top, dtype) * (1 / remaining)))
+        gaps = quasi.exponentials(key, runs, n_top, dtype, design) * (1 / remaining)
+        return self._at(cumsum(gaps))
+
+    def _exponentials_for(self, n_top: int) -> int:
+        """How many exponentials `_top` takes."""
+        return n_top
 
     def _independent(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
         """(n, len(runs)): each run's sample, unsorted."""
@@ -157,10 +167,12 @@ class Model:
     def _on_host(self, chunk: Chunk, n: int, n_top: int | None, dtype: DType) -> Any:
         """`draw`, from the host, for any model."""
         which = self, chunk.seed, chunk.replicate, chunk.first
+        design = sampling_design(self, chunk.sampling, n, n_top, dtype)
         if self._any_size and n_top is not None:
-            drawn = _draw_top.run(*which, np.asarray(n, dtype), width=chunk.width, n_top=n_top)
+            size = np.asarray(n, dtype)
+            drawn = _draw_top.run(*which, size, design, width=chunk.width, n_top=n_top)
         else:
-            drawn = draw.run(*which, width=chunk.width, n=n, n_top=n_top, dtype=dtype)
+            drawn = draw.run(*which, design, width=chunk.width, n=n, n_top=n_top, dtype=dtype)
         return drawn if self._traceable else np.asarray(self._finish(drawn, n, n_top), dtype)
 
     def _recorded(self, chunk: Chunk, n: int, dtype: DType) -> Recorded:
@@ -209,11 +221,12 @@ class Model:
         top: int | None = None,
         seed: Seed = 0,
         replicate: int = 0,
+        sampling: Sampling = "plain",
     ) -> Result:
         """The `top` largest of n draws in descending order, at a cost that n does not change.
 
         The shape is `(runs, top)`, or `(top,)`. These are the very samples that `simulate`
-        uses for that seed and replicate.
+        uses for that seed, replicate and `sampling`.
 
         Examples
         --------
@@ -226,7 +239,8 @@ class Model:
             raise ValueError(f"top must be at most n = {n}; got {top}")
         width = 1 if runs is None else checks.count("runs", runs)
         replicate = checks.count("replicate", replicate, 0, most=2**32 - 1)
-        values = self._public_draw(seed, replicate, width, n, top)
+        require_sampling(self, sampling)
+        values = self._public_draw(seed, replicate, width, n, top, sampling)
         return values[:, 0] if runs is None else values.T
 
     def _require_memory(self, runs: int, n: int, n_top: int | None, dtype: np.dtype[Any]) -> None:
@@ -239,17 +253,25 @@ class Model:
         )
 
     def _public_draw(
-        self, seed: Seed, replicate: int, runs: int, n: int, n_top: int | None
+        self,
+        seed: Seed,
+        replicate: int,
+        runs: int,
+        n: int,
+        n_top: int | None,
+        sampling: Sampling = "plain",
     ) -> Result:
         self._check_size(n)
         dtype = jax_dtype(self, seed)
         self._require_memory(runs, n, n_top, np.dtype(dtype or np.float64))
         where = checks.seed_words(seed), np.uint32(replicate), np.uint32(0)
         if dtype is not None and self._traceable:
-            return draw(self, *where, width=runs, n=n, n_top=n_top, dtype=dtype)
+            design = sampling_design(self, sampling, n, n_top, dtype)
+            return draw(self, *where, design, width=runs, n=n, n_top=n_top, dtype=dtype)
         require_concrete((self, seed), f"{self} is drawn with NumPy, so it cannot be traced by JAX")
         with host_job():
-            values = np.array(self._on_host(Chunk(*where, runs), n, n_top, np.dtype(np.float64)))
+            chunk = Chunk(*where, runs, sampling)
+            values = np.array(self._on_host(chunk, n, n_top, np.dtype(np.float64)))
         return values if dtype is None else jnp.asarray(values, dtype)
 
 
@@ -305,6 +327,27 @@ def require_size(model: Model, n: int) -> None:
     model._check_size(n)
 
 
+def require_sampling(model: Model, sampling: Sampling) -> Sampling:
+    """Return the kind of sampling, if the model can be drawn in that way."""
+    checks.one_of(quasi.SAMPLINGS)("sampling", sampling)
+    if sampling == "quasi" and model._sorts:
+        raise ValueError(
+            f'sampling="quasi" needs independent values from a quantile function, but {model} '
+            'draws whole samples and sorts them; use sampling="plain"'
+        )
+    return sampling
+
+
+def sampling_design(
+    model: Model, sampling: Sampling, n: int, n_top: int | None, dtype: DType
+) -> Design | None:
+    """What quasi-random draws of the largest values need. Plain ones need nothing."""
+    if sampling == "plain" or n_top is None:
+        return None
+    in_all = model._exponentials_for(n)
+    return quasi.design(in_all, model._exponentials_for(n_top), np.dtype(dtype))
+
+
 def values_drawn(model: Model, n: int, n_top: int) -> int:
     """How many values it draws to find the largest of n."""
     return model._draws_for(n) if model._sorts else n_top
@@ -335,9 +378,12 @@ def values_at(model: Model, c: Array) -> Array:
     return model._quantile(c)
 
 
-def largest_values(model: Model, key: Array, runs: Array, n: int, n_top: int) -> Array:
+def largest_values(
+    model: Model, key: Array, runs: Array, n: int, n_top: int, sampling: Sampling
+) -> Array:
     """(n_top, len(runs)), in float64, from a model that JAX can trace."""
-    return model._top(key, runs, n, n_top, jnp.float64)
+    design = sampling_design(model, sampling, n, n_top, jnp.float64)
+    return model._top(key, runs, n, n_top, jnp.float64, jax.tree.map(jnp.asarray, design))
 
 
 def largest_of_chunk(model: Model, chunk: Chunk, n: int, n_top: int, dtype: DType) -> Any:
@@ -366,6 +412,7 @@ def draw(
     seed: Array,
     replicate: Array,
     first: Array,
+    design: Design | None = None,
     *,
     width: int,
     n: int,
@@ -378,16 +425,24 @@ def draw(
     runs = first + jnp.arange(width, dtype=jnp.uint32)
     if n_top is None:
         return model._independent(key, runs, n, dtype)
-    return model._top(key, runs, n, n_top, dtype)
+    return model._top(key, runs, n, n_top, dtype, design)
 
 
 @kernel
 def _draw_top(
-    model: Model, seed: Array, replicate: Array, first: Array, n: Array, *, width: int, n_top: int
+    model: Model,
+    seed: Array,
+    replicate: Array,
+    first: Array,
+    n: Array,
+    design: Design | None,
+    *,
+    width: int,
+    n_top: int,
 ) -> Array:
     """`draw`, with n as data. Ranks beyond n are padding."""
     return draw.function(
-        model, seed, replicate, first, width=width, n=n, n_top=n_top, dtype=n.dtype
+        model, seed, replicate, first, design, width=width, n=n, n_top=n_top, dtype=n.dtype
     )
 
 

@@ -15,6 +15,7 @@ from jtail.backend.types import Data, DType, Numbers, Real
 from jtail.data import checks
 from jtail.data.per_sample import SecondOrder
 from jtail.data.tracing import is_traced, library_of
+from jtail.models import quasi
 from jtail.models.base import (
     Disturbed,
     Model,
@@ -25,6 +26,7 @@ from jtail.models.base import (
     values_at,
 )
 from jtail.models.custom import bisect
+from jtail.models.quasi import Design
 
 
 class _Constant(Model):
@@ -65,10 +67,15 @@ class _Mixed(Model):
         u = random.uniforms(key, runs, n, dtype)
         return (u[None] > jnp.cumsum(self._parts()[1])[:-1, None, None]).sum(0)
 
-    def _top(self, key: Array, runs: Array, n: int, n_top: int, dtype: DType) -> Array:
+    def _exponentials_for(self, n_top: int) -> int:
+        return n_top + len(self._parts()[0])
+
+    def _top(
+        self, key: Array, runs: Array, n: int, n_top: int, dtype: DType, design: Design | None
+    ) -> Array:
         parts, _ = self._parts()
         counts = self._counts(key, runs, n, dtype)
-        noise = random.exponentials(key, runs, n_top + len(parts), dtype)
+        noise = quasi.exponentials(key, runs, self._exponentials_for(n_top), dtype, design)
 
         def take_largest(heads: list[_Head], exponential: Array) -> tuple[list[_Head], Array]:
             values = [

@@ -15,6 +15,7 @@ from jtail.data import checks
 from jtail.data.per_sample import SecondOrder
 from jtail.data.tracing import known
 from jtail.models.base import Model, no_marginal, parameter
+from jtail.models.quasi import Design
 from jtail.models.special import Tabulated
 from jtail.models.table import tabulate
 
@@ -156,7 +157,9 @@ class _FromSampler(_Custom):
         values = jax.vmap(lambda key: self._source(key, n))(keys)
         return _checked(values, n).astype(dtype).T
 
-    def _top(self, key: Array, runs: Array, n: int, n_top: int, dtype: DType) -> Array:
+    def _top(
+        self, key: Array, runs: Array, n: int, n_top: int, dtype: DType, design: Design | None
+    ) -> Array:
         values = self._independent(key, runs, n, dtype)
         return sort_descending(values)[:n_top] if self._traceable else values
 

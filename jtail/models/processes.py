@@ -17,6 +17,7 @@ from jtail.data.per_sample import SecondOrder
 from jtail.data.tracing import require_concrete
 from jtail.models.base import Model, no_marginal, parameter, traceable, values_at
 from jtail.models.closed_form import Frechet
+from jtail.models.quasi import Design
 from jtail.models.special import StudentT
 
 _BURN_IN = 2000
@@ -31,7 +32,9 @@ class Process(Model):
     _in_time_order = True
     _sorts = True
 
-    def _top(self, key: Array, runs: Array, n: int, n_top: int, dtype: DType) -> Array:
+    def _top(
+        self, key: Array, runs: Array, n: int, n_top: int, dtype: DType, design: Design | None
+    ) -> Array:
         return sort_descending(self._independent(key, runs, n, dtype))[:n_top]
 
     def _quantile(self, c: Array) -> Array:

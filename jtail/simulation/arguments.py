@@ -12,7 +12,8 @@ from jtail.data import checks
 from jtail.data.grid import require_shared_second_order
 from jtail.data.tracing import require_concrete
 from jtail.evaluation.estimator import Estimator, require_estimator
-from jtail.models.base import Model, require_model, require_size
+from jtail.models.base import Model, require_model, require_sampling, require_size
+from jtail.models.quasi import Sampling
 from jtail.simulation.plan import Entry, Plan
 
 Entries = Entry | Sequence[Entry] | Mapping[str, Entry]
@@ -28,6 +29,7 @@ def make_plan(
     seed: Seed,
     dtype: DType,
     target: Numbers | Mapping[str, Numbers] | None,
+    sampling: Sampling = "plain",
 ) -> Plan:
     """Check the arguments of `simulate`."""
     model = require_model(model)
@@ -52,6 +54,7 @@ def make_plan(
         k=None if k is None else checks.levels(k, n),
         seed=np.asarray(checks.seed_words(seed)),
         dtype=np.dtype(dtype),
+        sampling=require_sampling(model, sampling),
     )
 
 

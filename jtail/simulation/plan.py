@@ -17,6 +17,7 @@ from jtail.evaluation.censoring import adapt_to_censoring
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator
 from jtail.models.base import Model, traits, values_drawn
+from jtail.models.quasi import Sampling
 
 Entry = Estimator | Callable[..., Any]
 """An estimator, or a whole procedure on samples."""
@@ -48,6 +49,7 @@ class Plan:
     k: np.ndarray | None
     seed: np.ndarray
     dtype: np.dtype[Any]
+    sampling: Sampling = "plain"
     chunking: Chunking = _RUN_BY_RUN
     """Set by the runner, from `chunking_for` or from the study that is being continued."""
     padding: int = 0

@@ -7,6 +7,7 @@ import numpy as np
 
 from jtail.backend.types import DType, Numbers, Seed
 from jtail.models.base import Model
+from jtail.models.quasi import Sampling
 from jtail.simulation import storage
 from jtail.simulation.arguments import Entries, make_plan
 from jtail.simulation.runner import prepare, run_jobs
@@ -23,6 +24,7 @@ def simulate(
     n: int,
     runs: int = 1000,
     replicates: int = 10,
+    sampling: Sampling = "plain",
     seed: Seed = 0,
     k: Numbers | None = None,
     dtype: DType = np.float64,
@@ -50,6 +52,11 @@ def simulate(
         The size of a sample.
     runs, replicates
         Each replicate has `runs` samples. Intervals come from the spread of the replicates.
+    sampling
+        `"plain"` draws independent runs. `"quasi"` spreads the runs of a replicate evenly, which
+        gives the same precision from far fewer. Each run keeps its exact law, and replicates
+        stay independent. It needs a model with a quantile function, and does best when `runs`
+        is a power of two.
     seed
         An int or a JAX key.
     k
@@ -83,7 +90,7 @@ def simulate(
     mop       -1.0   0.7
     mop        0.2   1.1
     """
-    plan = make_plan(model, estimators, n, runs, k, seed, dtype, target)
+    plan = make_plan(model, estimators, n, runs, k, seed, dtype, target, sampling)
     workers = Workers(threads, executor)
 
     def save(states: Sequence[State]) -> None:

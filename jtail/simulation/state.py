@@ -14,7 +14,13 @@ from jtail.simulation import specs
 from jtail.simulation.plan import Chunking, Plan
 from jtail.simulation.tally import Tallies, pool
 
-_SETTING_DEFAULTS: dict[str, Json] = {"runs": 1000, "k": None, "seed": 0, "dtype": "float64"}
+_SETTING_DEFAULTS: dict[str, Json] = {
+    "runs": 1000,
+    "k": None,
+    "seed": 0,
+    "dtype": "float64",
+    "sampling": "plain",
+}
 """What a stored header means if it lacks a setting. Every new setting needs an entry."""
 
 
@@ -77,6 +83,7 @@ def _settings(plan: Plan, stored: Mapping[str, Json]) -> dict[str, Json]:
         "k": specs.encode(plan.k),
         "seed": int(plan.seed[0]) << 32 | int(plan.seed[1]),
         "dtype": plan.dtype.name,
+        "sampling": plan.sampling,
         "block_runs": plan.chunking.chunk_runs,
         "task_runs": plan.chunking.task_runs,
         "estimators": {

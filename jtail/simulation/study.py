@@ -197,5 +197,6 @@ def extension(
         seed=settings["seed"],
         dtype=settings["dtype"],
         target=settings["targets"],
+        sampling=settings["sampling"],
     )
     return prepare(plan, total, study._state, "the study", workers)

@@ -17,6 +17,7 @@ from jtail.data import checks
 from jtail.data.tracing import require_concrete
 from jtail.evaluation.dry_run import requirements
 from jtail.models.base import traits
+from jtail.models.quasi import Sampling
 from jtail.simulation import storage
 from jtail.simulation.arguments import Entries, Laws, make_plan, named_laws
 from jtail.simulation.plan import Plan
@@ -34,6 +35,7 @@ def sweep(
     n: int | Sequence[int],
     runs: int = 1000,
     replicates: int = 10,
+    sampling: Sampling = "plain",
     seed: Seed | Callable[[str, int], Seed] = 0,
     k: Numbers | Callable[[int], Numbers] | None = None,
     dtype: DType = np.float64,
@@ -61,7 +63,7 @@ def sweep(
         as for common random numbers, give a function of that name and n.
     k
         The levels, or a function that gives them for each n; by default all.
-    runs, replicates, dtype, target, threads, executor, progress
+    runs, replicates, sampling, dtype, target, threads, executor, progress
         As in `simulate`.
     checkpoint
         One file for the whole table. The same call resumes it, and may add laws, sizes or
@@ -87,6 +89,7 @@ def sweep(
             seed=seed_of(name, size),
             dtype=dtype,
             target=target,
+            sampling=sampling,
         )
         for name, law in named_laws(laws).items()
         for size in sizes

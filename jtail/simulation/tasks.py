@@ -61,7 +61,8 @@ def _draw(plan: Plan, chunk: Chunk) -> _Drawn:
 def _run_chunk(plan: Plan, replicate: int, first: int) -> Tallies:
     width = plan.chunking.chunk_runs
     runs = min(width, plan.runs - first)
-    drawn = _draw(plan, Chunk(plan.seed, np.uint32(replicate), np.uint32(first), width))
+    chunk = Chunk(plan.seed, np.uint32(replicate), np.uint32(first), width, plan.sampling)
+    drawn = _draw(plan, chunk)
     sums = chunk_sums.run(
         drawn.sorted_values,
         np.int32(runs),

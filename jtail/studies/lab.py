@@ -10,6 +10,7 @@ import pandas as pd
 from jtail.data import checks
 from jtail.drawing.charts import Chart
 from jtail.models.base import Model
+from jtail.models.quasi import SAMPLINGS, Sampling
 from jtail.simulation.arguments import Entries
 from jtail.simulation.simulate import simulate
 from jtail.simulation.study import Study
@@ -34,14 +35,20 @@ class Lab:
     executor: Submitter | None = None
     progress: bool | None = None
     max_runs: int | None = None
+    sampling: Sampling = "plain"
 
     def choose(self, quick: T, full: T) -> T:
         """One of two settings, by the size asked for."""
         return full if self.full else quick
 
     def _options(self, runs: int) -> dict[str, Any]:
-        shared = {"seed": self.seed, "executor": self.executor, "progress": self.progress}
-        return shared | {"runs": min(runs, self.max_runs or runs)}
+        return {
+            "runs": min(runs, self.max_runs or runs),
+            "sampling": self.sampling,
+            "seed": self.seed,
+            "executor": self.executor,
+            "progress": self.progress,
+        }
 
     def simulate(self, model: Model, estimators: Entries, runs: int, **options: Any) -> Study:
         return simulate(model, estimators, **self._options(runs), **options)
@@ -101,6 +108,7 @@ def reproduce(
     name: str,
     *,
     full: bool = False,
+    sampling: Sampling = "plain",
     seed: int = 0,
     max_runs: int | None = None,
     executor: Submitter | None = None,
@@ -116,10 +124,11 @@ def reproduce(
         Use the paper's own sizes, and not the quick ones.
     max_runs
         A cap on the runs of a replicate, for a trial.
-    seed, executor, progress
+    sampling, seed, executor, progress
         As in `simulate`.
     """
     checks.one_of(STUDIES)("the study", name)
+    checks.one_of(SAMPLINGS)("sampling", sampling)
     cap = None if max_runs is None else checks.count("max_runs", max_runs)
     module = importlib.import_module(f"jtail.studies.{name.replace('-', '_')}")
-    return module.run(Lab(full, seed, executor, progress, cap))
+    return module.run(Lab(full, seed, executor, progress, cap, sampling))

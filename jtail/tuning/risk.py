@@ -16,7 +16,15 @@ from jtail.data import checks
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator
 from jtail.evaluation.sources import estimate
-from jtail.models.base import Model, largest_values, require_model, traits, values_drawn
+from jtail.models.base import (
+    Model,
+    largest_values,
+    require_model,
+    require_sampling,
+    traits,
+    values_drawn,
+)
+from jtail.models.quasi import Sampling
 from jtail.simulation.chunk import as_sample
 
 _POWERS = 5
@@ -77,11 +85,14 @@ def on_models(
     k: Numbers | None,
     runs: int,
     loss: Any,
+    sampling: Sampling,
 ) -> Risk:
     """The risk on a weighted set of models, each raised to powers that spread its γ."""
     laws: Sequence[Model] = models if isinstance(models, list | tuple) else [models]
     if not laws or not all(traits(require_model(law)).is_traceable for law in laws):
         raise TypeError("tune needs at least one model, and only models that JAX can trace")
+    for law in laws:
+        require_sampling(law, sampling)
     weights = checks.real("weights", np.ones(len(laws)) if weights is None else weights)
     checks.positive("weights", weights)
     if weights.shape != (len(laws),):
@@ -105,7 +116,7 @@ def on_models(
     truths = gammas if levels is None else np.array([estimator.target(law) for law in laws])
 
     def on_law(params: Tree, law: Model, truth: Array, key: Array) -> Array:
-        values = largest_values(law, key, jnp.arange(runs, dtype=jnp.uint32), n, n_top)
+        values = largest_values(law, key, jnp.arange(runs, dtype=jnp.uint32), n, n_top, sampling)
 
         def at_power(power: Array) -> Array:
             # Raising a law to a power multiplies its γ by that power.

@@ -21,6 +21,7 @@ from jtail.data.arrays import cast, to_numpy
 from jtail.data.tracing import require_concrete
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator, require_estimator
+from jtail.models.quasi import Sampling
 from jtail.theory import delta
 from jtail.theory.law import limit_law
 from jtail.theory.limit import NoLimit
@@ -89,6 +90,7 @@ def tune(
     steps: int = 300,
     runs: int = 128,
     test_steps: int = 100,
+    sampling: Sampling = "plain",
     seed: Seed = 0,
 ) -> Tuned:
     """Minimise a simulated risk by gradient descent, with fresh samples at every step.
@@ -127,6 +129,9 @@ def tune(
         The number of steps, and of samples from each law in a step.
     test_steps
         The number of such batches on which the risks are then measured.
+    sampling
+        `"plain"` or `"quasi"`, as in `simulate`. Each batch is a replicate, so quasi-random
+        samples give steadier gradients, and standard errors that are smaller yet still honest.
     seed
         An int or a JAX key.
 
@@ -152,9 +157,11 @@ def tune(
     elif not callable(estimator) or params is None:
         raise TypeError("give an estimator, or a procedure f(params, x) together with params=")
     if callable(models) and not isinstance(estimator, Estimator):
+        if sampling != "plain":
+            raise ValueError('a function of a key draws its own cases, so sampling must be "plain"')
         risk = risks.on_cases(estimator, models, loss)
     else:
-        risk = risks.on_models(estimator, models, weights, spread, n, k, runs, loss)
+        risk = risks.on_models(estimator, models, weights, spread, n, k, runs, loss, sampling)
     if (
         risk.gammas is not None
         and np.ptp(risk.gammas) <= (1 - 1 / _NARROW_SPREAD) * np.abs(risk.gammas).max()

@@ -11,12 +11,11 @@ from numpy.testing import assert_allclose
 import jtail
 from jtail import models
 from jtail.backend.kernels import Kernel
-from jtail.backend.routes import lowering_for
 from jtail.models.base import draw
 from jtail.simulation.chunk import chunk_sums
 from jtail.simulation.tally import Tally
 from jtail.tuning import simulated
-from tests.support import cuda_program, exported_estimators, python, quick_if
+from tests.support import by_gpu_route, cuda_program, exported_estimators, python, quick_if
 
 MOP = jtail.mean_of_order_p.bind(p=np.array([-1.0, 0.3]))
 ESTIMATORS = exported_estimators() | {
@@ -28,14 +27,6 @@ ESTIMATORS = exported_estimators() | {
 
 
 QUICK = "mean_of_order_p", "moment", "qq"
-
-
-def by_gpu_route(function, *arguments):
-    def routed(*arguments):
-        with lowering_for("gpu"):
-            return function(*arguments)
-
-    return jax.jit(routed)(*arguments)
 
 
 def assert_lowers(function, *arguments):
