@@ -42,7 +42,7 @@ def _study(estimator: Any, n: int, dtype: Any) -> tuple[Program, int]:
     plan = make_plan(
         jtail.models.GeneralizedPareto(0.25), estimator, n, 10**7, None, 0, dtype, None
     )
-    runs = plan.cut_for(Machine("gpu", "H100")).block_runs
+    runs = plan.chunking_for(Machine("gpu", "H100")).chunk_runs
 
     def block(seed: Any, first: Any, model: Any, estimators_and_targets: Any) -> Any:
         with lowering_for("gpu"):

@@ -9,21 +9,25 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jtail.backend import running
-from jtail.backend.reductions import Sums, first_run, in_one_kernel, over_runs
+from jtail.backend.reductions import Sums, over_runs
 from jtail.backend.routes import by_platform
-from jtail.backend.running import GPU_TILES, Recurrence, take
+from jtail.backend.running import Recurrence, take
 from jtail.backend.types import Tree
 
 _STRETCH = 24
 
 
 class Shortcut(NamedTuple):
-    """Two forms of a recurrence for a CPU to take from the top, a step at a time."""
+    """Quicker forms of a recurrence."""
 
     usual: Recurrence
     quick: Recurrence
+    """These two are for a CPU to take from the top, a step at a time."""
     exact: Array
     """The levels at which the quick one holds."""
+    parallel: Recurrence
+    """For a GPU's sums over runs."""
+    parallel_holds: Array
 
 
 class FusedScan(NamedTuple):
@@ -62,7 +66,10 @@ class FusedScan(NamedTuple):
             return through(usual, empty, jnp.int32(0), length)[1]
         # Choosing at every level would cost as much as it saves.
         exact = jnp.pad(self.shortcut.exact, (0, -length % _STRETCH)).reshape(-1, _STRETCH).all(1)
-        forms = [functools.partial(through, form, count=_STRETCH) for form in self.shortcut[:2]]
+        forms = [
+            functools.partial(through, form, count=_STRETCH)
+            for form in (usual, self.shortcut.quick)
+        ]
         starts = jnp.arange(0, length, _STRETCH, dtype=jnp.int32)
 
         def through_stretch(total: Tree, stretch: tuple[Array, Array]) -> tuple[Tree, Tree]:
@@ -72,31 +79,21 @@ class FusedScan(NamedTuple):
         _, by_stretch = lax.scan(through_stretch, empty, (exact.astype(jnp.int32), starts))
         return jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:length], by_stretch)
 
-    def _sums_in_tiles(self, typical: Array) -> Sums:
-        """Keep the positions in a tile apart, so that the values go straight into their sums."""
-        if self.recurrence.additive:
+    def _sums_in_parallel(self, typical: Array) -> Sums:
+        if self.shortcut is None:
             return over_runs(self._from_paths(), typical)
-        tiles = GPU_TILES.cut(self.steps)
-        each = running.positions(tiles)
-        within = GPU_TILES.through(self.recurrence, tiles)
-        above = running.above_tiles(self.recurrence, within, GPU_TILES)
-        emit = jax.jit(lambda total, step: self.emit(self.recurrence.merge(above, total), step))
-        values = list(map(emit, within, each))
-        # The centre is the value just above each tile, which no other kernel has to store.
-        last = jax.tree.map(lambda a: jnp.roll(a, 1, 0), each[-1])
-        centre = first_run(self.emit(above, last), typical)
-        centre = centre.at[0].set(centre[1] if len(centre) > 1 else typical)
-        # A kernel takes only so many operands.
-        sums = [
-            a for j in range(0, len(values), 4) for a in in_one_kernel(values[j : j + 4], centre)
-        ]
-        return jax.tree.map(lambda *a: jnp.concatenate(a, 1).ravel()[: len(self._first)], *sums)
+        totals = self.shortcut.parallel.in_parallel(self.steps)
+        sums = over_runs(self.emit(totals, self.steps), typical)
+        return sums._replace(defined=jnp.where(self.shortcut.parallel_holds, sums.defined, jnp.nan))
 
     def sums(self, typical: Array) -> Sums:
-        """`over_runs` of the values."""
+        """`over_runs` of the values. If the shortcut does not hold, the counts are NaN.
+
+        The caller then asks again without it. A branch here would have both ways compiled.
+        """
         return by_platform(
             cpu=lambda: self._in_turn(lambda values: over_runs(values, typical)),
-            default=lambda: self._sums_in_tiles(typical),
+            default=lambda: self._sums_in_parallel(typical),
         )
 
     def values(self) -> Array:

@@ -1,6 +1,6 @@
 """Sums over the runs of a chunk, or down its ranks, that store no array of what they add."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -22,49 +22,43 @@ class Sums(NamedTuple):
     second: Array
 
 
-def first_run(values: Array, typical: Array) -> Array:
-    """A centre: the first run's value, or `typical` if it has none."""
-    return jnp.where(jnp.isfinite(values[..., 0]), values[..., 0], typical)
-
-
-def _in_three_sums(values: Array, centre: Array) -> Sums:
+def _in_three_sums(values: Array, typical: Array) -> Sums:
+    centre = jnp.where(jnp.isfinite(values[..., 0]), values[..., 0], typical)
     defined = jnp.isfinite(values)
     error = jnp.where(defined, values - centre[..., None], 0)
     count = defined.astype(values.dtype).sum(-1)
     return Sums(centre, count, error.sum(-1), (error * error).sum(-1))
 
 
-def _pooled(left: list[Tree], right: list[Tree]) -> list[Tree]:
-    def sums(count: Array, first: Array, second: Array) -> Tree:
-        lone = count < 0
-        defined = jnp.isfinite(first)
-        error = jnp.where(defined, first, 0)
-        of_lone = defined.astype(count.dtype), error, error * error
-        return jax.tree.map(lambda a, b: jnp.where(lone, a, b), of_lone, (count, first, second))
+def _pooled(left: Sums, right: Sums) -> Sums:
+    """The sums of both, about the centre of one. A value that is not finite counts for nothing."""
+    left_count = jnp.where(jnp.isfinite(left.centre), left.defined, 0)
+    right_count = jnp.where(jnp.isfinite(right.centre), right.defined, 0)
+    centre = jnp.where(left_count > 0, left.centre, right.centre)
+    shift = jnp.where(right_count > 0, right.centre - centre, 0)
+    shifted = right.first + right_count * shift
+    return Sums(
+        centre=centre,
+        defined=left_count + right_count,
+        first=left.first + shifted,
+        second=left.second + right.second + shift * (right.first + shifted),
+    )
 
-    return [add(sums(*a), sums(*b)) for a, b in zip(left, right, strict=True)]
 
-
-def in_one_kernel(parts: Sequence[Array], centre: Array) -> list[Sums]:
-    """One variadic reduction, which is one kernel on a GPU.
-
-    A lone value enters with a count of −1, and is squared inside. Were its square an operand too,
-    XLA would expect to compute the value twice, and store it instead.
-    """
-    errors = [values - centre[..., None] for values in parts]
-    if errors[0].shape[-1] == 1:  # XLA would take the reduction for a reshape.
-        return [_in_three_sums(values, centre) for values in parts]
-    lone = [(jnp.full_like(e, -1), e, jnp.zeros_like(e)) for e in errors]
-    zeros = jax.tree.map(lambda a: jnp.zeros((), a.dtype), lone)
-    return [Sums(centre, *sums) for sums in lax.reduce(lone, zeros, _pooled, (centre.ndim,))]
+def _in_one_kernel(values: Array) -> Sums:
+    """One reduction, which each value enters as its own centre. So it is computed only once."""
+    zeros = jnp.zeros_like(values)
+    each = Sums(centre=values, defined=jnp.ones_like(values), first=zeros, second=zeros)
+    empty = jax.tree.map(lambda a: jnp.zeros((), a.dtype), each)
+    return lax.reduce(each, empty, _pooled, (values.ndim - 1,))
 
 
 def over_runs(values: Array, typical: Array) -> Sums:
-    """Sum along the last axis, about the first run's value."""
-    centre = first_run(values, typical)
+    """Sum along the last axis, about one run's value, or about `typical`."""
+    if values.shape[-1] == 1:  # XLA would take the one reduction for a reshape.
+        return _in_three_sums(values, typical)
     return by_platform(
-        cpu=lambda: _in_three_sums(values, centre),
-        default=lambda: in_one_kernel([values], centre)[0],
+        cpu=lambda: _in_three_sums(values, typical), default=lambda: _in_one_kernel(values)
     )
 
 

@@ -22,15 +22,12 @@ from jtail.backend.routes import by_platform
 from jtail.backend.types import DType, Tree
 
 Advance = Callable[[Tree, Tree], Tree]
+_WIDE_TILE = 32
 _LONGEST_FLOAT32_RUN = 4096  # rounding errors grow with the length of a sequential sum
 
 
 class Recurrence(Protocol):
     """How steps make up a total."""
-
-    @property
-    def additive(self) -> bool:
-        """Whether each part of a total only gains a term, made of the step and earlier parts."""
 
     def leaf(self, step: Tree) -> Tree:
         """The total of one step."""
@@ -40,6 +37,9 @@ class Recurrence(Protocol):
 
     def advance(self, total: Tree, step: Tree) -> Tree:
         """`merge(total, leaf(step))`, perhaps by a shorter way."""
+
+    def in_parallel(self, steps: Tree) -> Tree:
+        """The totals at every step, for a GPU: `by_sums`, `by_tiles` or a way of its own."""
 
 
 def add(left: Tree, right: Tree) -> Tree:
@@ -53,10 +53,6 @@ class Sum:
 
     combine: Advance = add
 
-    @property
-    def additive(self) -> bool:
-        return self.combine is add
-
     def leaf(self, step: Tree) -> Tree:
         return step
 
@@ -64,6 +60,9 @@ class Sum:
         return self.combine(upper, lower)
 
     advance = merge
+
+    def in_parallel(self, steps: Tree) -> Tree:
+        return by_sums(self, steps) if self.combine is add else by_tiles(self, steps)
 
 
 class Tiling(NamedTuple):
@@ -86,7 +85,7 @@ class Tiling(NamedTuple):
         if not self.unroll:
             each = _in_turn(recurrence, jax.tree.map(lambda a: a.swapaxes(0, 1), tiles))
             return [jax.tree.map(lambda a: a.swapaxes(0, 1), each)]
-        first, *rest = positions(tiles)
+        first, *rest = _positions(tiles)
         traced_once = jax.jit(lambda total, step: recurrence.advance(total, step))
         return list(itertools.accumulate(rest, traced_once, initial=recurrence.leaf(first)))
 
@@ -110,7 +109,7 @@ def _length(steps: Tree) -> int:
     return max(map(len, jax.tree.leaves(steps)), default=0)
 
 
-def positions(tiles: Tree) -> list[Tree]:
+def _positions(tiles: Tree) -> list[Tree]:
     """Each step of all tiles, as (tiles, 1, width)."""
     count = jax.tree.leaves(tiles)[0].shape[1]
     return [jax.tree.map(operator.itemgetter(np.s_[:, j : j + 1]), tiles) for j in range(count)]
@@ -126,7 +125,7 @@ def _in_turn(recurrence: Recurrence, steps: Tree) -> Tree:
     return scan(lambda *a: (recurrence.advance(*a),) * 2, start, steps)[1]
 
 
-def above_tiles(recurrence: Recurrence, parts: list[Tree], tiling: Tiling) -> Tree:
+def _above_tiles(recurrence: Recurrence, parts: list[Tree], tiling: Tiling) -> Tree:
     """The total of all steps above each tile, as (tiles, 1, width), from the totals within."""
     ends = jax.tree.map(lambda a: a[:, -1], parts[-1])
     if _length(ends) > 1:
@@ -149,17 +148,19 @@ def _in_tiles(recurrence: Recurrence, steps: Tree, tiling: Tiling) -> Tree:
             functools.partial(jnp.where, odd), recurrence.advance(totals, tiles), totals
         )
     if length > tiling.steps:
-        totals = recurrence.merge(above_tiles(recurrence, parts, tiling), totals)
+        totals = recurrence.merge(_above_tiles(recurrence, parts, tiling), totals)
     return jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:length], totals)
 
 
-def _on_cpu(recurrence: Recurrence, steps: Tree) -> Tree:
+def stepwise(recurrence: Recurrence, steps: Tree) -> Tree:
+    """The totals at every step, by loops."""
     if is_sequential(_length(steps), jax.tree.leaves(steps)[0].dtype):
         return _in_turn(recurrence, steps)
     return _in_tiles(recurrence, steps, CPU_TILES)
 
 
-def _by_sums(recurrence: Recurrence, steps: Tree) -> Tree:
+def by_sums(recurrence: Recurrence, steps: Tree) -> Tree:
+    """The same, if each part of a total only gains a term, made of the step and earlier parts."""
     before, structure = jax.tree.flatten(empty_total(recurrence, steps))
     totals = []
     for j in range(len(before)):
@@ -169,17 +170,34 @@ def _by_sums(recurrence: Recurrence, steps: Tree) -> Tree:
     return jax.tree.unflatten(structure, totals)
 
 
-def _on_gpu(recurrence: Recurrence, steps: Tree) -> Tree:
-    if recurrence.additive:
-        return _by_sums(recurrence, steps)
+def in_wide_tiles(steps: Tree) -> Tree:
+    """Cut into even tiles, so wide that XLA adds each up in the kernel that makes its terms."""
+    length = _length(steps)
+    tiles = max(length // _WIDE_TILE, 1)
+    # With no step to spare, XLA would store the results before it sums them over the runs.
+    return Tiling(length // tiles + 1, unroll=False).cut(steps)
+
+
+def sums_before(tiles: Array) -> Array:
+    """For terms `in_wide_tiles`, the sum of all that come before each."""
+    size = tiles.shape[1]
+    above = jnp.pad(lax.cumsum(tiles.sum(1))[:-1], ((1, 0), (0, 0)))
+    window = (1, size - 1, 1)
+    padding = (0, 0), (size - 1, -1), (0, 0)
+    zero = np.zeros((), tiles.dtype)
+    return above[:, None] + lax.reduce_window(tiles, zero, lax.add, window, (1, 1, 1), padding)
+
+
+def by_tiles(recurrence: Recurrence, steps: Tree) -> Tree:
+    """The same for any recurrence, with no loop. It is slow to compile."""
     return _in_tiles(recurrence, steps, GPU_TILES)
 
 
 def accumulate(recurrence: Recurrence, steps: Tree) -> Tree:
     """The totals of steps 1 … k, for every k. `steps` holds (length, width or 1) arrays."""
     return by_platform(
-        cpu=lambda: _on_cpu(recurrence, steps),
-        default=lambda: _on_gpu(recurrence, steps),
+        cpu=lambda: stepwise(recurrence, steps),
+        default=lambda: recurrence.in_parallel(steps),
     )
 
 

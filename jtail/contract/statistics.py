@@ -9,8 +9,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jtail.backend import running
 from jtail.backend.elementary import (
     NEAR_ZERO,
     box_cox,
@@ -90,6 +91,7 @@ class Running(Statistic):
     parameter: Any = 0.0
     """The recurrence holds only if this is the same at every level."""
     additive = True
+    """Whether each part of a total only gains a term, made of the step and earlier parts."""
     bounded_terms = True
     """Whether the terms cannot overflow, so that they may stand in for the recurrence."""
 
@@ -102,8 +104,11 @@ class Running(Statistic):
     def advance(self, total: Tree, step: Step) -> Tree:
         return self.merge(total, self.leaf(step))
 
-    def shortcut(self, steps: Step) -> "Shortcut | None":
-        """Quicker forms of itself for a scan from the top, if it has any."""
+    def in_parallel(self, steps: Step) -> Tree:
+        return (running.by_sums if self.additive else running.by_tiles)(self, steps)
+
+    def shortcut(self, steps: Step, falls: Array) -> "Shortcut | None":
+        """Quicker forms of itself for a fused scan, if it has any. `falls` is ln(X_1/X_k)."""
         return None
 
     def read(self, total: Tree, k: Array) -> Arrays:
@@ -299,12 +304,17 @@ class MeanOfOrder(Running):
     def __init__(self, p: Array) -> None:
         self.parameter = p
 
-    def shortcut(self, steps: Step) -> Shortcut:
+    def shortcut(self, steps: Step, falls: Array) -> Shortcut:
         largest = over_batches(jnp.abs(self.parameter).max())
         too_far = (largest * steps.log_spacing >= NEAR_ZERO).any(1)
-        usual = _FromTheTop(self.parameter, box_cox)
-        quick = _FromTheTop(self.parameter, box_cox_near_zero)
-        return Shortcut(usual, quick, exact=~too_far)
+        by_weights = _ByWeights(self.parameter, falls)
+        return Shortcut(
+            usual=_FromTheTop(self.parameter, box_cox),
+            quick=_FromTheTop(self.parameter, box_cox_near_zero),
+            exact=~too_far,
+            parallel=by_weights,
+            parallel_holds=by_weights.holds(steps).all(),
+        )
 
     def terms(self, point: Point) -> Arrays:
         p = self.parameter
@@ -375,6 +385,33 @@ class _FromTheTop(MeanOfOrder):
 
     def advance(self, total: Tree, step: Step) -> Tree:
         return _Stretch(None, None, self._next(total.h, step.k - 1, step.log_spacing))
+
+
+class _ByWeights(MeanOfOrder):
+    """The same from one cumulative sum, which a GPU compiles several times sooner than tiles.
+
+    With weights w_i = (X_i/X_1)^p, H = S_k/W_k, where S_k = Σ_{j≤k} j w_j (1 − e^{−p d_j})/p
+    and W_k = Σ_{j≤k} w_j = k w_k + p S_{k−1}. For p < 0 that last sum loses a factor of up to
+    1 − pH in precision. So this form serves studies alone, whose noise is far larger.
+    """
+
+    def __init__(self, p: Array, falls: Array) -> None:
+        self.parameter = p
+        self._falls = falls
+
+    def holds(self, steps: Step) -> Array:
+        """Whether no weight overflows. Those that underflow, for p > 0, do no harm."""
+        span = (self._falls + jnp.where(steps.log_spacing > 0, steps.log_spacing, 0)).max()
+        return -self.parameter * span < 0.8 * largest_exponent(span.dtype)
+
+    def in_parallel(self, steps: Step) -> _Stretch:
+        p = self.parameter
+        k, gaps, falls = running.in_wide_tiles((steps.k, steps.log_spacing, self._falls))
+        weighted_rank = k * jnp.exp(-p * falls)
+        terms = weighted_rank * self._box_cox(gaps)
+        earlier = running.sums_before(terms)
+        h = (earlier + terms) / (weighted_rank + p * earlier)
+        return _Stretch(None, None, lax.collapse(h, 0, 2)[: len(steps.k)])
 
 
 class Shortfalls(Running):

@@ -2,7 +2,6 @@
 
 import functools
 import operator
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +10,6 @@ from jax import Array
 
 from jtail.backend.fused_scan import FusedScan, Shortcut
 from jtail.backend.reductions import Sums, over_runs
-from jtail.backend.running import Recurrence
 from jtail.backend.types import Tree
 from jtail.contract.statistics import Step
 from jtail.contract.tail import HasFormula, Tail
@@ -31,11 +29,11 @@ class _Level(NamedTuple):
 class _Together(NamedTuple):
     """Several recurrences as one."""
 
-    parts: Mapping[int, Recurrence]
+    parts: dict[int, Any]
+    """The statistics, by their places on the tape."""
 
-    @property
-    def additive(self) -> bool:
-        return all(part.additive for part in self.parts.values())
+    def in_parallel(self, steps: _Level) -> Tree:
+        return {j: part.in_parallel(steps.move) for j, part in self.parts.items()}
 
     def leaf(self, step: _Level) -> Tree:
         return {j: part.leaf(step.move) for j, part in self.parts.items()}
@@ -45,6 +43,20 @@ class _Together(NamedTuple):
 
     def advance(self, total: Tree, step: _Level) -> Tree:
         return {j: part.advance(total[j], step.move) for j, part in self.parts.items()}
+
+    def shortcut(self, moves: Step, falls: Array) -> Shortcut | None:
+        """With the quicker forms of those parts that have any."""
+        offers = {j: part.shortcut(moves, falls) for j, part in self.parts.items()}
+        own = {j: offer for j, offer in offers.items() if offer is not None}
+        if not own:
+            return None
+        return Shortcut(
+            usual=_Together(self.parts | {j: offer.usual for j, offer in own.items()}),
+            quick=_Together(self.parts | {j: offer.quick for j, offer in own.items()}),
+            exact=functools.reduce(operator.and_, (offer.exact for offer in own.values())),
+            parallel=_Together(self.parts | {j: offer.parallel for j, offer in own.items()}),
+            parallel_holds=jnp.stack([offer.parallel_holds for offer in own.values()]).all(),
+        )
 
 
 def _fused_scan(estimator: HasFormula, sample: EmpiricalTail) -> FusedScan:
@@ -80,15 +92,9 @@ def _fused_scan(estimator: HasFormula, sample: EmpiricalTail) -> FusedScan:
 
     shape = sample.levels.shape
     varying = [jnp.broadcast_to(a, (shape[0], a.shape[1])) for a in recorded if jnp.ndim(a) == 2]
-    shortcuts = {j: short for j, part in recurrences.items() if (short := part.shortcut(moves))}
-    fused = FusedScan(_Together(recurrences), _Level(moves, sample.levels, varying), emit)
-    if not shortcuts:
-        return fused
-    usual, quick = (
-        _Together(recurrences | {j: s[form] for j, s in shortcuts.items()}) for form in (0, 1)
-    )
-    exact = functools.reduce(operator.and_, (s.exact for s in shortcuts.values()))
-    return fused._replace(shortcut=Shortcut(usual, quick, exact))
+    together = _Together(recurrences)
+    level = _Level(moves, sample.levels, varying)
+    return FusedScan(together, level, emit, together.shortcut(moves, sample.falls))
 
 
 def path(estimator: HasFormula, sample: EmpiricalTail) -> Array:
@@ -97,11 +103,19 @@ def path(estimator: HasFormula, sample: EmpiricalTail) -> Array:
 
 
 def sums_over_runs(
-    estimator: HasFormula, target: Array, sample: EmpiricalTail, levels: Array | None
+    estimator: HasFormula,
+    target: Array,
+    sample: EmpiricalTail,
+    levels: Array | None,
+    shortcuts: bool = True,
 ) -> Sums:
-    """The `Sums` of an estimator at each level; None is every level."""
+    """The `Sums` of an estimator at each level; None is every level.
+
+    Where a shortcut fails, the counts are NaN; see `FusedScan.sums`.
+    """
     if levels is None:
-        return _fused_scan(estimator, sample).sums(target)
+        scan = _fused_scan(estimator, sample)
+        return (scan if shortcuts else scan._replace(shortcut=None)).sums(target)
     source = SampleSource(sample, levels[:, None])
     estimates = estimator.on(Tail(source, sample.dtype))
     return over_runs(jnp.where(source.exists, estimates, jnp.nan), target)

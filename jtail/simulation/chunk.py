@@ -35,6 +35,8 @@ def chunk_sums(
     levels: Array | None,
     n: Real,
     censored: Array | None = None,
+    *,
+    shortcuts: bool = True,
 ) -> list[Sums]:
     """The `Sums` of each (estimator, target), shaped (*grid, levels); None is every level."""
     sample = as_sample(values, wanted, n)
@@ -43,6 +45,6 @@ def chunk_sums(
 
     def sums(pair: tuple[Estimator, Array]) -> Sums:
         estimator, target = pair
-        return sums_over_runs(estimator, target, sample, levels)
+        return sums_over_runs(estimator, target, sample, levels, shortcuts)
 
     return [map_grid(sums, pair) for pair in estimators_and_targets]

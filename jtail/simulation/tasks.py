@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import jax
 import numpy as np
 
+from jtail.backend.reductions import Sums
 from jtail.backend.settings import host_job
 from jtail.backend.threads import local_devices, warm_allocator
 from jtail.backend.types import AnyArray, Result
@@ -58,11 +59,7 @@ def _draw(plan: Plan, chunk: Chunk) -> _Drawn:
     return _Drawn(values, np.take_along_axis(recorded.censored, order, 0), recorded)
 
 
-def _run_chunk(plan: Plan, replicate: int, first: int) -> Tallies:
-    width = plan.chunking.chunk_runs
-    runs = min(width, plan.runs - first)
-    chunk = Chunk(plan.seed, np.uint32(replicate), np.uint32(first), width, plan.sampling)
-    drawn = _draw(plan, chunk)
+def _sums(plan: Plan, drawn: _Drawn, runs: int, shortcuts: bool) -> list[Sums]:
     sums = chunk_sums.run(
         drawn.sorted_values,
         np.int32(runs),
@@ -70,7 +67,19 @@ def _run_chunk(plan: Plan, replicate: int, first: int) -> Tallies:
         None if plan.at_every_level else plan.levels.ravel(),
         np.asarray(plan.n, plan.dtype),
         drawn.sorted_censored,
+        shortcuts=shortcuts,
     )
+    return jax.tree.map(np.asarray, sums)
+
+
+def _run_chunk(plan: Plan, replicate: int, first: int) -> Tallies:
+    width = plan.chunking.chunk_runs
+    runs = min(width, plan.runs - first)
+    chunk = Chunk(plan.seed, np.uint32(replicate), np.uint32(first), width, plan.sampling)
+    drawn = _draw(plan, chunk)
+    sums = _sums(plan, drawn, runs, shortcuts=True)
+    if any(np.isnan(each.defined).any() for each in sums):
+        sums = _sums(plan, drawn, runs, shortcuts=False)
     tallies = dict(zip(plan.declared, map(Tally.from_sums, sums), strict=True))
     if plan.at_every_level:
         wanted = slice(plan.n - 1) if plan.k is None else plan.k.ravel() - 1

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jtail
 from jtail import models
+from jtail.backend import kernels
 from jtail.backend.kernels import Kernel
 from jtail.models.base import draw
 from jtail.simulation.chunk import chunk_sums
@@ -68,6 +69,36 @@ def test_both_routes_agree_on_studies(n, runs, levels, x64):
     block, seed = study_block([MOP, jtail.qq, *[jtail.corrected_hill] * (n != 40)], n, runs, levels)
     for found, expected in zip(by_gpu_route(block, seed), jax.jit(block)(seed), strict=True):
         assert_allclose(Tally.from_sums(found), Tally.from_sums(expected), rtol=1e-8, atol=1e-12)
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """Have the host's own programs take the routes of a GPU."""
+    monkeypatch.setattr(kernels, "default_platform", lambda: "gpu")
+
+
+@pytest.mark.parametrize(
+    ("orders", "dtype", "rtol"),
+    [
+        ([-8, -1, 0, 1e-9, 0.5, 3.6, 200], np.float64, 1e-11),
+        quick_if(False, [-1, 0, 1e-7, 3.6, 200], np.float32, 2e-4),
+        quick_if(False, [-120, 0.5], np.float64, 1e-11, id="weights that overflow"),
+    ],
+)
+def test_a_gpus_study_of_the_mean_of_order_p(orders, dtype, rtol, as_on_a_gpu):
+    law = models.Burr(0.5, -1)
+    estimator = jtail.mean_of_order_p.bind(p=orders)
+    study = jtail.simulate(law, estimator, n=100, runs=64, replicates=1, dtype=dtype)
+    logs = np.log(law.order_statistics(100, 64)).astype(np.longdouble)
+    for p, mean, std in zip(
+        orders, study[estimator.name].mean, study[estimator.name].std, strict=True
+    ):
+        for k in (1, 2, 33, 34, 35, 80):
+            excesses = logs[:, :k] - logs[:, k, None]
+            numerator = excesses if p == 0 else np.expm1(p * excesses) / p
+            literal = (numerator.mean(1) / np.exp(p * excesses).mean(1)).astype(float)
+            assert_allclose(mean[k - 1], literal.mean(), rtol=rtol)
+            assert_allclose(std[k - 1], literal.std(), rtol=rtol, atol=rtol * literal.mean())
 
 
 def test_a_gpus_study_has_no_loop_over_the_levels():

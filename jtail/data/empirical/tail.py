@@ -166,6 +166,14 @@ class EmpiricalTail:
         second = self.xp.where(self.held_positives > 1, self.values[1:2], 1)
         return self._lifted(log_ratio(positive, second))
 
+    @property
+    def falls(self) -> ByLevel:
+        """ln(X_1/X_k) at every level, and 0 where d_k is undefined."""
+        usable = self.positive[1:]
+        largest = self.xp.where(usable, self.values[:1], 1)
+        falls = log_ratio(largest, self.xp.where(usable, self.values[:-1], 1))
+        return falls if self.lift is None else falls.at[1:].add(self.lift)
+
     def _lifted(self, logs: Array) -> Array:
         return logs if self.lift is None else logs.at[0].add(self.lift)
 
