@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jtail.backend.routes import elementwise
@@ -24,6 +25,14 @@ def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
     return total
+
+
+def _series(x: Array, coefficients: Sequence[float]) -> Array:
+    """The same, with the odd and the even terms apart, so that a CPU works on both at once."""
+    square = x * x
+    odd = polynomial(square, coefficients[1::2])
+    even = polynomial(square, coefficients[2::2])
+    return coefficients[0] + x * (odd + x * even)
 
 
 def _is_double(x: Array) -> bool:
@@ -43,18 +52,22 @@ def _expm1_by_instruction(z: Array) -> Array:
     return jnp.expm1(jnp.minimum(z, largest_exponent(z.dtype)))
 
 
-def _expm1_by_series(z: Array) -> Array:
+def _in_octaves(z: Array) -> tuple[Array, Array]:
+    """Write e^z as 2^octave e^r with a small r, and give 2^octave and e^r − 1."""
     info = jnp.finfo(z.dtype)
     cap = largest_exponent(z.dtype)
     z = jnp.where(z > cap, cap, jnp.where(z < -cap, -cap, z))
-    # Write z as octave · ln 2 + r, so that e^z = 2^octave e^r with a small r.
     octave = lax.round(z * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
     r = z - octave * _LN2_HIGH - octave * _LN2_LOW
     terms = 13 if _is_double(z) else 7
-    series = r * polynomial(r, [1 / math.factorial(j + 1) for j in range(terms)])
+    series = r * _series(r, [1 / math.factorial(j + 1) for j in range(terms)])
     # Build 2^octave from its bits.
     biased = _bits(octave + (2.0**info.nmant + info.maxexp - 1))
-    scale = lax.bitcast_convert_type(biased << info.nmant, z.dtype)
+    return lax.bitcast_convert_type(biased << info.nmant, z.dtype), series
+
+
+def _expm1_by_series(z: Array) -> Array:
+    scale, series = _in_octaves(z)
     return scale * series + (scale - 1)
 
 
@@ -65,6 +78,17 @@ expm1 = elementwise(
     default=_expm1_by_instruction,
 )
 """e^z − 1. It saturates at `largest_exponent`, and so never overflows."""
+
+
+def _exp_by_series(z: Array) -> Array:
+    scale, series = _in_octaves(z)
+    return scale * series + scale
+
+
+moderate_exp = elementwise(
+    "moderate_exp", slopes=(lambda value, z: value,), cpu=_exp_by_series, default=jnp.exp
+)
+"""e^z, where it does not matter that a CPU's saturates at ±`largest_exponent`."""
 
 
 def _box_cox(p: Array, v: Array) -> Array:
@@ -95,33 +119,62 @@ NEAR_ZERO = 0.2
 def box_cox_near_zero(p: Array, v: Array) -> Array:
     """The same for |pv| < `NEAR_ZERO`, where a short series is exact to rounding."""
     terms = 11 if _is_double(v) else 6
-    return v * polynomial(p * v, [1 / math.factorial(j + 1) for j in range(terms)])
+    return v * _series(p * v, [1 / math.factorial(j + 1) for j in range(terms)])
 
 
 def _log_of(octave: Array, s: Array) -> Array:
     """ln(2^octave (1 + s)/(1 − s)), for |s| ≤ 0.21."""
     terms = 11 if _is_double(s) else 5
     # The series of 2 artanh s.
-    series = s * polynomial(s * s, [2 / (2 * j + 1) for j in range(terms)])
-    octave = octave.astype(s.dtype)
+    series = s * _series(s * s, [2 / (2 * j + 1) for j in range(terms)])
     return octave * _LN2_HIGH + (series + octave * _LN2_LOW)
 
 
+def _bits_of(value: float, like: Array) -> np.ndarray:
+    return np.array(value, like.dtype).view(f"int{8 * like.dtype.itemsize}")[()]
+
+
 def _split_ratio(a: Array, b: Array) -> tuple[Array, Array, Array]:
-    """Write a/b as 2^octave a'/b', with a' in [1, 2) and b' near it."""
+    """Write a/b as 2^octave a'/b', with a' in [1, 2) and b' near it.
+
+    Many processors can neither shift signed 64-bit integers nor convert them in vectors.
+    """
     info = jnp.finfo(a.dtype)
+    fraction = (1 << info.nmant) - 1
     bits_a = _bits(a)
     bits_b = _bits(b)
-    octave = (bits_a - bits_b + (1 << (info.nmant - 1))) >> info.nmant
-    shift = ((bits_a >> info.nmant) - (info.maxexp - 1)) << info.nmant
-    a = lax.bitcast_convert_type(bits_a - shift, a.dtype)
-    b = lax.bitcast_convert_type(bits_b - shift + (octave << info.nmant), a.dtype)
-    return octave, a, b
+    octave_bits = (bits_a - bits_b + (1 << (info.nmant - 1))) & ~fraction
+    shift = (bits_a & ~fraction) - _bits_of(1.0, a)
+
+    # Flip the sign bit, to make the octave positive, and put it in the last digits of a float.
+    unsigned = octave_bits ^ _bits_of(-0.0, a)
+    biased = lax.shift_right_logical(unsigned, jnp.full_like(unsigned, info.nmant))
+    in_last_digits = lax.bitcast_convert_type(biased | _bits_of(2.0**info.nmant, a), a.dtype)
+    return (
+        in_last_digits - (2.0**info.nmant + 2 * info.maxexp),
+        lax.bitcast_convert_type(bits_a - shift, a.dtype),
+        lax.bitcast_convert_type(bits_b - shift + octave_bits, a.dtype),
+    )
+
+
+def _log_ratio_of_normals(a: Array, b: Array) -> Array:
+    octave, a, b = _split_ratio(a, b)
+    return _log_of(octave, (a - b) / (a + b))
+
+
+def _normalised(x: Array) -> tuple[Array, Array]:
+    """Write a positive x as 2^octave x', where x' is not subnormal."""
+    info = jnp.finfo(x.dtype)
+    is_subnormal = _bits(x) < 1 << info.nmant
+    raised = lax.bitcast_convert_type(_bits(x) | _bits_of(1.0, x), x.dtype) - 1
+    return jnp.where(is_subnormal, x.dtype.type(info.minexp), 0), jnp.where(is_subnormal, raised, x)
 
 
 def _log_ratio(a: Array, b: Array) -> Array:
+    octave_a, a = _normalised(a)
+    octave_b, b = _normalised(b)
     octave, a, b = _split_ratio(a, b)
-    return _log_of(octave, (a - b) / (a + b))
+    return _log_of(octave + (octave_a - octave_b), (a - b) / (a + b))
 
 
 log_ratio = elementwise(
@@ -132,7 +185,7 @@ log_ratio = elementwise(
 
 def _log_by_series(x: Array) -> Array:
     edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
-    return jnp.where((x > 0) & (x < jnp.inf), _log_ratio(x, jnp.ones_like(x)), edge)
+    return jnp.where((x > 0) & (x < jnp.inf), _log_ratio_of_normals(x, jnp.ones_like(x)), edge)
 
 
 log = elementwise("log", slopes=(lambda _, x: 1 / x,), cpu=_log_by_series, default=jnp.log)

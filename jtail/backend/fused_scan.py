@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jtail.backend import running
-from jtail.backend.reductions import Sums, over_runs
+from jtail.backend.reductions import Sums, over_runs, stacked_over_runs
 from jtail.backend.routes import by_platform
 from jtail.backend.running import Recurrence, take
 from jtail.backend.types import Tree
@@ -46,17 +46,17 @@ class FusedScan(NamedTuple):
     def _from_paths(self) -> Array:
         return self.emit(running.accumulate(self.recurrence, self.steps), self.steps)
 
-    def _in_turn(self, finish: Callable[[Array], Tree]) -> Tree:
-        """Keep `finish` of each level's values."""
+    def _in_turn(self, finish: Callable[[Callable[[], Array]], Tree]) -> Tree:
+        """Keep what `finish` makes of the function that gives each level's values."""
         length = len(self._first)
         if not running.is_sequential(length, self._first.dtype):
-            return finish(self._from_paths())
+            return finish(self._from_paths)
 
         def through(recurrence: Recurrence, total: Tree, first: Array, count: int) -> Tree:
             def step(total: Tree, place: Array) -> tuple[Tree, Tree]:
                 here = take(self.steps, first + place)  # Past the end, it repeats the last.
                 total = recurrence.advance(total, here)
-                return total, finish(self.emit(total, here))
+                return total, finish(functools.partial(self.emit, total, here))
 
             return lax.scan(step, total, jnp.arange(count, dtype=jnp.int32))
 
@@ -86,22 +86,27 @@ class FusedScan(NamedTuple):
         sums = over_runs(self.emit(totals, self.steps), typical)
         return sums._replace(defined=jnp.where(self.shortcut.parallel_holds, sums.defined, jnp.nan))
 
-    def sums(self, typical: Array) -> Sums:
+    def sums(self, typical: Array, on_a_grid: bool) -> Sums:
         """`over_runs` of the values. If the shortcut does not hold, the counts are NaN.
 
         The caller then asks again without it. A branch here would have both ways compiled.
         """
-        return by_platform(
-            cpu=lambda: self._in_turn(lambda values: over_runs(values, typical)),
-            default=lambda: self._sums_in_parallel(typical),
-        )
+
+        def in_turn() -> Sums:
+            if not on_a_grid:  # A step then has too little work to pay for a branch.
+                return self._in_turn(lambda values: over_runs(values(), typical))
+            stacked = self._in_turn(lambda values: stacked_over_runs(values, typical))
+            return Sums(*jnp.unstack(stacked, axis=-1))
+
+        return by_platform(cpu=in_turn, default=lambda: self._sums_in_parallel(typical))
 
     def values(self) -> Array:
         """The finite values, and NaN for the rest."""
 
-        def finite(values: Array) -> Array:
+        def finite(emit: Callable[[], Array]) -> Array:
+            values = emit()
             return jnp.where(jnp.isfinite(values), values, jnp.nan)
 
         return by_platform(
-            cpu=lambda: self._in_turn(finite), default=lambda: finite(self._from_paths())
+            cpu=lambda: self._in_turn(finite), default=lambda: finite(self._from_paths)
         )

@@ -7,10 +7,10 @@ thread or machine draws it, and however many order statistics are wanted.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jtail.backend.elementary import log1p
-from jtail.backend.routes import by_platform
+from jtail.backend.routes import stored_on_cpu
 from jtail.backend.types import DType, Whole
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -54,4 +54,4 @@ def exponentials(key: Array, runs: Array, n_top: int, dtype: DType) -> Array:
     """(n_top, len(runs)) standard exponentials."""
     u = uniforms(key, runs, n_top, dtype)
     # XLA cuts a CPU's logarithm in two at its division, and would repeat the hash in each half.
-    return -log1p(-by_platform(cpu=lambda: lax.optimization_barrier(u), default=lambda: u))
+    return -log1p(-stored_on_cpu(u))

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jtail.backend.loops import scan
 from jtail.backend.routes import by_platform
 from jtail.backend.running import add, take
+from jtail.backend.sizing import nominal
 from jtail.backend.types import Tree
 
 
@@ -28,6 +29,26 @@ def _in_three_sums(values: Array, typical: Array) -> Sums:
     error = jnp.where(defined, values - centre[..., None], 0)
     count = defined.astype(values.dtype).sum(-1)
     return Sums(centre, count, error.sum(-1), (error * error).sum(-1))
+
+
+def stacked_over_runs(values: Callable[[], Array], typical: Array) -> Array:
+    """`over_runs` for one step of a CPU's loop, in one array, since each costs a call to store.
+
+    Masks cost more than the sums themselves, so it first tries without them.
+    """
+    unmasked = values()
+    centre = unmasked[..., 0]
+    error = unmasked - centre[..., None]
+    first = error.sum(-1)
+    second = (error * error).sum(-1)
+
+    def if_all_defined() -> Array:
+        return jnp.stack(Sums(centre, jnp.full_like(centre, error.shape[-1]), first, second), -1)
+
+    def with_masks() -> Array:
+        return jnp.stack(_in_three_sums(values(), typical), -1)
+
+    return lax.cond(over_batches(~jnp.isfinite(second).all()), with_masks, if_all_defined)
 
 
 def _pooled(left: Sums, right: Sums) -> Sums:
@@ -60,6 +81,18 @@ def over_runs(values: Array, typical: Array) -> Sums:
     return by_platform(
         cpu=lambda: _in_three_sums(values, typical), default=lambda: _in_one_kernel(values)
     )
+
+
+def column_sums(terms: Array) -> Array:
+    """(1, width). On a CPU, XLA adds down many columns slowly, but multiplies matrices fast."""
+
+    def by_adding() -> Array:
+        return terms.sum(0, keepdims=True)
+
+    if nominal(terms.shape[1]) == 1:
+        return by_adding()
+    ones = jnp.ones((1, len(terms)), terms.dtype)
+    return by_platform(cpu=lambda: ones @ terms, default=by_adding)
 
 
 def down_ranks(terms: Callable[[Tree], Tree], inputs: Tree, sums: int) -> Tree:

@@ -41,6 +41,11 @@ def by_platform(*, cpu: Callable[[], T], default: Callable[[], T]) -> T:
     )
 
 
+def stored_on_cpu(value: T) -> T:
+    """The value itself. A CPU stores it, where XLA would compute it again for each use."""
+    return by_platform(cpu=lambda: lax.optimization_barrier(value), default=lambda: value)
+
+
 def primitive(name: str, abstract: Callable[..., Any]) -> Primitive:
     """A primitive with one result, whose type `abstract` gives from those of its operands.
 

@@ -335,7 +335,9 @@ class MeanOfOrder(Running):
 
     def _lower_threshold(self, h: Array, gap: Array) -> Array:
         # Every V grows by the gap, which multiplies T by e^{p·gap}.
-        return h + (1 - self.parameter * h) * self._box_cox(gap)
+        # With h used once, XLA keeps the division that gives it in the same loop.
+        rise = self._box_cox(gap)
+        return rise + (1 - self.parameter * rise) * h
 
     def _next(self, h: Array, count: Array, gap: Array) -> Array:
         """H after one more value, at the threshold, and then a fall of the threshold."""
@@ -385,6 +387,9 @@ class _FromTheTop(MeanOfOrder):
 
     def advance(self, total: Tree, step: Step) -> Tree:
         return _Stretch(None, None, self._next(total.h, step.k - 1, step.log_spacing))
+
+    def read(self, total: Tree, k: Array) -> Arrays:
+        return (total.h,)
 
 
 class _ByWeights(MeanOfOrder):

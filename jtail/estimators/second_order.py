@@ -12,18 +12,25 @@ from jax import Array, lax
 
 from jtail.backend.elementary import box_cox, log
 from jtail.backend.records import record, static
+from jtail.backend.routes import stored_on_cpu, zero_nan_cotangent
 from jtail.backend.sorting import rows, sort_descending
 from jtail.backend.types import Data, DType, Levels, Numbers, Real, Whole
 from jtail.contract.declaration import Law
+from jtail.contract.statistics import Arrays
 from jtail.contract.tail import Tail, as_formula
 from jtail.data import checks
 from jtail.data.batch import read_batch
 from jtail.data.empirical.tail import EmpiricalTail
-from jtail.data.grid import map_grid
 from jtail.data.per_sample import SecondOrder
 from jtail.data.tracing import known
+from jtail.evaluation.deep_levels import (
+    WeightedMeans,
+    log_moments_at,
+    log_moments_from,
+    weighted_means_at,
+)
 from jtail.evaluation.estimator import estimator
-from jtail.evaluation.paths import SampleSource, StretchSource
+from jtail.evaluation.paths import PilotSource, SampleSource
 
 _FIRST_POWER = 0.995
 _LAST_POWER = 0.999
@@ -56,6 +63,10 @@ def second_order_rho(tail: Tail, *, tau: Real = 0.0) -> Array:
     Caeiro, Gomes and Pestana (2005), Revstat 3(2), 113–136, equation (2.1).
     """
     m1, m2, m3 = tail.log_moments(3)
+    return _rho_from_moments(m1, m2, m3, tau)
+
+
+def _rho_from_moments(m1: Array, m2: Array, m3: Array, tau: Real) -> Array:
     # T is unchanged by dividing each m_j by m_1, which leaves less to cancel.
     second = box_cox(tau, log(m2 / (2 * m1**2)) / 2)
     third = box_cox(tau, log(m3 / (6 * m1**3)) / 3)
@@ -66,13 +77,17 @@ def second_order_rho(tail: Tail, *, tau: Real = 0.0) -> Array:
 
 def drift_at_level(tail: Tail, rho: Array) -> Array:
     """c(k) = β₂ (n/k)^ρ, with β₂ estimated at k itself."""
-    # Gomes and Martins (2002), from the scaled log spacings with weights 1, (i/k)^{−ρ} and
-    # (i/k)^{−2ρ}.
     plain = tail.log_moment(1)
     weighted, w = tail.weighted_spacings(rho)
     twice_weighted, _ = tail.weighted_spacings(2 * rho)
-    drift = (w * plain - weighted) / (w * weighted - twice_weighted)
+    drift = _drift_from_means(plain, WeightedMeans(w, weighted, twice_weighted))
     return jnp.where(tail.k > 1, drift, jnp.nan)
+
+
+def _drift_from_means(plain: Array, means: WeightedMeans) -> Array:
+    # Gomes and Martins (2002), from the scaled log spacings with weights 1, (i/k)^{−ρ} and
+    # (i/k)^{−2ρ}.
+    return (means.w * plain - means.wu) / (means.w * means.wu - means.wwu)
 
 
 def _beta(tail: Tail, rho: Array) -> Array:
@@ -113,17 +128,41 @@ def _spread(rho: Array) -> Array:
     return (jnp.where(defined, rho - median, 0) ** 2).sum(0)
 
 
-def _steadier_tau(sample: EmpiricalTail) -> tuple[Array, Array]:
-    """Which of τ = 0 and 1 varies ρ less over ⌊n^0.995⌋ … ⌊n^0.999⌋, and its ρ at the last."""
+def _steadier_tau(sample: EmpiricalTail, last: Array) -> tuple[Array, Arrays]:
+    """Which of τ = 0 and 1 varies ρ less from ⌊n^0.995⌋ to the last level, and M_1 … M_3 there."""
     n_top = len(sample.values)
-    held = sample.held_positives
-    first, last = (_power_level(held, power, sample.dtype) for power in (_FIRST_POWER, _LAST_POWER))
-    window = StretchSource(sample, first, math.ceil(n_top**_LAST_POWER - n_top**_FIRST_POWER) + 2)
-    both = second_order_rho.bind(tau=jnp.arange(2, dtype=sample.dtype))
-    rho = map_grid(lambda point: window.evaluate(as_formula(point)), both)
-    spread = jax.vmap(_spread)(lax.stop_gradient(jnp.where(window.k <= last, rho, jnp.nan)))
-    tau = spread[1] < spread[0]
-    return tau.astype(sample.dtype), rows(jnp.where(tau, rho[1], rho[0]), last - first)
+    first = _power_level(sample.held_positives, _FIRST_POWER, sample.dtype)
+    n_levels = math.ceil(n_top**_LAST_POWER - n_top**_FIRST_POWER) + 2
+    moments = log_moments_from(sample, first, n_levels, 3)
+
+    both = jnp.arange(2, dtype=sample.dtype)[:, None, None]
+    m1, m2, m3 = lax.stop_gradient(moments)
+    rho = _rho_from_moments(m1, m2, m3, both)
+    k = first + jnp.arange(n_levels, dtype=jnp.int32)[:, None]
+    counts = (k <= last) & jnp.isfinite(rho)
+    spread = jax.vmap(_spread)(jnp.where(counts, rho, jnp.nan))
+    tau = (spread[1] < spread[0]).astype(sample.dtype)
+    return tau, tuple(rows(moment, last - first) for moment in moments)
+
+
+def _at_the_usual_level(sample: EmpiricalTail, tau: Real | None) -> SecondOrder:
+    """At ⌊n^0.999⌋. An undefined ρ or β₂ must not reach the sums, or their gradients."""
+    k = _power_level(sample.held_positives, _LAST_POWER, sample.dtype)
+    if tau is None:
+        tau, moments = _steadier_tau(sample, k)
+    else:
+        moments = log_moments_at(sample, k, 3)
+    tau = jnp.broadcast_to(jnp.asarray(tau, sample.dtype), k.shape)
+    m1, m2, m3, tau = map(zero_nan_cotangent, (*moments, tau))
+    rho = _rho_from_moments(m1, m2, m3, tau)
+    has_rho = (k >= 1) & (k < sample.held_positives) & jnp.isfinite(rho)
+
+    safe_rho = zero_nan_cotangent(jnp.where(has_rho, rho, -1))
+    means = jax.tree.map(zero_nan_cotangent, weighted_means_at(sample, k, safe_rho))
+    share = k.astype(sample.dtype) / jnp.maximum(sample.positives, 1).astype(sample.dtype)
+    beta = _drift_from_means(m1, means) * share**safe_rho
+    has_beta = has_rho & (k > 1) & jnp.isfinite(beta)
+    return SecondOrder(jnp.where(has_rho, rho, jnp.nan), jnp.where(has_beta, beta, jnp.nan))
 
 
 @record
@@ -191,7 +230,7 @@ class SecondOrderRule:
     def on_sample(self, sample: EmpiricalTail) -> SecondOrder:
         """ρ and β₂ for each sample of a chunk."""
         rho, beta = _at_levels(sample, self, None, self.tau)
-        return SecondOrder(rho[0], beta[0])
+        return stored_on_cpu(SecondOrder(rho[0], beta[0]))
 
     @property
     def has_branches(self) -> bool:
@@ -245,18 +284,17 @@ def _at_levels(
     sample: EmpiricalTail, rule: SecondOrderRule, k: Levels | None, tau: Real | None
 ) -> SecondOrder:
     held = sample.held_positives
-    usual = k is None and rule.k is None
+    if k is None and rule.k is None:
+        return _at_the_usual_level(sample, tau)
     source: SampleSource
     if k is not None:
         source = SampleSource(sample, k)
-    elif usual:
-        source = StretchSource(sample, _power_level(held, _LAST_POWER, sample.dtype))
     else:
         level = rule.k(held.astype(sample.dtype)) if callable(rule.k) else rule.k
-        source = StretchSource(sample, jnp.asarray(level))
-    tau, rho = _steadier_tau(sample) if tau is None else (tau, None)
-    if rho is None or not usual:
-        rho = source.evaluate(as_formula(second_order_rho.bind(tau=jnp.asarray(tau, sample.dtype))))
+        source = PilotSource(sample, jnp.asarray(level))
+    if tau is None:
+        tau, _ = _steadier_tau(sample, _power_level(held, _LAST_POWER, sample.dtype))
+    rho = source.evaluate(as_formula(second_order_rho.bind(tau=jnp.asarray(tau, sample.dtype))))
     # An undefined ρ must not reach the sums, or their gradients.
     safe = jnp.where(jnp.isnan(rho), -1, rho)
     beta = source.evaluate(as_formula(lambda tail: _beta(tail, safe)))

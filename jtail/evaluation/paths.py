@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jtail.backend.elementary import log
+from jtail.backend.elementary import log, moderate_exp
 from jtail.backend.reductions import down_ranks
 from jtail.backend.routes import zero_nan_cotangent
 from jtail.backend.running import accumulate, cumsum
@@ -24,6 +24,7 @@ from jtail.contract.tail import SecondOrderGiven, Tail
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.per_sample import SecondOrder
 from jtail.data.summaries import over_batch
+from jtail.evaluation.deep_levels import log_moments_at
 from jtail.evaluation.scalars import on_each
 from jtail.evaluation.tape import Recorder, Replay
 
@@ -224,7 +225,7 @@ class SampleSource:
         return k
 
     def pilot(self, formula: Partial, k: Array) -> Array:
-        return StretchSource(self.sample, self._pilot_level(k)).evaluate(formula)[0]
+        return PilotSource(self.sample, self._pilot_level(k)).evaluate(formula)[0]
 
     def second_order(self, given: SecondOrderGiven) -> SecondOrder:
         rho, beta = given if isinstance(given, SecondOrder) else given.on_sample(self.sample)
@@ -232,7 +233,7 @@ class SampleSource:
 
     def drift(self, second_order: SecondOrder) -> Array:
         log_period = jnp.log(self.positives()) - jnp.log(self.level())
-        return second_order.beta * jnp.exp(second_order.rho * log_period)
+        return second_order.beta * moderate_exp(second_order.rho * log_period)
 
     def for_each_sample(self, function: Callable[..., Tree], *values: Array) -> Tree:
         values = tuple(jnp.broadcast_arrays(*values))
@@ -246,23 +247,15 @@ class OneSampleSource(SampleSource):
         return tuple(term.sum(0, keepdims=True) for term in terms(inputs))
 
 
-class StretchSource(SampleSource):
-    """The same at a few consecutive levels of each sample, with no path down to them.
+class PilotSource(SampleSource):
+    """The same at one level of each sample, with no path down to it if that can be avoided."""
 
-    The first level's means come from their definition, and moments go on from there.
-    """
-
-    def __init__(self, sample: EmpiricalTail, first: Array, levels: int = 1) -> None:
-        self._first = jnp.where(jnp.isfinite(first), first, 0).astype(jnp.int32).reshape(1, -1)
-        super().__init__(sample, self._first + jnp.arange(levels, dtype=jnp.int32)[:, None])
+    def __init__(self, sample: EmpiricalTail, k: Array) -> None:
+        super().__init__(sample, jnp.where(jnp.isfinite(k), k, 0).astype(jnp.int32).reshape(1, -1))
 
     def _run(self, statistic: Running) -> Arrays:
-        if len(self.k) == 1 and statistic.bounded_terms:
+        if type(statistic) is LogMoments:
+            return log_moments_at(self.sample, self.k, len(statistic.powers))
+        if statistic.bounded_terms:
             return statistic.finish(self._means(statistic))
-        if not isinstance(statistic, LogMoments):
-            return super()._run(statistic)
-        top = StretchSource(self.sample, self._first)
-        start = statistic.total(top._means(statistic), top.level())
-        moves = jax.tree.map(lambda a: rows(a, self.k - 1), steps(self.sample))
-        later = jax.tree.map(lambda a: jnp.where(self.k > top.k, a, 0), moves)
-        return statistic.read(statistic.merge(start, accumulate(statistic, later)), self.level())
+        return super()._run(statistic)

@@ -10,6 +10,7 @@ from jax import Array
 
 from jtail.backend.fused_scan import FusedScan, Shortcut
 from jtail.backend.reductions import Sums, over_runs
+from jtail.backend.routes import stored_on_cpu
 from jtail.backend.types import Tree
 from jtail.contract.statistics import Step
 from jtail.contract.tail import HasFormula, Tail
@@ -59,7 +60,7 @@ class _Together(NamedTuple):
         )
 
 
-def _fused_scan(estimator: HasFormula, sample: EmpiricalTail) -> FusedScan:
+def _fused_scan(estimator: HasFormula, sample: EmpiricalTail, on_a_grid: bool = False) -> FusedScan:
     """A scan down the levels, which updates every statistic and gives the estimates in each step.
 
     A first pass records the formula's questions. Those with a recurrence are then answered
@@ -88,7 +89,12 @@ def _fused_scan(estimator: HasFormula, sample: EmpiricalTail) -> FusedScan:
             answers[j] = statistic.in_units(statistic.read(totals[j], level.move.k), unit)
         replay: Any = Replay(answers[j] for j in range(len(tape)))
         estimates = estimator.on(Tail(replay, sample.dtype))
-        return jnp.where(level.k < sample.n_entries, estimates, jnp.nan).astype(sample.dtype)
+        exists = level.k < sample.n_entries
+        if not on_a_grid:
+            return jnp.where(exists, estimates, jnp.nan).astype(sample.dtype)
+        # Here the cheapest mask is one that is made once, and added at each point.
+        absent = stored_on_cpu(jnp.where(exists, 0, jnp.nan).astype(sample.dtype))
+        return (estimates + absent).astype(sample.dtype)
 
     shape = sample.levels.shape
     varying = [jnp.broadcast_to(a, (shape[0], a.shape[1])) for a in recorded if jnp.ndim(a) == 2]
@@ -107,15 +113,16 @@ def sums_over_runs(
     target: Array,
     sample: EmpiricalTail,
     levels: Array | None,
-    shortcuts: bool = True,
+    shortcuts: bool,
+    on_a_grid: bool,
 ) -> Sums:
     """The `Sums` of an estimator at each level; None is every level.
 
     Where a shortcut fails, the counts are NaN; see `FusedScan.sums`.
     """
     if levels is None:
-        scan = _fused_scan(estimator, sample)
-        return (scan if shortcuts else scan._replace(shortcut=None)).sums(target)
+        scan = _fused_scan(estimator, sample, on_a_grid)
+        return (scan if shortcuts else scan._replace(shortcut=None)).sums(target, on_a_grid)
     source = SampleSource(sample, levels[:, None])
     estimates = estimator.on(Tail(source, sample.dtype))
     return over_runs(jnp.where(source.exists, estimates, jnp.nan), target)

@@ -20,7 +20,8 @@ import numpy as np
 from jax import Array, lax
 
 from jtail.backend import random, sobol
-from jtail.backend.routes import by_platform
+from jtail.backend.elementary import moderate_exp
+from jtail.backend.routes import by_platform, stored_on_cpu
 from jtail.backend.types import AnyArray, DType
 from jtail.models import sum_quantiles
 from jtail.models.stretches import Stretch, cuts
@@ -107,15 +108,14 @@ def _take(array: Array, rows: AnyArray) -> Array:
 
 
 def _factors(design: Design, key: Array, runs: Array, dtype: DType) -> Array:
-    # Each barrier has a step's result stored. XLA would compute it again for every later use.
     logits = sobol.logits(key, runs, design.dimensions, design.directions, dtype)
-    logs = sum_quantiles.look_up(design.tables, lax.optimization_barrier(logits))
-    ratios = lax.optimization_barrier(jnp.exp(lax.optimization_barrier(logs)))
+    logs = sum_quantiles.look_up(design.tables, stored_on_cpu(logits))
+    ratios = stored_on_cpu(moderate_exp(stored_on_cpu(logs)))
     mean_sums = design.mean_sums[:, None]
     lower_shares = 1 / (1 + ratios)
     sums_or_upper_shares = ratios * jnp.where(mean_sums > 0, mean_sums, lower_shares)
     factors = jnp.concatenate([sums_or_upper_shares, lower_shares, jnp.ones_like(ratios[:1])])
-    return lax.optimization_barrier(factors)
+    return stored_on_cpu(factors)
 
 
 def _sums_over_pieces(values: Array, design: Design) -> Array:
@@ -144,6 +144,6 @@ def exponentials(key: Array, runs: Array, ranks: int, dtype: DType, design: Desi
     factors = _factors(design, random.substream(key, _SOBOL_STREAM), runs, dtype)
     sums = functools.reduce(jnp.multiply, (_take(factors, rows) for rows in design.lineages))
     plain = random.exponentials(key, runs, len(design.piece_of_rank), dtype)
-    plain = lax.optimization_barrier(plain)
-    scales = lax.optimization_barrier(sums / _sums_over_pieces(plain, design))
+    plain = stored_on_cpu(plain)
+    scales = stored_on_cpu(sums / _sums_over_pieces(plain, design))
     return plain[:ranks] * _take(scales, design.piece_of_rank[:ranks])

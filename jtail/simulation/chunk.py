@@ -1,16 +1,23 @@
 """One chunk of runs, on a device."""
 
+import math
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jax import Array
 
 from jtail.backend.kernels import kernel
 from jtail.backend.reductions import Sums
+from jtail.backend.routes import stored_on_cpu
 from jtail.backend.types import Real, Whole
 from jtail.data.empirical.censored import CensoredTail
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.grid import map_grid
 from jtail.evaluation.estimator import Estimator
 from jtail.evaluation.scan import sums_over_runs
+
+_SMALLEST_GRID = 6
+"""With fewer points, what saves work on a grid does not pay for itself."""
 
 
 def as_sample(values: Array, wanted: Whole, n: Real) -> EmpiricalTail:
@@ -24,7 +31,9 @@ def as_sample(values: Array, wanted: Whole, n: Real) -> EmpiricalTail:
     is_valid = (
         (jnp.arange(width) < wanted) & jnp.isfinite(values[0]) & jnp.isfinite(values[count - 1])
     )
-    return EmpiricalTail.of(values, jnp.where(is_valid, count, 0), size)
+    sample = EmpiricalTail.of(values, jnp.where(is_valid, count, 0), size)
+    n_entries, positives = stored_on_cpu((sample.n_entries, sample.positives))
+    return replace(sample, n_entries=n_entries, positives=positives)
 
 
 @kernel
@@ -43,8 +52,12 @@ def chunk_sums(
     if censored is not None:
         sample = CensoredTail(**vars(sample), censored=censored)
 
-    def sums(pair: tuple[Estimator, Array]) -> Sums:
-        estimator, target = pair
-        return sums_over_runs(estimator, target, sample, levels, shortcuts)
+    def sums(estimator: Estimator, target: Array) -> Sums:
+        on_a_grid = math.prod(estimator.shape) >= _SMALLEST_GRID
 
-    return [map_grid(sums, pair) for pair in estimators_and_targets]
+        def at_point(point: tuple[Estimator, Array]) -> Sums:
+            return sums_over_runs(*point, sample, levels, shortcuts, on_a_grid)
+
+        return map_grid(at_point, (estimator, target))
+
+    return [sums(*pair) for pair in estimators_and_targets]

@@ -22,6 +22,11 @@ def test_against_numpy(dtype, x64):
         assert_allclose(found, getattr(np, name)(x.astype(np.longdouble)), rtol=4 * info.eps)
 
 
+def test_the_exponential_against_numpy(x64):
+    z = np.linspace(-600, 600, 5001)
+    assert_allclose(elementary.moderate_exp(z), np.exp(z.astype(np.longdouble)), rtol=1e-15)
+
+
 def test_edges_of_the_logarithm():
     found = elementary.log(jnp.array([0, -1, jnp.inf, jnp.nan, 1]))
     assert_array_equal(found, [-np.inf, np.nan, np.inf, np.nan, 0])
@@ -53,3 +58,12 @@ def test_a_key_and_an_int_are_the_same_seed():
     assert_array_equal(checks.seed_words(jax.random.key(42)), checks.seed_words(42))
     with pytest.raises(ValueError, match="seed must be"):
         checks.seed_words(-1)
+
+
+@pytest.mark.parametrize(("dtype", "small"), [(np.float32, 1e-44), (np.float64, 3e-320)])
+def test_log_ratio_of_subnormal_numbers(dtype, small, x64):
+    """A GPU keeps them, where a CPU reads them as 0."""
+    values = np.array([1, small, 3 * small, np.finfo(dtype).tiny], dtype)
+    logs = np.log(values.astype(np.longdouble))
+    found = elementary.log_ratio(values[:, None], values)
+    assert_allclose(found, logs[:, None] - logs, rtol=1e-6)
