@@ -23,7 +23,8 @@ def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
     """Horner's rule, with the constant term first."""
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
+        # These trace several times as fast as the operators do.
+        total = lax.add(lax.mul(total, x), np.array(coefficient, x.dtype))
     return total
 
 

@@ -22,9 +22,12 @@ _CPU_OPTIONS: dict[str, Any] = {
     ),
 }
 
+# XLA's older code generator takes half as long, and its loops up to twice as long.
+_FOR_SMALL_WORK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+
 
 @functools.cache
-def _cpu_options() -> dict[str, Any]:
+def _cpu_options(is_small: bool) -> dict[str, Any]:
     """Those of the options that the installed XLA knows. They affect speed alone."""
 
     def accepted(options: dict[str, Any]) -> bool:
@@ -34,9 +37,10 @@ def _cpu_options() -> dict[str, Any]:
             return False
         return True
 
-    if accepted(_CPU_OPTIONS):
-        return _CPU_OPTIONS
-    return {name: value for name, value in _CPU_OPTIONS.items() if accepted({name: value})}
+    wanted = _CPU_OPTIONS | _FOR_SMALL_WORK if is_small else _CPU_OPTIONS
+    if accepted(wanted):
+        return wanted
+    return {name: value for name, value in wanted.items() if accepted({name: value})}
 
 
 def _with_standard_promotion(function: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -50,7 +54,9 @@ def _with_standard_promotion(function: Callable[..., Tree]) -> Callable[..., Tre
     return promoting
 
 
-def _jit(function: Callable[..., Tree], platform: str | None) -> Callable[..., Tree]:
+def _jit(
+    function: Callable[..., Tree], platform: str | None, is_small: bool = False
+) -> Callable[..., Tree]:
     """`jax.jit`. On a known platform it traces that one's routes alone, with tuned options."""
     if platform is None:
         return jax.jit(function)
@@ -60,7 +66,7 @@ def _jit(function: Callable[..., Tree], platform: str | None) -> Callable[..., T
         with lowering_for(platform):
             return function(*args)
 
-    return jax.jit(routed, compiler_options=_cpu_options() if platform == "cpu" else None)
+    return jax.jit(routed, compiler_options=_cpu_options(is_small) if platform == "cpu" else None)
 
 
 def host_program(function: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -90,7 +96,13 @@ class Kernel:
         """Call the function on concrete arguments, in a `host_job`."""
         return self._call(default_platform(), args, options)
 
-    def _call(self, platform: str | None, args: Tree, options: dict[str, Any]) -> Tree:
+    def run_small(self, *args: Tree, **options: Any) -> Tree:
+        """The same for work so small that only the time to compile it matters."""
+        return self._call(default_platform(), args, options, is_small=True)
+
+    def _call(
+        self, platform: str | None, args: Tree, options: dict[str, Any], is_small: bool = False
+    ) -> Tree:
         structure: Any
         leaves, structure = jax.tree.flatten(args)
 
@@ -100,9 +112,16 @@ class Kernel:
                 return self.function(*structure.unflatten(leaves), **options)
 
             of_leaves.__name__ = self.function.__name__
-            return _jit(of_leaves, platform)
+            return _jit(of_leaves, platform, is_small)
 
-        signature = (self, platform, structure, *map(_array_type, leaves), *options.items())
+        signature = (
+            self,
+            platform,
+            is_small,
+            structure,
+            *map(_array_type, leaves),
+            *options.items(),
+        )
         return program_cache.PROGRAMS.get(signature, make)(*leaves)
 
 

@@ -46,6 +46,11 @@ def cumsum(steps: Array) -> Array:
     return running.cumsum(steps)
 
 
+def cummax(values: Array) -> Array:
+    running_maximum: Any = np.maximum.accumulate if namespace(values) is np else lax.cummax
+    return running_maximum(values, 0)
+
+
 def rows(array: Array, index: Any) -> Array:
     """Each sample's entries at its indices, which are clipped."""
     if array.ndim == 1:

@@ -182,8 +182,19 @@ def compute(function: Kernel, *args: Tree, **options: Any) -> Tree:
         return to_numpy(function.run(*cast(args, np.float64), **options))
 
 
-def compute_like(like: Result, function: Kernel, tree: Tree, *args: Tree, **options: Any) -> Tree:
-    """`compute` on a tree of earlier results, giving the array type of one of them."""
+def with_numpy(function: Callable[..., Tree], *args: Tree, **options: Any) -> Tree:
+    """Run a function that is written with `backend.portable`. As in JAX, a NaN is no warning."""
+    with np.errstate(all="ignore"):
+        return to_numpy(function(*args, **options))
+
+
+def compute_like(
+    like: Result, function: Kernel, tree: Tree, *args: Tree, by_numpy: bool = False, **options: Any
+) -> Tree:
+    """`compute` on a tree of earlier results, giving the array type of one of them.
+
+    A portable function may be run `by_numpy`, if the arrays are on the host.
+    """
     tree = unwrapped(tree)
     if is_traced(tree, args) or any(isinstance(a, jax.Array) for a in jax.tree.leaves(tree)):
         work = functools.partial(compute, function, **options)
@@ -191,7 +202,11 @@ def compute_like(like: Result, function: Kernel, tree: Tree, *args: Tree, **opti
             tree, *args
         )
     _, dtype, restore = read(like)
-    results = compute(function, tree, *jax.tree.map(on_host, args), **options)
+    args = tree, *jax.tree.map(on_host, args)
+    if by_numpy:
+        results = with_numpy(function.function, *cast(args, np.float64), **options)
+    else:
+        results = compute(function, *args, **options)
 
     def restored(a: AnyArray) -> Result:
         return restore(np.asarray(a, dtype if a.dtype.kind == "f" else None))

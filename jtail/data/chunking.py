@@ -19,6 +19,10 @@ class Work(NamedTuple):
     """The unpadded length of the results' axis before the samples'."""
     host_function: Callable | None = None
     """A form of the function for host data. It leaves the levels first, as a loop gives them."""
+    is_light: bool = False
+    """Whether it takes only a few operations for each number."""
+    is_portable: bool = False
+    """Whether NumPy can run it on one sample; see `backend.portable`."""
 
 
 class ChunkPlan(NamedTuple):

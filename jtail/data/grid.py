@@ -96,6 +96,7 @@ def compute_on_grid(
     *args: Tree,
     differentiable: Callable[..., Tree] | None = None,
     width: int | None = None,
+    is_light: bool = False,
     **options: Any,
 ) -> Tree:
     """Apply a function of single numbers at every point of its arguments' joint grid.
@@ -104,6 +105,7 @@ def compute_on_grid(
     float64, and the result is NumPy. Keywords are static. `differentiable` is a dearer form of the
     function, to use where a caller may take derivatives. A function that is dear to compile
     should fix the `width`, the number of points in a call, so that grids of all sizes share it.
+    One that `is_light` takes a few milliseconds at most for a point.
     """
     require_shared_second_order(args)
     function = differentiable if differentiable and is_traced(args) else function
@@ -130,9 +132,14 @@ def compute_on_grid(
 
     points = each_leaf(lambda a: np.broadcast_to(a, shape).ravel(), cast(args, np.float64))
 
+    run = _on_grid.run_small if width == 1 and is_light else _on_grid.run
+
     def chunk(start: int) -> Tree:
+        if width == 1:  # With no axis to map over, tracing is quicker.
+            result = to_numpy(run(each_leaf(lambda a: a[start, ...], points), **static))
+            return jax.tree.map(lambda a: a[None], result)
         part = each_leaf(lambda a: np.resize(a[start : start + width], width), points)
-        return to_numpy(_on_grid.run(part, **static))
+        return to_numpy(run(part, **static))
 
     def join(*parts: np.ndarray) -> Tree:
         return np.concatenate(parts)[:size].reshape(shape + parts[0].shape[1:])[()]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ from jtail.backend import limits, threads
 from jtail.backend.kernels import kernel
 from jtail.backend.settings import host_job
 from jtail.backend.types import Tree, Whole
+from jtail.data.arrays import with_numpy
 from jtail.data.chunking import ChunkPlan, Work, plan_chunks
 from jtail.data.design import SamplingDesign
 from jtail.data.empirical.tail import EmpiricalTail
@@ -19,6 +21,8 @@ from jtail.data.top import Counts, selector
 
 ChunkArguments = Callable[[slice, int], Tree]
 """Gives the arguments of some rows, padded to a width."""
+_LONGEST_FOR_NUMPY = 2**16  # Compiling would take a thousand times as long as it saves.
+_SMALL_CHUNK = 2**12  # numbers
 _BYTES_FOR_A_NUMBER = 48  # with the copies that a formula makes of it
 
 
@@ -61,6 +65,10 @@ def _plain_chunks(
 ) -> Callable[[int, Tree], Tree]:
     """The function on the chunk that starts at some row, which NumPy sorts."""
     select = selector(rows, plan.n_top)
+    is_small = work.is_light and plan.length * plan.width * work.weight <= _SMALL_CHUNK
+    is_lone = not rows.shape and rows.dtype == np.float64
+    by_numpy = work.is_portable and is_lone and plan.length <= _LONGEST_FOR_NUMPY
+    run_kernel = _on_sorted.run_small if is_small else _on_sorted.run
 
     def run(start: int, args: Tree) -> Tree:
         remaining = plan.samples - start
@@ -73,10 +81,13 @@ def _plain_chunks(
             fields = _count_fields(select(start, negated), rows, size, plan.n_top)
             for row, field in zip(counts, fields, strict=True):
                 row[:remaining] = field
-        values = np.negative(negated.T[: plan.length], order="C")
+        values: Any = np.negative(negated.T[: plan.length], order="C")
+        if by_numpy:
+            result = with_numpy(function, EmpiricalTail(values[:, 0], *counts[:, 0]), *args)
+            return jax.tree.map(lambda a: a[..., None], result)
         if work.host_function is None:
-            return _on_sorted.run(values, counts, args, function=function)
-        result = _on_sorted.run(values, counts, args, function=work.host_function)
+            return run_kernel(values, counts, args, function=function)
+        result = run_kernel(values, counts, args, function=work.host_function)
         return _levels_back(np.asarray(result))
 
     return run

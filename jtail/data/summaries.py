@@ -43,12 +43,14 @@ def map_on_host(
         with host_job(x64):
             shared = jax.device_put(shared)
 
+    run = _on_each.run if shape else _on_each.run_small
+
     def of_chunk(start: int) -> Tree:
         def padded(a: np.ndarray) -> np.ndarray:
             part = a[start : start + width]
             return part if len(part) == width else np.resize(part, (width, *a.shape[1:]))
 
-        results = _on_each.run(jax.tree.map(padded, flat), shared, function=function, n_axes=1)
+        results = run(jax.tree.map(padded, flat), shared, function=function, n_axes=1)
         return jax.tree.map(np.asarray, results)
 
     def joined(*parts: np.ndarray) -> np.ndarray:

@@ -114,6 +114,7 @@ class Estimator(BoundDeclaration):
             weight=min(math.prod(grid), POINTS_AT_ONCE),
             passes=max(needed.passes, 1),
             host_function=_scanned,
+            is_light=not (needed.paths or needed.vmap_scalar),
         )
         return batch.restore(batch.map_levels(_estimates, bound, levels, grid, work))
 

@@ -42,9 +42,16 @@ class Ceiling(NamedTuple):
 
     def squeezed(self, y: Array) -> Array:
         """Back to the data's scale."""
+        xp = namespace(self, y)
         is_past = self._is_past_the_knee(y)
-        decay = 1 + jnp.where(is_past, y, 0) / jnp.where(is_past, self.knee, 1)
-        return jnp.where(is_past, -self.knee * jnp.exp(-jnp.minimum(decay, _MOST_DECAY)), y)
+        decay = 1 + xp.where(is_past, y, 0) / xp.where(is_past, self.knee, 1)
+        return xp.where(is_past, -self.knee * xp.exp(-xp.minimum(decay, _MOST_DECAY)), y)
+
+    def squeezing_at(self, x: Array) -> Array:
+        """The derivative of `squeezed`, where its value is x."""
+        xp = namespace(self, x)
+        is_past = self._is_past_the_knee(x)
+        return xp.where(is_past, xp.maximum(-x, 0) / xp.where(is_past, self.knee, 1), 1)
 
 
 class UnderCeiling(NamedTuple):
@@ -56,11 +63,11 @@ class UnderCeiling(NamedTuple):
     @property
     def endpoint(self) -> Scalar:
         own = self.model.endpoint
-        return jnp.where(jnp.isfinite(own), self.ceiling.squeezed(own), own)
+        xp = namespace(own)
+        return xp.where(xp.isfinite(own), self.ceiling.squeezed(own), own)
 
     def scale_of_excesses(self, threshold: Scalar) -> Scalar:
-        start = self.ceiling.stretched(threshold)
-        return jax.jvp(self.ceiling.squeezed, (start,), (self.model.scale_of_excesses,))[1]
+        return self.model.scale_of_excesses * self.ceiling.squeezing_at(threshold)
 
     def value(self, t: Scalar, z: Scalar) -> WithBounds:
         return self.ceiling.squeezed(self.model.value(t, z))

@@ -1,11 +1,9 @@
 """All that a fit knows. `Fit` shows it to the caller, and the diagnostics read it."""
 
 from dataclasses import replace
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jtail.backend.kernels import kernel
@@ -32,6 +30,8 @@ from jtail.inference.questions import (
 )
 from jtail.inference.sides import Side
 
+_MOST_POINTS_FOR_NUMPY = 256
+
 
 class Summary(NamedTuple):
     """What the model says of γ and of the tail's shape. See `Fit`."""
@@ -48,19 +48,20 @@ class Summary(NamedTuple):
 @kernel
 def _summarise(estimates: Estimate, confidence_level: Scalar, *, assumes_heavy: bool) -> Summary:
     def of_sample(estimate: Estimate) -> Summary:
+        xp = namespace(estimate)
         model = estimate.model
         low, high = model.gamma_interval(normal_half_width(confidence_level))
         is_heavy = estimate.gamma > 0
         summary = Summary(
             low=low,
             high=high,
-            alpha=jnp.where(is_heavy, 1 / jnp.where(is_heavy, estimate.gamma, 1), jnp.inf),
-            heavy_probability=jnp.where(assumes_heavy, 1, model.heavy_probability),
+            alpha=xp.where(is_heavy, 1 / xp.where(is_heavy, estimate.gamma, 1), xp.inf),
+            heavy_probability=xp.where(assumes_heavy, 1, model.heavy_probability),
             bounded_probability=model.bounded_probability,
             scale=estimate.curve.scale_of_excesses(estimate.threshold),
             endpoint=estimate.curve.endpoint,
         )
-        return jax.tree.map(lambda a: jnp.where(jnp.isnan(estimate.gamma), jnp.nan, a), summary)
+        return jax.tree.map(lambda a: xp.where(xp.isnan(estimate.gamma), xp.nan, a), summary)
 
     return over_batch(of_sample, estimates, estimates.gamma.ndim)
 
@@ -75,9 +76,7 @@ def _confidence_level(value: Real) -> Real:
 def _half_width(confidence_level: Real) -> Real:
     """In standard errors. It is worked out on the host if it can be."""
     level = _confidence_level(confidence_level)
-    if is_traced(level):
-        return normal_half_width(jnp.asarray(level))
-    return NormalDist().inv_cdf((1 + float(level)) / 2)
+    return normal_half_width(level if is_traced(level) else float(level))
 
 
 def _with_logarithm(s: Numbers) -> tuple[Any, Any]:
@@ -114,6 +113,11 @@ class FittedTail:
         model = self.estimate.model
         return model if isinstance(model, AveragedTail) else None
 
+    @property
+    def _is_portable(self) -> bool:
+        """Whether NumPy can give its summary and its quantiles, so that nothing is compiled."""
+        return self.averaged is not None and not self.gamma.ndim
+
     def on_host(self) -> "FittedTail":
         """The same in NumPy, with the data in float64."""
         fitted = jax.tree.map(lambda leaf: np.asarray(leaf)[()], arrays.unwrapped(self))
@@ -127,6 +131,7 @@ class FittedTail:
             self.estimate,
             _confidence_level(confidence_level),
             assumes_heavy=self.assumes_heavy,
+            by_numpy=self._is_portable,
         )
         return summary._replace(endpoint=self.side.mirror(summary.endpoint))
 
@@ -161,7 +166,10 @@ class FittedTail:
         data = self.observations
         tails = Extrapolation(self.estimate, data.n, data.clustering)
         answer: Answer
-        answer, in_body = arrays.compute_like(self.gamma, ask_the_model, tails, *asked)
+        is_small = type(question) is Quantile and question.s.size <= _MOST_POINTS_FOR_NUMPY
+        answer, in_body = arrays.compute_like(
+            self.gamma, ask_the_model, tails, *asked, by_numpy=self._is_portable and is_small
+        )
         if may_be_true(arrays.unwrapped(in_body)):
             so_far = tails, data, answer, in_body
             answer = arrays.compute_like(self.gamma, ask_the_data, so_far, *asked)

@@ -8,10 +8,12 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jtail.backend.kernels import kernel
 from jtail.backend.normal import normal_half_width
+from jtail.backend.portable import namespace
 from jtail.backend.records import record
 from jtail.backend.types import BySample, Result, Scalar, Tree, WithBounds
 from jtail.data.summaries import over_batch
@@ -29,11 +31,11 @@ class Extrapolation(NamedTuple):
 
     @property
     def size(self) -> BySample:
-        return jnp.maximum(self.n, 1).astype(self.estimate.gamma.dtype)
+        return namespace(self).maximum(self.n, 1).astype(self.estimate.gamma.dtype)
 
     @property
     def mass(self) -> BySample:
-        return jnp.maximum(self.estimate.mass, 1).astype(self.estimate.gamma.dtype)
+        return namespace(self).maximum(self.estimate.mass, 1).astype(self.estimate.gamma.dtype)
 
     @property
     def probability(self) -> BySample:
@@ -58,7 +60,8 @@ class Quantile:
         return self.s <= tail.probability
 
     def depth(self, tail: Extrapolation) -> Scalar:
-        return jnp.maximum(jnp.log(tail.probability) - self.log_s, 0)
+        xp = namespace(self, tail)
+        return xp.maximum(xp.log(tail.probability) - self.log_s, 0)
 
     def of_model(self, tail: Extrapolation, z: Scalar) -> WithBounds:
         return tail.estimate.curve.value(self.depth(tail), z)
@@ -131,6 +134,8 @@ class Answer(NamedTuple):
 
 
 def _over_points(function: Callable[..., Tree], question: Question, *others: Tree) -> Tree:
+    if namespace(question, others) is np:  # Only models that broadcast are run by NumPy.
+        return function(question, *others)
     return over_batch(lambda at: function(*at), (question, *others), _n_axes(question))
 
 
@@ -146,11 +151,11 @@ def ask_the_model(
     z = normal_half_width(confidence_level)
 
     def of_sample(tail: Extrapolation) -> tuple[Answer, Array]:
-        failed = jnp.isnan(tail.estimate.gamma)
+        failed = namespace(tail).isnan(tail.estimate.gamma)
 
         def at(point: Question) -> tuple[Answer, Array]:
             point = point.for_sample(tail)
-            answer = jnp.where(failed, jnp.nan, point.of_model(tail, z))
+            answer = namespace(tail).where(failed, jnp.nan, point.of_model(tail, z))
             return Answer(*answer), ~failed & ~point.is_beyond(tail)
 
         return _over_points(at, question)

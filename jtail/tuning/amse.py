@@ -15,19 +15,18 @@ from jtail.backend.records import record
 from jtail.backend.types import Numbers, Real, Result
 from jtail.contract.properties import estimates_gamma, traced_like
 from jtail.data import checks
-from jtail.data.grid import compute_on_grid
+from jtail.data.grid import compute_on_grid, grid_shape
 from jtail.data.tracing import known
 from jtail.estimators.extrapolation import by_hill
 from jtail.estimators.power_means import hill
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator
 from jtail.models.base import Model, require_model
-from jtail.theory import delta
 from jtail.theory.asymptotics import Asymptotics, asymptotics, require_no_tail, sizes
 from jtail.theory.curves import SearchedCurve, curve_on_model, first_order_curve
 from jtail.theory.error import Error, is_unbiased
 from jtail.theory.law import limit_law
-from jtail.tuning.first_order import audited, best_parameters
+from jtail.tuning.first_order import optimum
 from jtail.tuning.on_curve import best_on_curve
 from jtail.tuning.problem import Bounds, Problem, make_problem
 
@@ -129,8 +128,16 @@ def optimize_amse(
         curve := first_order_curve(problem.estimator), SearchedCurve
     ):
         return _to_first_order_on_a_curve(problem, curve, *tail, size, level)
+    is_alone = not grid_shape((problem, tail, size, level))
     best: Optimum = compute_on_grid(
-        _to_first_order, problem, *tail, size, level, differentiable=_to_first_order_implicitly
+        _to_first_order,
+        problem,
+        *tail,
+        size,
+        level,
+        differentiable=_to_first_order_implicitly,
+        is_light=True,
+        is_alone=is_alone,
     )
     if requirements(problem.estimator).second_order and known(best.degenerate).any():
         warnings.warn(
@@ -161,14 +168,15 @@ def _to_first_order(
     beta: Array,
     n: Array | None,
     k: Array | None,
+    *,
+    is_alone: bool,
     implicit: bool = False,
 ) -> Optimum:
     law = limit_law(gamma, rho, beta)
     level = None if n is None or k is None else (n, k)
-    best = best_parameters(problem, law, level, implicit)
-    error, is_sound = audited(problem, law, level, best.x)
-
-    hills = Error(*delta.expand(hill, law)[1:], gamma, rho, beta)
+    best, error = optimum(problem, law, level, implicit, is_alone)
+    # De Haan and Ferreira (2006), Theorem 3.2.5.
+    hills = Error(variance=gamma**2, bias=1 / (1 - rho), gamma=gamma, rho=rho, beta=beta)
     if level is None:
         efficiency = error.areff(hills)
     else:
@@ -176,7 +184,7 @@ def _to_first_order(
     return Optimum(
         params=dict(zip(problem.names, best.x, strict=True)),
         efficiency=efficiency,
-        converged=best.converged & is_sound,
+        converged=best.converged,
         degenerate=is_unbiased(error.leading()[0]),
         variance=error.variance,
         bias=error.bias,
@@ -201,8 +209,8 @@ def _to_first_order_on_a_curve(
 
     offset = theory(problem.estimator, n / 2).offset
     error = Error(0.0, 0.0, gamma, rho, beta, offset=offset)
-    optimum = _described(problem, *best_on_curve(problem, curve, error, n, k), theory, n, k)
-    return replace(optimum, degenerate=namespace(optimum.bias).abs(optimum.bias) < 1e-8)
+    found = _described(problem, *best_on_curve(problem, curve, error, n, k), theory, n, k)
+    return replace(found, degenerate=namespace(found.bias).abs(found.bias) < 1e-8)
 
 
 def _on_model(problem: Problem, model: Model, n: Real, k: Real | None) -> Optimum:

@@ -17,6 +17,7 @@ from jtail.tuning.problem import Problem
 from jtail.tuning.search import (
     Minimum,
     descend,
+    descend_from_the_best,
     first_of_the_best,
     follow,
     spread_starts,
@@ -75,7 +76,31 @@ def best_parameters(problem: Problem, law: LimitLaw, level: Level, implicit: boo
     return search(problem.start)
 
 
-def audited(problem: Problem, law: LimitLaw, level: Level, best: Array) -> tuple[Error, Array]:
+def optimum(
+    problem: Problem, law: LimitLaw, level: Level, implicit: bool, is_alone: bool
+) -> tuple[Minimum, Error]:
+    """The minimum, which has converged only if theory bears it out, and the error there.
+
+    For one point `is_alone`, compiling takes far longer than the search.
+    """
+    is_simple = len(problem.names) == 1 and problem.optimizer is None and not implicit
+    if not (is_alone and is_simple and is_built_in(problem.estimator)):
+        best = best_parameters(problem, law, level, implicit)
+        error, is_sound = _audited(problem, law, level, best.x)
+        return best._replace(converged=best.converged & is_sound), error
+
+    def objective(x: Array) -> tuple[Array, Error]:
+        estimator = problem.at(x)
+        error = _error(estimator, law, delta.expand(estimator, law))
+        return _score(error, level), error
+
+    starts = spread_starts(problem.start, problem.box, _STARTS_FOR_ONE)
+    no_error = Error(*[law.zero] * len(Error._fields))
+    best, error = descend_from_the_best(objective, starts, problem.box, newton(), no_error)
+    return best._replace(converged=best.converged & ~jnp.isnan(error.variance)), error
+
+
+def _audited(problem: Problem, law: LimitLaw, level: Level, best: Array) -> tuple[Error, Array]:
     """The error at a minimum, and whether theory is exact there and bears the minimum out."""
 
     def examined(x: Array) -> tuple[Error, Array]:

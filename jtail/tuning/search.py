@@ -75,55 +75,125 @@ def _is_lost(search: _Search) -> Array:
     return (search.steps > 0) & jnp.isinf(search.here.value)
 
 
+def _next_point(search: _Search, box: Box) -> Any:
+    return projection_box(optax.apply_updates(search.here.x, search.step), *box)
+
+
+def _after_trial(
+    search: _Search, trial: _Point, hessian: Array | None, box: Box, optimizer: Any
+) -> _Search:
+    """Move to the trial point if it is no worse, and else halve the step."""
+    last = search.here
+    x = trial.x
+    eps = float(jnp.finfo(x.dtype).eps)
+    is_held = ((x <= box.low) | (x >= box.high)) & (trial.gradient == 0)
+    if hessian is not None:
+        is_cut = is_held[:, None] | is_held
+        hessian = jnp.where(is_cut, jnp.diag(is_held * trial.value), hessian)
+
+    # A start on a peak or a saddle needs a nudge.
+    gradient = jnp.where((trial.gradient == 0) & ~is_held, eps * trial.value, trial.gradient)
+    step, state = optimizer.update(
+        gradient, search.optimizer_state, x, value=trial.value, hessian=hessian
+    )
+    step = jnp.where(is_held, 0, step)
+    step = jnp.where((gradient * step).sum() > 0, -step, step)
+
+    # The relative gain that is left, and the same measure of the step that led here.
+    ahead = jnp.abs((gradient * step).sum()) / trial.value
+    behind = ((trial.gradient - last.gradient) * (x - last.x)).sum() / trial.value
+    is_flat = (ahead <= eps**0.5) & (ahead * jnp.abs(behind) <= eps**0.85) & (search.steps > 0)
+    is_convex = behind > 0 if hessian is None else jnp.linalg.eigvalsh(hessian).min() > 0
+    converged = (is_flat & is_convex) | is_held.all()
+    taken = _Search(trial, state, step, search.steps + 1, converged)
+
+    # If even a tiny step climbs, the minimum is a kink.
+    is_tiny = (jnp.abs(search.step) < _SHORTEST_STEP * (1 + jnp.abs(x))).all()
+    is_a_kink = is_tiny & jnp.isfinite(trial.value) & (search.steps > 0)
+    halved = search._replace(step=search.step / 2, steps=search.steps + 1, converged=is_a_kink)
+
+    is_better = trial.value <= last.value * (1 + eps**0.75)
+    is_better &= jnp.isfinite(trial.value + step.sum())
+    return jax.tree.map(partial(jnp.where, is_better), taken, halved)
+
+
+def _goes_on(search: _Search) -> Array:
+    return ~search.converged & ~_is_lost(search) & (search.steps < _MOST_STEPS)
+
+
+def _minimum(end: _Search, box: Box) -> Minimum:
+    best: Any = projection_box(end.here.x + jnp.where(end.converged, end.step, 0), *box)
+    return Minimum(best, end.here.value, end.converged)
+
+
 def descend(
     objective: Objective, start: Array, box: Box, optimizer: Any, with_hessian: bool = False
 ) -> Minimum:
     """Take the steps of a method of Newton's kind, and halve any that climbs."""
-    eps = float(jnp.finfo(start.dtype).eps)
     evaluate = partial(_evaluate, objective, box)
 
     def advance(search: _Search) -> _Search:
-        last = search.here
-        x: Any = projection_box(optax.apply_updates(last.x, search.step), *box)
+        x = _next_point(search, box)
         if with_hessian:
             hessian, trial = jax.jacfwd(evaluate, has_aux=True)(x)
         else:
             hessian = None
             trial = evaluate(x)[1]
-        is_held = ((x <= box.low) | (x >= box.high)) & (trial.gradient == 0)
-        if hessian is not None:
-            is_cut = is_held[:, None] | is_held
-            hessian = jnp.where(is_cut, jnp.diag(is_held * trial.value), hessian)
-        # A start on a peak or a saddle needs a nudge.
-        gradient = jnp.where((trial.gradient == 0) & ~is_held, eps * trial.value, trial.gradient)
-        step, state = optimizer.update(
-            gradient, search.optimizer_state, x, value=trial.value, hessian=hessian
+        return _after_trial(search, trial, hessian, box, optimizer)
+
+    return _minimum(while_loop(_goes_on, advance, _nowhere(start, optimizer)), box)
+
+
+class _WholeSearch(NamedTuple):
+    scores: Array
+    """The value at each start."""
+    n_scored: Array
+    search: _Search
+    details: Tree
+    is_done: Array
+
+
+def descend_from_the_best(
+    objective: Callable[[Array], tuple[Array, Tree]],
+    starts: Array,
+    box: Box,
+    optimizer: Any,
+    no_details: Tree,
+) -> tuple[Minimum, Tree]:
+    """`descend` for one parameter, and the details that `objective` gives at the minimum.
+
+    One loop scores the starts, descends and looks at the end, so the function is compiled once.
+    """
+
+    def advance(whole: _WholeSearch) -> _WholeSearch:
+        is_scoring = whole.n_scored < len(starts)
+        is_descending = _goes_on(whole.search)
+        x = jnp.where(is_descending, _next_point(whole.search, box), _minimum(whole.search, box).x)
+        x = jnp.where(is_scoring, starts[whole.n_scored], x)
+        value, slope, details = jax.jvp(objective, (x,), (jnp.ones_like(x),), has_aux=True)
+
+        scores = jnp.where(jnp.arange(len(starts)) == whole.n_scored, value, whole.scores)
+        from_the_best = _nowhere(starts[first_of_the_best(scores)], optimizer)
+        trial = _Point(x, value, jnp.where(box.holds_back(x, slope), 0, slope))
+        moved = _after_trial(whole.search, trial, None, box, optimizer)
+        search = jax.tree.map(partial(jnp.where, is_descending), moved, whole.search)
+        return _WholeSearch(
+            scores=scores,
+            n_scored=whole.n_scored + is_scoring,
+            search=jax.tree.map(partial(jnp.where, is_scoring), from_the_best, search),
+            details=details,
+            is_done=~is_scoring & ~is_descending,
         )
-        step = jnp.where(is_held, 0, step)
-        step = jnp.where((gradient * step).sum() > 0, -step, step)
 
-        # The relative gain that is left, and the same measure of the step that led here.
-        ahead = jnp.abs((gradient * step).sum()) / trial.value
-        behind = ((trial.gradient - last.gradient) * (x - last.x)).sum() / trial.value
-        is_flat = (ahead <= eps**0.5) & (ahead * jnp.abs(behind) <= eps**0.85) & (search.steps > 0)
-        is_convex = behind > 0 if hessian is None else jnp.linalg.eigvalsh(hessian).min() > 0
-        converged = (is_flat & is_convex) | is_held.all()
-        taken = _Search(trial, state, step, search.steps + 1, converged)
-
-        # If even a tiny step climbs, the minimum is a kink.
-        is_tiny = (jnp.abs(search.step) < _SHORTEST_STEP * (1 + jnp.abs(x))).all()
-        is_a_kink = is_tiny & jnp.isfinite(trial.value) & (search.steps > 0)
-        halved = search._replace(step=search.step / 2, steps=search.steps + 1, converged=is_a_kink)
-        is_better = trial.value <= last.value * (1 + eps**0.75)
-        is_better &= jnp.isfinite(trial.value + step.sum())
-        return jax.tree.map(partial(jnp.where, is_better), taken, halved)
-
-    def goes_on(search: _Search) -> Array:
-        return ~search.converged & ~_is_lost(search) & (search.steps < _MOST_STEPS)
-
-    end = while_loop(goes_on, advance, _nowhere(start, optimizer))
-    best: Any = projection_box(end.here.x + jnp.where(end.converged, end.step, 0), *box)
-    return Minimum(best, end.here.value, end.converged)
+    first = _WholeSearch(
+        scores=jnp.full(len(starts), jnp.inf, starts.dtype),
+        n_scored=jnp.int32(0),
+        search=_nowhere(starts[0], optimizer),
+        details=no_details,
+        is_done=jnp.array(False),
+    )
+    end = while_loop(lambda whole: ~whole.is_done, advance, first)
+    return _minimum(end.search, box), end.details
 
 
 def follow(objective: Objective, start: Array, box: Box, optimizer: Any) -> Minimum:
@@ -136,7 +206,7 @@ def follow(objective: Objective, start: Array, box: Box, optimizer: Any) -> Mini
 
     def advance(state: tuple[_Search, _Point]) -> tuple[_Search, _Point]:
         search, best = state
-        x: Any = projection_box(optax.apply_updates(search.here.x, search.step), *box)
+        x = _next_point(search, box)
         trial = _evaluate(logarithm, box, x)[1]
         extra = {"value": trial.value, "grad": trial.gradient, "value_fn": logarithm}
         step, moved = optimizer.update(trial.gradient, search.optimizer_state, x, **extra)

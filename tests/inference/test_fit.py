@@ -135,3 +135,22 @@ def test_real_data(name, low, high):
 def test_failures_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("tail", ["upper", "lower"])
+def test_a_lone_sample_of_a_new_size_compiles_nothing_and_agrees_with_a_batch(tail, compilations):
+    """NumPy bins it and answers from its posterior, where a batch is left to JAX."""
+    x = np.random.default_rng(0).pareto(2, (2, 700)) + 1
+    jtail.fit(x[0, :100])
+    compilations.clear()
+    lone = jtail.fit(x[0], tail=tail)
+    s = np.array([[1e-2, 1e-3], [1e-6, 1e-30]])
+
+    def answers(fit):
+        return fit.gamma, fit.scale, fit.endpoint, *fit.confidence_interval(), *fit.isf_interval(s)
+
+    found = answers(lone)
+    assert "extreme value index" in str(lone)
+    assert not compilations
+    for one, of_batch in zip(found, answers(jtail.fit(x, tail=tail)), strict=True):
+        np.testing.assert_allclose(one, of_batch[0], rtol=1e-9)

@@ -70,7 +70,7 @@ class Clustering(NamedTuple):
 def clustering(sample: EmpiricalTail) -> Clustering:
     """θ is 1 unless the data are dependent."""
     if sample.series is None:
-        one = jnp.ones(sample.n_entries.shape, sample.dtype)
+        one = sample.xp.ones(sample.n_entries.shape, sample.dtype)
         return Clustering(theta=one, log_error=0 * one, log_period=one, power=0 * one)
 
     floor = lowest_used(sample)

@@ -8,10 +8,10 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jtail.backend import loops
-from jtail.backend.elementary import log_ratio
+from jtail.backend.portable import cummax, log_ratio
 from jtail.backend.types import BySample, Float
 from jtail.data.empirical.tail import EmpiricalTail
 
@@ -35,25 +35,26 @@ class Band(NamedTuple):
 
 def band_beyond(sample: EmpiricalTail, k: BySample, threshold: BySample) -> Band:
     """From the threshold, which k values exceed, to where the data are too few to bind a curve."""
-    first = jnp.sqrt(k)
-    last = jnp.minimum(math.sqrt(FEWEST_BEYOND) - _HALF_WIDTH, first)
-    steps = jnp.linspace(0, 1, _KNOTS, dtype=k.dtype)[:, None]
+    xp = sample.xp
+    first = xp.sqrt(k)
+    last = xp.minimum(math.sqrt(FEWEST_BEYOND) - _HALF_WIDTH, first)
+    steps = xp.linspace(0, 1, _KNOTS, dtype=k.dtype).reshape((-1,) + (1,) * k.ndim)
     roots = first + steps * (last - first)
 
     def rise_at(roots: ByKnot, otherwise: float) -> ByKnot:
-        rank = jnp.round(roots**2).clip(1)
+        rank = xp.round(roots**2).clip(1)
         binds = (rank <= k) & (sample.events_among(rank) >= FEWEST_BEYOND)
-        value = jnp.where(binds, sample.value_at(rank), threshold)
-        return jnp.where(binds, log_ratio(value, threshold), otherwise)
+        value = xp.where(binds, sample.value_at(rank), threshold)
+        return xp.where(binds, log_ratio(value, threshold), otherwise)
 
     # The mass is that of the nearest whole rank, in proportion.
-    whole = jnp.round(roots**2).clip(1)
+    whole = xp.round(roots**2).clip(1)
     mass = sample.mass(whole) * roots**2 / whole
 
     return Band(
-        depth=lax.cummax(log_ratio(mass[:1], mass), 0),
-        least=rise_at(roots + _HALF_WIDTH, -jnp.inf),
-        most=rise_at(roots - _HALF_WIDTH, jnp.inf),
+        depth=cummax(log_ratio(mass[:1], mass)),
+        least=rise_at(roots + _HALF_WIDTH, -xp.inf),
+        most=rise_at(roots - _HALF_WIDTH, xp.inf),
     )
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jtail.backend.normal import normal_cdf
-from jtail.backend.portable import log, softmax
+from jtail.backend.portable import log, namespace, softmax
 from jtail.backend.types import Float, Real, Scalar
 from jtail.inference.model_averaging.kalman import ByLaw, Normal
 from jtail.inference.model_averaging.likelihood import counts_as_heavy, ends_within
@@ -24,13 +24,15 @@ _INTERVAL_RAMP = 4.0
 
 
 def _log_odds(probability: Real) -> Array:
-    within = jnp.clip(probability, 1e-6, 1 - 1e-6)
-    return jnp.log(within / (1 - within))
+    xp = namespace(probability)
+    within = xp.clip(probability, 1e-6, 1 - 1e-6)
+    return xp.log(within / (1 - within))
 
 
-def _ramp(probability: Real, start: Real, end: Real) -> Array:
+def _ramp(probability: Real, start: float, end: float) -> Array:
     """From 0 to 1 between two probabilities, evenly in the log odds."""
-    share = (_log_odds(probability) - _log_odds(start)) / (_log_odds(end) - _log_odds(start))
+    at_start = float(_log_odds(start))
+    share = (_log_odds(probability) - at_start) / (float(_log_odds(end)) - at_start)
     return share.clip(0, 1)
 
 
@@ -52,9 +54,10 @@ class Belief(NamedTuple):
     @property
     def gamma(self) -> Array:
         """To miss a heavy tail costs far more than to suspect one, so a small chance counts."""
-        positive = _ramp(self.heavy, *HEAVY_RAMP) * jnp.exp(self.log_gamma.centre)
+        xp = namespace(self)
+        positive = _ramp(self.heavy, *HEAVY_RAMP) * xp.exp(self.log_gamma.centre)
         positive *= 1 - _ramp(self.bounded, *_VETO_RAMP)
-        negative = _ramp(self.bounded, *BOUNDED_RAMP) * jnp.exp(self.log_minus_gamma.centre)
+        negative = _ramp(self.bounded, *BOUNDED_RAMP) * xp.exp(self.log_minus_gamma.centre)
         return positive - negative
 
     @property
@@ -67,6 +70,7 @@ class Belief(NamedTuple):
 
         An exact end would jump across the gap next to γ = 0, where no law of the catalogue lies.
         """
+        xp = namespace(self, z)
         outside = normal_cdf(-z)
 
         def reaches(probability: Array) -> Array:
@@ -75,16 +79,16 @@ class Belief(NamedTuple):
 
         def size_range(probability: Array, log_size: SplitNormal) -> tuple[Array, Array]:
             """What one sign adds to the end nearer the other sign, and to the end further off."""
-            least = jnp.exp(log_size.quantile(outside))
-            beyond = jnp.minimum(outside / jnp.maximum(probability, 1e-6), 0.5)
-            most = jnp.exp(log_size.quantile(1 - beyond))
+            least = xp.exp(log_size.quantile(outside))
+            beyond = xp.minimum(outside / xp.maximum(probability, 1e-6), 0.5)
+            most = xp.exp(log_size.quantile(1 - beyond))
             return (1 - reaches(1 - probability)) * least, reaches(probability) * most
 
         least_positive, most_positive = size_range(self.heavy, self.log_gamma)
         least_negative, most_negative = size_range(self.bounded, self.log_minus_gamma)
         low = least_positive - most_negative
         high = most_positive - least_negative
-        return jnp.stack([jnp.minimum(low, self.gamma), jnp.maximum(high, self.gamma)])
+        return xp.stack([xp.minimum(low, self.gamma), xp.maximum(high, self.gamma)])
 
 
 def belief(catalogue: Catalogue, log_weights: ByLaw, intercept: Normal, end: Scalar) -> Belief:

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from jtail.backend.elementary import log
-from jtail.backend.portable import softmax
-from jtail.backend.sorting import rows
+from jtail.backend.portable import namespace, rows, softmax
 from jtail.backend.types import BySample, CountBySample, Scalar
 from jtail.data.batch import Batch
+from jtail.data.chunking import Work
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.inference.ceiling import Ceiling
 from jtail.inference.estimate import Estimate, Observations, observations
@@ -58,7 +58,7 @@ class _Binned(NamedTuple):
 
 def by_averaging(batch: Batch, assumption: str) -> tuple[Estimate, Observations]:
     """The default fit of each sample, under one of the `PRIORS`."""
-    binned, observed = batch.map(_BINNERS[assumption])
+    binned, observed = batch.map(_BINNERS[assumption], work=Work(is_portable=True))
     return batch.map_summaries(_estimate, binned, prior.assuming(assumption)), observed
 
 
@@ -83,16 +83,18 @@ def _is_usable(modelled: Modelled, bins: BinnedSlopes) -> Array:
 
 def _threshold_edge(bins: BinnedSlopes) -> CountBySample:
     """It has some value above it, so that it ends a run of ties."""
+    xp = namespace(bins)
     first_near_enough = (bins.above > MOST_BEYOND_THE_THRESHOLD).sum(0)
-    wanted = jnp.maximum(BINS - _TAIL_BINS, first_near_enough)
-    return jnp.minimum(wanted, (bins.above > 0).sum(0) - 1).clip(0)
+    wanted = xp.maximum(BINS - _TAIL_BINS, first_near_enough)
+    return xp.minimum(wanted, (bins.above > 0).sum(0) - 1).clip(0)
 
 
 def _bin(sample: EmpiricalTail, assumes_heavy: bool) -> tuple[_Binned, Observations]:
+    xp = sample.xp
     modelled = modelled_values(sample, assumes_heavy)
     bins = binned_slopes(modelled.sample, modelled.inflation.of_estimate)
     edge = _threshold_edge(bins)
-    k = jnp.maximum(rows(bins.above, edge[None])[0], 1)
+    k = xp.maximum(rows(bins.above, edge[None])[0], 1)
     binned = _Binned(
         bins=bins,
         band=band_beyond(modelled.sample, k, rows(bins.value, edge[None])[0]),
@@ -101,11 +103,11 @@ def _bin(sample: EmpiricalTail, assumes_heavy: bool) -> tuple[_Binned, Observati
         ceiling=modelled.ceiling,
         origin=modelled.origin,
         has_valley=modelled.has_valley,
-        positives=jnp.maximum(modelled.sample.positives, 1).astype(sample.dtype),
+        positives=xp.maximum(modelled.sample.positives, 1).astype(sample.dtype),
         count_inflation=modelled.inflation.of_count,
         is_usable=_is_usable(modelled, bins),
     )
-    return binned, observations(sample, jnp.where(binned.is_usable, k, 0))
+    return binned, observations(sample, xp.where(binned.is_usable, k, 0))
 
 
 _BINNERS = {name: partial(_bin, assumes_heavy=name == "heavy") for name in prior.PRIORS}

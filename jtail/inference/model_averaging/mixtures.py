@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jtail.backend.normal import normal_quantile
+from jtail.backend.portable import namespace
 from jtail.backend.roots import bisect
 from jtail.backend.types import DType, Scalar
 from jtail.inference.model_averaging.kalman import Normal
@@ -24,7 +25,7 @@ class SplitNormal(NamedTuple):
 
     def quantile(self, probability: Array) -> Array:
         z = normal_quantile(probability.clip(1e-6, 1 - 1e-6))
-        return self.centre + z * jnp.where(z < 0, self.sd_below, self.sd_above)
+        return self.centre + z * namespace(self, z).where(z < 0, self.sd_below, self.sd_above)
 
 
 def by_moments(weights: Array, components: Normal) -> SplitNormal:

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jtail.backend.elementary import box_cox
+from jtail.backend.portable import namespace
 from jtail.backend.records import record
 from jtail.backend.types import Float, Scalar, WithBounds
 from jtail.inference.model_averaging.belief import Belief
@@ -66,49 +67,58 @@ class AveragedTail:
 
     @property
     def endpoint(self) -> Array:
-        last_rise = self._lines(jnp.zeros_like(self.threshold)).rise[0, -1]
-        return jnp.where(self._ends, self.origin + self.threshold * jnp.exp(last_rise), jnp.inf)
+        xp = namespace(self)
+        last_rise = self._lines(xp.zeros_like(self.threshold)).rise[0, -1]
+        return xp.where(self._ends, self.origin + self.threshold * xp.exp(last_rise), xp.inf)
 
     @property
     def scale_of_excesses(self) -> Array:
         return self.threshold * self.slope
 
     def _rises(self, z: Scalar) -> ByLineAndKnot:
-        signs = jnp.array([[-1], [1]], self.rise.dtype)
-        half_widths = self.rise * jnp.expm1((signs * z * self.log_sds).clip(max=20))
+        xp = namespace(self, z)
+        signs = xp.array([[-1], [1]], self.rise.dtype)
+        half_widths = self.rise * xp.expm1((signs * z * self.log_sds).clip(max=20))
         # The threshold errs too, by the local index over √k.
-        of_threshold = z * self.slope * lax.rsqrt(self.k)
-        shared = jnp.abs(half_widths) + _THRESHOLD_CORRELATION * of_threshold
-        half_widths = jnp.hypot(shared, (1 - _THRESHOLD_CORRELATION**2) ** 0.5 * of_threshold)
+        of_threshold = z * self.slope / xp.sqrt(self.k)
+        shared = xp.abs(half_widths) + _THRESHOLD_CORRELATION * of_threshold
+        half_widths = xp.hypot(shared, (1 - _THRESHOLD_CORRELATION**2) ** 0.5 * of_threshold)
         rise = self.rise + self.correction
         low, high = rise + signs * half_widths
-        estimate = jnp.maximum(rise, self.least_rise)
-        return jnp.stack([estimate, jnp.maximum(low, self.least_rise), jnp.maximum(high, estimate)])
+        estimate = xp.maximum(rise, self.least_rise)
+        return xp.stack([estimate, xp.maximum(low, self.least_rise), xp.maximum(high, estimate)])
 
     def _final_slopes(self, last_in_table: WithBounds, z: Scalar) -> WithBounds:
         """Past the table the slope is γ if that is positive, 0 if the tail ends, or as it was."""
-        gammas = jnp.append(self.belief.gamma, self.gamma_interval(z))
-        slopes = jnp.where(gammas == 0, last_in_table, jnp.maximum(gammas, 0))
-        slope, low, high = slopes.at[0].multiply(~self._ends)
-        return jnp.stack([slope, jnp.minimum(slope, low), jnp.maximum(slope, high)])
+        xp = namespace(self, z)
+        gammas = xp.append(self.belief.gamma, self.gamma_interval(z))
+        slopes = xp.where(gammas == 0, last_in_table, xp.maximum(gammas, 0))
+        slope, low, high = slopes
+        slope = slope * ~self._ends
+        return xp.stack([slope, xp.minimum(slope, low), xp.maximum(slope, high)])
 
     def _lines(self, z: Scalar) -> _Lines:
+        xp = namespace(self, z)
         # One more knot in front lets a bound reach below the threshold.
-        depth = jnp.append(-1, self.depth)
+        depth = xp.append(-1, self.depth)
         rise = self._rises(z)
-        rise = jnp.hstack([rise[:, :1] - self.slope, rise])
+        rise = xp.hstack([rise[:, :1] - self.slope, rise])
         # A running maximum keeps each line from falling.
-        rise = jnp.where(depth[:, None] <= depth, rise[:, :, None], -jnp.inf).max(1)
-        lengths = jnp.diff(depth)
-        slopes = jnp.diff(rise) / jnp.where(lengths > 0, lengths, 1)
+        rise = xp.where(depth[:, None] <= depth, rise[:, :, None], -xp.inf).max(1)
+        lengths = xp.diff(depth)
+        slopes = xp.diff(rise) / xp.where(lengths > 0, lengths, 1)
         final = self._final_slopes(slopes[:, -1], z)
-        return _Lines(depth, rise, jnp.hstack([slopes, final[:, None]]))
+        return _Lines(depth, rise, xp.hstack([slopes, final[:, None]]))
 
     def value(self, t: Array, z: Array) -> Array:
+        """Unlike other models' it takes an array of depths too, whose axes then come last."""
+        xp = namespace(self, t, z)
         lines = self._lines(z)
-        is_piece = jnp.arange(len(lines.depth)) == (lines.depth[1:] <= t).sum()
-        rises = lines.rise + lines.slope * (t - lines.depth)
-        return self.origin + self.threshold * jnp.exp(jnp.where(is_piece, rises, 0).sum(1))
+        t = t[..., None, None]
+        passed = (lines.depth[1:] <= t).sum(-1, keepdims=True)
+        is_piece = xp.arange(len(lines.depth)) == passed
+        rises = xp.where(is_piece, lines.rise + lines.slope * (t - lines.depth), 0).sum(-1)
+        return self.origin + self.threshold * xp.exp(xp.moveaxis(rises, -1, 0))
 
     def depth_of(self, x: Array, z: Array) -> Array:
         lines = self._lines(z)
