@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jtail.backend import limits
+from jtail.backend.largest import largest
 from jtail.backend.records import record, static
 from jtail.backend.running import cumsum
-from jtail.backend.sorting import sort_descending
 from jtail.backend.types import AnyArray, ByTime, Data, Tree, Whole
 from jtail.data import arrays, checks
 from jtail.data.empirical.censored import PILE, CensoredTable, CensoredTail
@@ -141,7 +141,7 @@ class SamplingDesign:
             is_event = jnp.ones(values.shape, bool) if censored is None else ~censored
             fields["series"] = Series(jnp.where(weights > 0, values, jnp.nan), is_event)
         if censored is None and self.counts is None:
-            return EmpiricalTail(sort_descending(values)[:n_top], **fields)
+            return EmpiricalTail(largest(values, n_top), **fields)
 
         # The last key comes first. A censored value lies above an event that it ties with.
         keys = (-values,) if censored is None else (~censored, -values)
