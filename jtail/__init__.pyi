@@ -1,5 +1,6 @@
 from . import models as models
 from . import plot as plot
+from .backend.disk_cache import enable_cache as enable_cache
 from .checking.verdict import check as check
 from .contract.tail import Tail as Tail
 from .data.per_sample import SecondOrder as SecondOrder

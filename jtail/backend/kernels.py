@@ -1,7 +1,9 @@
 """Compiling a function, for the host or for use inside a caller's transformation."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -24,6 +26,8 @@ _CPU_OPTIONS: dict[str, Any] = {
 
 # XLA's older code generator takes half as long, and its loops up to twice as long.
 _FOR_SMALL_WORK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+
+_shared_device: ContextVar[jax.Device | None] = ContextVar("shared_device", default=None)
 
 
 @functools.cache
@@ -71,7 +75,19 @@ def _jit(
 
 def host_program(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """A function compiled for the host, whose programs are freed with it."""
-    return _jit(_with_standard_promotion(function), default_platform())
+    return program_cache.Program(_jit(_with_standard_promotion(function), default_platform()))
+
+
+@contextlib.contextmanager
+def on_one_of(devices: Sequence[jax.Device], turn: int) -> Iterator[None]:
+    """Run the host's kernels on the device whose turn it is. Those of one kind share programs."""
+    device = devices[turn % len(devices)]
+    token = _shared_device.set(device if len(devices) > 1 else None)
+    try:
+        with jax.default_device(device):
+            yield
+    finally:
+        _shared_device.reset(token)
 
 
 def _array_type(leaf: Any) -> tuple[Any, ...]:
@@ -122,7 +138,11 @@ class Kernel:
             *map(_array_type, leaves),
             *options.items(),
         )
-        return program_cache.PROGRAMS.get(signature, make)(*leaves)
+        program = program_cache.PROGRAMS.get(signature, make)
+        device = _shared_device.get()
+        if platform is None or device is None:
+            return program(*leaves)
+        return program.on(device, *leaves)
 
 
 def kernel(function: Callable[..., Tree]) -> Kernel:

@@ -9,9 +9,14 @@ import gc
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+from jax.stages import Compiled
 
 from jtail.backend import limits
 from jtail.backend.types import Tree
+from jtail.backend.waiting import COMPILING, waiting
 
 _FIRST_CAPACITY = 128
 _LARGEST_CAPACITY = 1024
@@ -19,21 +24,48 @@ _FEWEST_KEPT = 16
 _SHARE_OF_MAPS = 0.5
 
 
+class _Place(NamedTuple):
+    device: jax.Device
+    x64: bool
+
+
 class Program:
     """A jitted function that compiles once, however many threads ask at the same time."""
 
     def __init__(self, jitted: Callable[..., Tree]) -> None:
-        self._jitted = jitted
+        self._jitted: Any = jitted
         self._first_call = threading.RLock()
         self._has_run = False
+        self._by_device: dict[_Place, Compiled] = {}
 
     def __call__(self, *leaves: Tree) -> Tree:
         if self._has_run:
             return self._jitted(*leaves)
-        with self._first_call:
+        with waiting(COMPILING), self._first_call:
             result = self._jitted(*leaves)
         self._has_run = True
         return result
+
+    def on(self, device: jax.Device, *leaves: Tree) -> Tree:
+        """Run it on the default device, which is one of several that share the work."""
+        place = _Place(device, jax.enable_x64.value)
+        if place not in self._by_device:
+            with waiting(COMPILING), self._first_call:
+                if place not in self._by_device:
+                    self._by_device[place] = self._compiled_for(place, leaves)
+        return self._by_device[place](*leaves)
+
+    def _compiled_for(self, place: _Place, leaves: Tree) -> Compiled:
+        from jtail.backend.copies import copy_to
+
+        device = place.device
+        alike = [
+            program
+            for other, program in self._by_device.items()
+            if other.device.device_kind == device.device_kind and other.x64 == place.x64
+        ]
+        copied = copy_to(device, alike[0]) if alike else None
+        return copied or self._jitted.lower(*leaves).compile()
 
 
 class ProgramCache:

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 
 from jtail.backend.forks import require_own_threads
+from jtail.backend.waiting import WORKING, waiting
 
 _CHECKS: tuple[tuple[Any, object], ...] = (
     (jax.debug_nans, False),
@@ -36,7 +37,7 @@ class host_job(debug_checks_off):
 
     def __init__(self, x64: bool = True) -> None:
         super().__init__()
-        self._settings += [jax.enable_x64(x64), jax.core.eval_context()]
+        self._settings += [jax.enable_x64(x64), jax.core.eval_context(), waiting(WORKING)]
 
     def __enter__(self) -> None:
         super().__enter__()

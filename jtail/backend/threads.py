@@ -14,6 +14,7 @@ import numpy as np
 from jtail.backend.limits import cores
 from jtail.backend.routes import chosen_device, default_platform
 from jtail.backend.settings import host_job
+from jtail.backend.waiting import WORKING, silence, waiting
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -83,7 +84,8 @@ def _with_progress(results: Iterable[T], total: int, label: str | None) -> list[
             from tqdm.auto import tqdm
 
             bar = tqdm(results, label, total, initial=len(collected), unit="chunk", leave=False)
-            return collected + list(bar)
+            with silence():
+                return collected + list(bar)
     return collected
 
 
@@ -102,8 +104,9 @@ def thread_map(
     # Spare threads keep the cores busy while others wait for XLA to pick up their work.
     workers = min(3 * cores() // 2, len(items))
     if workers <= 1:
-        return _with_progress(map(job, items), len(items), label)
+        with waiting(WORKING):
+            return _with_progress(map(job, items), len(items), label)
     warm_allocator()
-    with ThreadPoolExecutor(workers) as pool:
+    with waiting(WORKING), ThreadPoolExecutor(workers) as pool:
         results = in_order(pool, on_this_device(job), items, lambda: 4 * workers)
         return _with_progress(results, len(items), label)

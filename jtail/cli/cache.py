@@ -1,78 +1,24 @@
-"""Keeping compiled programs between runs of the command. Any trouble with them costs only time."""
+"""Keeping compiled programs between runs of the command."""
 
 import contextlib
-import hashlib
 import os
-import platform
-import sys
 import warnings
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
-import platformdirs
+from jtail.backend import disk_cache
+from jtail.backend.disk_cache import processor_name as _processor
 
 LIMIT_BYTES = 2**25
-_SEAL = ".crc"
-
-
-def _processor() -> str:
-    """A name for this kind of processor, since a home folder may serve several."""
-    facts = [platform.machine()]
-    try:
-        first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
-        facts += [line for line in first if line.startswith(("model", "flags", "Features", "CPU "))]
-    except OSError:
-        facts += [platform.processor(), platform.node()]
-    return hashlib.sha256("\n".join(facts).encode()).hexdigest()[:16]
-
-
-def _make_private(folder: Path) -> None:
-    """The cache holds machine code, so nobody else may write to it."""
-    folder.mkdir(0o700, parents=True, exist_ok=True)
-    if sys.platform != "win32":
-        status = folder.stat()
-        if status.st_uid != os.getuid():
-            raise PermissionError(f"{folder} belongs to another user")
-        if status.st_mode & 0o077:
-            folder.chmod(0o700)
-
-
-def _programs(folder: Path, pattern: str = "*") -> list[Path]:
-    return [path for path in folder.glob(pattern) if path.suffix != _SEAL]
-
-
-def _seal_of(program: Path) -> tuple[Path, bytes]:
-    return program.with_name(program.name + _SEAL), zlib.crc32(program.read_bytes()).to_bytes(4)
-
-
-def _remove(program: Path) -> None:
-    program.unlink(missing_ok=True)
-    program.with_name(program.name + _SEAL).unlink(missing_ok=True)
 
 
 def _open() -> Path:
-    """The folder, rid of any program that is damaged or half written: JAX would keep those."""
-    home = platformdirs.user_cache_path("jtail", appauthor=False)
-    folder = home / _processor()
-    _make_private(home)
-    _make_private(folder)
-    for program in _programs(folder):
-        seal, checksum = _seal_of(program)
-        if not seal.exists() or seal.read_bytes() != checksum:
-            _remove(program)
-    return folder
+    return disk_cache.open_folder(_processor())
 
 
 def _close(folder: Path) -> None:
-    """Seal the new programs, and drop the oldest of any processor beyond the limit."""
-    for program in _programs(folder):
-        if not program.with_name(program.name + _SEAL).exists():
-            Path.write_bytes(*_seal_of(program))
-    total = 0
-    for program in sorted(_programs(folder.parent, "*/*"), key=lambda p: -p.stat().st_mtime):
-        if (total := total + program.stat().st_size) > LIMIT_BYTES:
-            _remove(program)
+    disk_cache.seal(folder)
+    disk_cache.trim(folder, LIMIT_BYTES)
 
 
 @contextlib.contextmanager
@@ -102,6 +48,6 @@ def compilation_cache() -> Iterator[None]:
         yield
     finally:
         with contextlib.suppress(OSError):
-            for program in _programs(folder) if troubles else ():
-                _remove(program)  # A full disk leaves a program cut short, which is never sealed.
+            if troubles:  # A full disk leaves a program cut short, which must not be sealed.
+                disk_cache.empty(folder)
             _close(folder)

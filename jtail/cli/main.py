@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import jtail
+from jtail.backend.waiting import silence
 from jtail.cli.cache import compilation_cache
 from jtail.cli.text import plain, tell
 from jtail.io.options import LIMIT_MB
@@ -150,7 +151,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: tell(str(message))
             # Called from another program, it leaves that one's JAX alone.
             caching = arguments is None and not options.no_cache
-            with compilation_cache() if caching else contextlib.nullcontext():
+            with contextlib.ExitStack() as stack:
+                if caching:
+                    stack.enter_context(compilation_cache())
+                if not sys.stderr.isatty():  # A script reads only notes and errors there.
+                    stack.enter_context(silence())
                 importlib.import_module(f"jtail.cli.{options.command}_command").run(options)
         sys.stdout.flush()
     except KeyboardInterrupt:

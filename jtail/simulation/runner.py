@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jtail.backend.waiting import COMPILING, WORKING, shown_by, waiting
 from jtail.data import checks
 from jtail.evaluation.cost import warn_if_slow
-from jtail.simulation import tasks
 from jtail.simulation.plan import Plan
 from jtail.simulation.state import State, changed_settings, fingerprint, first_state
 from jtail.simulation.workers import Task, Workers
@@ -30,14 +30,16 @@ class Job(NamedTuple):
         return range(self.state.done, self.state.header["replicates"] * self.plan.tasks)
 
 
-def _require_same(plan: Plan, state: State, origin: str) -> None:
+def _require_same(plan: Plan, state: State, origin: str, workers: Workers) -> None:
     changed = changed_settings(plan, state)
     if not changed and state.done:
         tolerance = 1e-9 if plan.dtype == np.float64 else 1e-5
         stored = state.header["fingerprint"]
+        with workers.results([plan], [Task(job=0, number=0)]) as results:
+            (first_task,) = results
         changed = [
             f"the code of the model or of {name!r}"
-            for name, value in fingerprint(tasks.run_task(plan, 0)).items()
+            for name, value in fingerprint(first_task).items()
             if not np.isclose(value, stored[name], rtol=tolerance, atol=0, equal_nan=True)
         ]
     if changed:
@@ -60,7 +62,7 @@ def prepare(plan: Plan, replicates: int, state: State | None, origin: str, worke
     if state is None:
         state = first_state(plan, workers.machine.device)
     else:
-        _require_same(plan, state, origin)
+        _require_same(plan, state, origin, workers)
     if len(state.replicates) > replicates:
         raise ValueError(
             f"{origin} already holds {len(state.replicates)} replicates; ask for at least as many"
@@ -120,8 +122,19 @@ def run_jobs(
         leave=False,
         delay=0 if progress else 2,
         disable=progress is False,
+        miniters=0,
     )
-    with bar, workers.results(plans, _remaining_tasks(jobs)) as results:
+
+    def show(activity: str) -> None:
+        bar.set_postfix_str(COMPILING if activity == COMPILING else "", refresh=False)
+        bar.update(0)
+
+    with (
+        bar,
+        shown_by(show),
+        waiting(WORKING),
+        workers.results(plans, _remaining_tasks(jobs)) as results,
+    ):
         try:
             for task, tallies in zip(_remaining_tasks(jobs), results, strict=True):
                 states[task.job] = states[task.job].with_task(tallies)

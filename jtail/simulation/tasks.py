@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import jax
 import numpy as np
 
+from jtail.backend.kernels import on_one_of
 from jtail.backend.reductions import Sums
 from jtail.backend.settings import host_job
 from jtail.backend.threads import local_devices, warm_allocator
@@ -40,7 +41,7 @@ def run_task(plan: Plan, task: int) -> Tallies:
     stop = min(start + plan.chunking.task_runs, plan.runs)
     devices = local_devices()
     warm_allocator()
-    with host_job(plan.dtype == np.float64), jax.default_device(devices[task % len(devices)]):
+    with host_job(plan.dtype == np.float64), on_one_of(devices, task):
         firsts = range(start, stop, plan.chunking.chunk_runs)
         return functools.reduce(pool, (_run_chunk(plan, replicate, first) for first in firsts))
 

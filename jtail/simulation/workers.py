@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Protocol, cast, runtime_checkable
 from jtail.backend import threads
 from jtail.backend.sizing import Machine
 from jtail.backend.types import Tree
+from jtail.backend.waiting import silence
 from jtail.data import checks
 from jtail.simulation.plan import Plan
 from jtail.simulation.tally import Tallies
@@ -132,4 +133,5 @@ def _unpack(parcel: _Parcel) -> Plan:
 
 def _run_remotely(sent: tuple[_Parcel, int]) -> Tallies:
     parcel, number = sent
-    return run_task(_unpack(parcel), number)
+    with silence():  # The client shows the progress.
+        return run_task(_unpack(parcel), number)

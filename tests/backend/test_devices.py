@@ -138,3 +138,18 @@ print(jtail.hill(jax.device_put(np.arange(1.0, 9), last)).devices() == {last})
     one, three = (python(code, env={"JAX_NUM_CPU_DEVICES": count}).split() for count in "13")
     assert (one[0], three[0]) == ("1", "3")
     assert one[1:] == three[1:] == [one[1], "True"]
+
+
+@pytest.mark.slow
+def test_devices_of_one_kind_share_their_programs():
+    code = """
+import jax, jtail
+compiled = []
+def listen(event, duration, fun_name="", **_):
+    if event.endswith("backend_compile_duration"):
+        compiled.append(fun_name)
+jax.monitoring.register_event_duration_secs_listener(listen)
+jtail.simulate(jtail.models.Burr(1, -1), jtail.t_hill, n=50, runs=3000, replicates=2)
+print(compiled.count("jit(chunk_sums)"), compiled.count("jit(_draw_top)"))
+"""
+    assert python(code, env={"JAX_NUM_CPU_DEVICES": "4"}).split() == ["1", "1"]

@@ -62,3 +62,17 @@ def test_it_is_bounded_over_all_processors(tmp_path, monkeypatch):
         os.utime(program, (age, age))
         cache._close(program.parent)
     assert sorted(path.parent.name for path in programs(tmp_path)) == ["b", "c"]
+
+
+def test_xlas_own_folder_and_a_live_process_are_left_alone(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    folder = cache._open()
+    tuning = folder / "xla_gpu_per_fusion_autotune_cache_dir"
+    tuning.mkdir()
+    for name in ("live-cache", "abandoned-cache"):
+        (folder / name).write_bytes(bytes(10))
+    os.utime(folder / "abandoned-cache", (0, 0))
+    cache._close(cache._open())
+    assert cache._open() == folder
+    assert tuning.is_dir()
+    assert [path.name for path in programs(tmp_path)] == ["live-cache"]
