@@ -6,6 +6,7 @@ GPU, and this does the same in memory. If JAX's format is not as expected, the p
 
 import io
 import pickle
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -30,8 +31,11 @@ class _OntoDevice(pickle.Unpickler):
         return client.deserialize_executable(saved[1], [self._device], options)
 
 
-def copy_to(device: jax.Device, program: Compiled) -> Compiled | None:
-    """The program for another device of its kind, or None if it cannot be copied."""
+def copy_to(device: jax.Device, program: Compiled, trial: Sequence[Any]) -> Compiled | None:
+    """The program for another device of its kind, or None if the copy fails on trial arguments."""
+    settings: Any = jax.config
+    if settings.jax_compilation_cache_dir:  # What came from that cache cannot be written again.
+        return None
     try:
         data, arguments, results = serialize(program)
         parts = _OntoDevice(data, device).load()
@@ -41,6 +45,8 @@ def copy_to(device: jax.Device, program: Compiled) -> Compiled | None:
             unloaded, argument_types, no_keywords = parts
             constants = []
         types = arguments.unflatten(argument_types)
-        return Compiled(unloaded.load(), constants, types, results, no_kwargs=no_keywords)
+        copy = Compiled(unloaded.load(), constants, types, results, no_kwargs=no_keywords)
+        jax.block_until_ready(copy(*trial))
     except (AttributeError, LookupError, NotImplementedError, RuntimeError, TypeError, ValueError):
         return None
+    return copy

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 
 from jtail.backend import program_cache
-from jtail.backend.routes import default_platform, lowering_for
+from jtail.backend.routes import cpu_by_default, default_platform, lowering_for
 from jtail.backend.settings import debug_checks_off
 from jtail.backend.types import Tree
 
@@ -114,7 +114,8 @@ class Kernel:
 
     def run_small(self, *args: Tree, **options: Any) -> Tree:
         """The same for work so small that only the time to compile it matters."""
-        return self._call(default_platform(), args, options, is_small=True)
+        with cpu_by_default():
+            return self._call(default_platform(), args, options, is_small=True)
 
     def _call(
         self, platform: str | None, args: Tree, options: dict[str, Any], is_small: bool = False

@@ -64,7 +64,7 @@ class Program:
             for other, program in self._by_device.items()
             if other.device.device_kind == device.device_kind and other.x64 == place.x64
         ]
-        copied = copy_to(device, alike[0]) if alike else None
+        copied = copy_to(device, alike[0], leaves) if alike else None
         return copied or self._jitted.lower(*leaves).compile()
 
 

@@ -1,5 +1,6 @@
 """Giving one operation a route for each platform. JAX picks the route when it lowers a program."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -27,6 +28,14 @@ def default_platform() -> str:
     """Where this thread's host data go."""
     device = chosen_device()
     return device.platform if isinstance(device, jax.Device) else device or jax.default_backend()
+
+
+def cpu_by_default() -> contextlib.AbstractContextManager[object]:
+    """Work on the CPU, unless the caller has chosen a device or has left JAX no CPU."""
+    if chosen_device() is None and jax.default_backend() != "cpu":
+        with contextlib.suppress(RuntimeError):
+            return jax.default_device(jax.local_devices(backend="cpu")[0])
+    return contextlib.nullcontext()
 
 
 def by_platform(*, cpu: Callable[[], T], default: Callable[[], T]) -> T:

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 
 from jtail.backend.forks import require_own_threads
+from jtail.backend.routes import cpu_by_default
 from jtail.backend.waiting import WORKING, waiting
 
 _CHECKS: tuple[tuple[Any, object], ...] = (
@@ -33,11 +34,16 @@ class debug_checks_off:
 
 
 class host_job(debug_checks_off):
-    """Compute at once, even inside a caller's `jit` or mesh, with float64 in this thread."""
+    """Compute at once, even inside a caller's `jit` or mesh, with float64 in this thread.
+
+    Only CPUs and GPUs have float64 in hardware, so no other device is given such work.
+    """
 
     def __init__(self, x64: bool = True) -> None:
         super().__init__()
         self._settings += [jax.enable_x64(x64), jax.core.eval_context(), waiting(WORKING)]
+        if x64 and jax.default_backend() not in ("cpu", "gpu"):
+            self._settings.append(cpu_by_default())
 
     def __enter__(self) -> None:
         super().__enter__()

@@ -9,12 +9,18 @@ import numpy as np
 
 from jtail.backend import running
 from jtail.backend.routes import by_platform, default_platform
+from jtail.backend.settings import host_job
 from jtail.backend.threads import local_devices
 from jtail.backend.types import DType
 
 T = TypeVar("T")
 
 _VALUES_PER_COMPILATION = 2**26
+DEVICE_BUDGET = 2_500_000_000
+"""The bytes that one chunk of work may take on a GPU."""
+_FILLS_A_GPU = 2**24  # values
+_COPIES_OF_A_DRAW = 8
+_SUMMARIES_AT_ONCE = 512  # The default fit works on about a megabyte for each.
 
 
 def _power_below(count: int) -> int:
@@ -52,7 +58,16 @@ def host_rows(rows: int, length: int, weight: int) -> int:
 
 def host_summaries() -> int:
     """How many samples' summaries go into one call, where each alone fills a CPU's cache."""
-    return 1 if default_platform() == "cpu" else 16
+    return 1 if default_platform() == "cpu" else _SUMMARIES_AT_ONCE // 2
+
+
+def turns_for_summaries(samples: int) -> int:
+    """In how many turns a traced batch of summaries is taken. Even ones need no padding."""
+    fewest = max(math.ceil(nominal(samples) / _SUMMARIES_AT_ONCE), 1)
+    if fewest == 1:
+        return 1
+    shard = samples // math.gcd(samples, 8)
+    return next((turns for turns in range(fewest, 2 * fewest) if shard % turns == 0), fewest)
 
 
 def host_points(size: int) -> int:
@@ -90,6 +105,27 @@ def shared_lengths(work: Mapping[int, int]) -> dict[int, int]:
     return shared
 
 
+class Load(NamedTuple):
+    """What one run of a study keeps in memory."""
+
+    drawn: int
+    """How many values are drawn."""
+    n_top: int
+    """How many of them the estimators read."""
+    held: int
+    scanned: int
+    """On a CPU: the points of a grid that keep a whole path, and those that are scanned."""
+    arrays: int
+    """On a GPU: how many arrays of `n_top` numbers there are at once."""
+
+
+def _runs_for_a_cpu(load: Load, dtype: DType) -> int:
+    held = max(load.held, 1 if running.is_sequential(load.n_top, dtype) else load.scanned)
+    # Beyond some 32 MB of working arrays, each chunk would take fresh pages.
+    in_cache = min(max(2**19 // load.drawn, 64), 2**22 // load.drawn)
+    return min(in_cache, 2**24 // (load.n_top * held), 512)
+
+
 class Machine(NamedTuple):
     """Where a study's chunks run."""
 
@@ -97,25 +133,21 @@ class Machine(NamedTuple):
     device: str
 
     @classmethod
-    def here(cls) -> "Machine":
-        return cls(default_platform(), local_devices()[0].device_kind)
+    def here(cls, x64: bool = True) -> "Machine":
+        with host_job(x64):
+            return cls(default_platform(), local_devices()[0].device_kind)
 
     @property
     def pads_exactly(self) -> bool:
         """Whether further ranks leave every bit. On a GPU they change the shape of the sums."""
         return self.platform == "cpu"
 
-    def runs_in_a_chunk(self, n_top: int, held: int, scanned: int, runs: int, dtype: DType) -> int:
-        """Runs in a chunk. Each keeps `held` whole paths, and `scanned` that are never stored.
-
-        It does not ask for the device's memory, which would change the bits from one setting to
-        the next. A GPU's chunk holds at most 2**26 numbers, of which a few copies take 2 GB.
-        """
-        if self.platform != "cpu":
-            fitting = min(2**26 // (n_top * max(held, scanned // 8, 4)), 2**20)
+    def runs_in_a_chunk(self, load: Load, runs: int, dtype: DType) -> int:
+        """It does not ask for the device's memory, which would change the bits with its state."""
+        if self.platform == "cpu":
+            fitting = _runs_for_a_cpu(load, dtype)
         else:
-            held = max(held, 1 if running.is_sequential(n_top, dtype) else scanned)
-            # Beyond some 32 MB of working arrays, each chunk would take fresh pages.
-            fitting = min(max(2**19 // n_top, 64), 2**22 // n_top, 2**24 // (n_top * held))
-            fitting = min(fitting, 512)
+            numbers = max(_COPIES_OF_A_DRAW * load.drawn, load.arrays * load.n_top)
+            in_budget = DEVICE_BUDGET // (numbers * np.dtype(dtype).itemsize)
+            fitting = min(in_budget, _FILLS_A_GPU // load.n_top, 2**20)
         return min(_power_below(fitting), _power_above(runs))

@@ -26,6 +26,8 @@ class Requirements(NamedTuple):
     """Whether it holds an array over all levels, for each point of its grid."""
     passes: int = 0
     """Roughly how many times it goes over the top values at each level, for want of recurrences."""
+    totals: int = 0
+    """Roughly how many running totals over the levels it keeps, for each point of its grid."""
     averages: bool = False
     """Whether one level's estimate needs those of all the levels above."""
     shifts: bool = False

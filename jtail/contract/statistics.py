@@ -104,6 +104,11 @@ class Running(Statistic):
     def advance(self, total: Tree, step: Step) -> Tree:
         return self.merge(total, self.leaf(step))
 
+    @property
+    def arrays_on_a_gpu(self) -> int:
+        """Roughly how many arrays over the levels a study of it stores, for sizing the chunks."""
+        return 2 if self.additive else 5
+
     def in_parallel(self, steps: Step) -> Tree:
         return (running.by_sums if self.additive else running.by_tiles)(self, steps)
 
@@ -300,6 +305,7 @@ class MeanOfOrder(Running):
     """
 
     additive = bounded_terms = False
+    arrays_on_a_gpu = 1
 
     def __init__(self, p: Array) -> None:
         self.parameter = p

@@ -13,6 +13,7 @@ import numpy as np
 from jtail.backend.kernels import Kernel
 from jtail.backend.settings import host_job
 from jtail.backend.types import AnyArray, DType, Exportable, Result, Tree
+from jtail.data import foreign
 from jtail.data.tracing import is_traced, on_host
 
 
@@ -104,37 +105,37 @@ def _as_numpy(x: Any) -> np.ndarray:
 def _read_jax(x: jax.Array) -> Input:
     given = x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else jnp.result_type(float)
     dtype = np.dtype(np.float64 if given == np.float64 else np.float32)
-    at_home = not is_traced(x) and [d.platform for d in x.devices()] == ["cpu"]
+    devices = [] if is_traced(x) else list(x.devices())
+    at_home = [device.platform for device in devices] == ["cpu"]
 
     def restore(result: Any) -> Tree:
         if jnp.issubdtype(result.dtype, jnp.floating):
             result = result.astype(given)
         if not at_home or is_traced(result):
             return result
-        return jax.device_put(result, *x.devices()) if x.committed else jax.device_put(result)
+        with jax.default_device(devices[0]):
+            return jax.device_put(result, devices[0] if x.committed else None)
 
-    # NumPy sorts ten times as fast as XLA does on a CPU, and sees this memory with no copy.
-    return Input(on_host(x) if at_home else x, dtype, restore)
+    if at_home:  # NumPy sorts ten times as fast as XLA does there, and needs no copy.
+        return Input(on_host(x), dtype, restore)
+    if len(devices) == 1 and not x.committed and devices != jax.local_devices()[:1]:
+        x = jax.device_put(x, devices[0])  # JAX would move it to the default device.
+    return Input(x, dtype, restore)
 
 
 def _read_foreign(x: Any, library: Any) -> Input:
-    if getattr(x, "requires_grad", False):
-        raise TypeError("x requires a gradient, which cannot pass through JAX; give x.detach()")
-    in_host_memory = x.__dlpack_device__()[0] == 1
-    array: Any = np.from_dlpack(x) if in_host_memory else jnp.from_dlpack(x)
-    single = array.dtype in (np.float16, np.float32)
-    dtype = np.float32 if single else np.float64 if in_host_memory else jnp.result_type(float)
+    array = foreign.taken_in(x, library)
+    is_narrow = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize <= 4
+    dtype = np.dtype(np.float32 if is_narrow else np.float64)
 
     def restore(result: Any) -> Tree:
         if is_traced(result):
             return result
         if result.dtype.kind == "f":
             result = result.astype(dtype, copy=False)
-        return library.from_dlpack(
-            np.require(result, None, ["C", "W"]) if in_host_memory else result
-        )
+        return foreign.given_back(result, x, library)
 
-    return Input(array, np.dtype(dtype), restore)
+    return Input(array, dtype, restore)
 
 
 def cast(tree: Tree, dtype: DType) -> Tree:

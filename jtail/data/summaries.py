@@ -5,7 +5,9 @@ from collections.abc import Callable
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jtail.backend import sizing, threads
 from jtail.backend.kernels import kernel
@@ -26,9 +28,36 @@ def _on_each(summaries: Tree, shared: Tree, *, function: Callable, n_axes: int) 
     return over_batch(lambda summary: function(summary, shared), summaries, n_axes)
 
 
+@kernel
+def _in_turns(summaries: Tree, shared: Tree, *, function: Callable, n_axes: int) -> Tree:
+    """The same with only so many samples at once, so that the working memory is bounded."""
+    shape = jax.tree.leaves(summaries)[0].shape[:n_axes]
+    samples = math.prod(shape)
+    turns = sizing.turns_for_summaries(samples)
+    if turns == 1:
+        return _on_each.function(summaries, shared, function=function, n_axes=n_axes)
+    width = math.ceil(samples / turns)
+
+    def by_turn(a: jax.Array) -> jax.Array:
+        # Each turn takes samples from all over the batch, and so from every device that holds some.
+        own_axes = a.shape[n_axes:]
+        padding = [(0, width * turns - samples), *[(0, 0)] * len(own_axes)]
+        padded = jnp.pad(a.reshape(samples, *own_axes), padding, mode="edge")
+        return padded.reshape(width, turns, *own_axes).swapaxes(0, 1)
+
+    def by_sample(a: jax.Array) -> jax.Array:
+        own_axes = a.shape[2:]
+        return (
+            a.swapaxes(0, 1).reshape(width * turns, *own_axes)[:samples].reshape(shape + own_axes)
+        )
+
+    one_turn = jax.checkpoint(jax.vmap(lambda summary: function(summary, shared)))
+    return jax.tree.map(by_sample, lax.map(one_turn, jax.tree.map(by_turn, summaries)))
+
+
 def map_with_jax(function: Callable, summaries: Tree, shared: Tree, n_axes: int) -> Tree:
     """In one program, which keeps the sharding."""
-    work = partial(_on_each, function=function, n_axes=n_axes)
+    work = partial(_in_turns, function=function, n_axes=n_axes)
     return arrays.sharded_like(jax.tree.leaves(summaries)[0], n_axes, work)(summaries, shared)
 
 
@@ -37,7 +66,8 @@ def map_on_host(
 ) -> Tree:
     """In chunks that run side by side. One program serves every size of sample and of batch."""
     samples = math.prod(shape)
-    width = sizing.host_summaries()
+    with host_job(x64):
+        width = sizing.host_summaries() if shape else 1
     flat = jax.tree.map(lambda a: a.reshape(samples, *a.shape[len(shape) :]), summaries)
     if samples > width:  # Many calls share one transfer.
         with host_job(x64):

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jtail.backend.elementary import largest_exponent, log, log1p, polynomial
 from jtail.backend.roots import root_between
+from jtail.backend.routes import by_platform
 from jtail.contract.tail import Tail
 
 _SCANNED = 32
@@ -98,6 +99,13 @@ class Excesses(NamedTuple):
             score=(bend / scale - self._event_mean(shrunk)) * ((1 + theta) / stretch),
         )
 
+    def _profiles(self, thetas: Array) -> _Profile:
+        """A GPU works on many levels at once, so it takes few values of θ at a time."""
+        return by_platform(
+            cpu=lambda: self._profile(thetas),
+            default=lambda: lax.map(self._profile, thetas, batch_size=2),
+        )
+
     def _at(self, theta: Array) -> Fitted:
         scale = self._profile(theta).scale
         return Fitted(theta * scale, scale * self.unit)
@@ -125,7 +133,7 @@ class Excesses(NamedTuple):
         grid = low + (jnp.minimum(high, highest) - low) * jnp.linspace(
             0, 1, _SCANNED, dtype=low.dtype
         )
-        scanned = lax.stop_gradient(self._profile(jnp.expm1(grid)))
+        scanned = lax.stop_gradient(self)._profiles(jnp.expm1(grid))
 
         # Refine the highest few of the cells in which the likelihood turns down.
         has_peak = (scanned.score[:-1] > 0) & (scanned.score[1:] <= 0)

@@ -94,7 +94,7 @@ class DryRun:
 
     def statistic(self, statistic: Statistic) -> Arrays:
         if isinstance(statistic, Running) and jaxprs.current_trace() == self._trace:
-            self._note()
+            self._note(totals=self.needs.totals + statistic.arrays_on_a_gpu)
             self.parameters.append(statistic.parameter)
         else:
             self._note(1, paths=True)

@@ -20,7 +20,7 @@ from jtail.contract.tail import Source, Tail
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.grid import map_grid
 
-_TERMS_AT_ONCE = 2**19, 2**26
+_TERMS_AT_ONCE = 2**19, 2**24  # on a CPU, and on a GPU
 
 
 class _OneLevel:

@@ -15,7 +15,7 @@ from jtail.backend.kernels import kernel
 from jtail.backend.loops import repeat
 from jtail.backend.running import cumsum
 from jtail.backend.settings import host_job
-from jtail.backend.types import Data, DType, Numbers, Real, Result, Seed, Tree
+from jtail.backend.types import AnyArray, Data, DType, Numbers, Real, Result, Seed, Tree
 from jtail.contract.declaration import describe
 from jtail.data import checks
 from jtail.data.arrays import compute, jax_dtype
@@ -45,10 +45,10 @@ class Chunk(NamedTuple):
 
 
 class Recorded(NamedTuple):
-    """Samples as columns, with their values as they come."""
+    """Samples as columns, with their values as they come. They may lie on a device."""
 
-    values: np.ndarray
-    censored: np.ndarray | None = None
+    values: AnyArray
+    censored: AnyArray | None = None
 
 
 class Traits(NamedTuple):
@@ -176,7 +176,7 @@ class Model:
         return drawn if self._traceable else np.asarray(self._finish(drawn, n, n_top), dtype)
 
     def _recorded(self, chunk: Chunk, n: int, dtype: DType) -> Recorded:
-        return Recorded(np.asarray(self._on_host(chunk, n, None, dtype)))
+        return Recorded(self._on_host(chunk, n, None, dtype))
 
     @property
     def positive_second_order(self) -> SecondOrder | None:
@@ -392,7 +392,7 @@ def largest_of_chunk(model: Model, chunk: Chunk, n: int, n_top: int, dtype: DTyp
 
 
 def recorded_chunk(model: Model, chunk: Chunk, n: int, dtype: DType) -> Recorded:
-    """(n, width), on the host, for any model."""
+    """(n, width), from the host, for any model."""
     return model._recorded(chunk, n, dtype)
 
 

@@ -1,7 +1,12 @@
 """Any model, as it is recorded under censoring."""
 
-import numpy as np
+from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jtail.backend.kernels import kernel
 from jtail.backend.settings import host_job
 from jtail.backend.types import DType, Real, Result, Seed
 from jtail.data import checks
@@ -18,6 +23,11 @@ from jtail.models.base import (
 )
 
 _LIMITS_STREAM = np.uint32(2**31)
+
+
+@kernel
+def _censor(values: Array, limits: Real) -> Recorded:
+    return Recorded(jnp.minimum(values, limits), censored=values > limits)
 
 
 class Censored(Disturbed):
@@ -65,14 +75,14 @@ class Censored(Disturbed):
 
     def _recorded(self, chunk: Chunk, n: int, dtype: DType) -> Recorded:
         values = recorded_chunk(self.model, chunk, n, dtype).values
-        limits = self.by
+        limits: Any = self.by
         if isinstance(limits, Model):
             own_stream = chunk._replace(replicate=chunk.replicate ^ _LIMITS_STREAM)
             limits = recorded_chunk(limits, own_stream, n, dtype).values
-        return Recorded(np.minimum(values, limits, dtype=dtype), censored=values > limits)
+        return _censor.run(values, limits)
 
     def _on_host(self, chunk: Chunk, n: int, n_top: int | None, dtype: DType) -> Real:
-        values = self._recorded(chunk, n, dtype).values
+        values = np.asarray(self._recorded(chunk, n, dtype).values)
         return values if n_top is None else -np.sort(-values, 0)[:n_top]
 
     def sample_with_mask(

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +10,9 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from jtail.backend import random
+from jtail.backend.largest import largest
 from jtail.backend.loops import scan
-from jtail.backend.sorting import sort_descending
+from jtail.backend.routes import by_platform
 from jtail.backend.types import DType, Real
 from jtail.data import checks
 from jtail.data.per_sample import SecondOrder
@@ -35,7 +37,7 @@ class Process(Model):
     def _top(
         self, key: Array, runs: Array, n: int, n_top: int, dtype: DType, design: Design | None
     ) -> Array:
-        return sort_descending(self._independent(key, runs, n, dtype))[:n_top]
+        return largest(self._independent(key, runs, n, dtype), n_top)
 
     def _quantile(self, c: Array) -> Array:
         raise ValueError(f"{self} has no known quantiles; take them from a long sample")
@@ -46,14 +48,33 @@ class Process(Model):
         return self
 
 
-def _recursion(step: Callable[[Array, Array], Array], start: Array, noise: Array) -> Array:
-    """Every state of x_t = step(x_{t−1}, noise_t)."""
+class _Step(NamedTuple):
+    """The map from x to join(factor · x, term), where `join` is a sum or a maximum."""
 
-    def advance(state: Array, innovation: Array) -> tuple[Array, Array]:
-        state = step(state, innovation)
+    factor: Array
+    term: Array
+
+
+def _recursion(join: Callable[[Array, Array], Array], start: Array, steps: _Step) -> Array:
+    """Every state after the start. A GPU composes the steps in parallel, with no loop."""
+
+    def advance(state: Array, step: _Step) -> tuple[Array, Array]:
+        state = join(step.factor * state, step.term)
         return state, state
 
-    return scan(advance, start, noise)[1]
+    def compose(first: _Step, second: _Step) -> _Step:
+        return _Step(first.factor * second.factor, advance(first.term, second)[0])
+
+    def in_parallel() -> Array:
+        shape = len(steps.term), len(start)
+        whole = steps._replace(term=jnp.broadcast_to(steps.term, shape))
+        return advance(start[None], lax.associative_scan(compose, whole))[0]
+
+    return by_platform(cpu=lambda: scan(advance, start, steps)[1], default=in_parallel)
+
+
+def _at_each_time(value: Real, times: Array) -> Array:
+    return jnp.full((len(times), 1), value, times.dtype)
 
 
 class ARMAX(Process):
@@ -76,8 +97,8 @@ class ARMAX(Process):
 
     def _independent(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
         z = 1 / random.exponentials(key, runs, n + 1, dtype)
-        y = _recursion(lambda y, z: jnp.maximum(self.a * y, (1 - self.a) * z), z[0], z[1:])
-        return y**self.gamma
+        steps = _Step(_at_each_time(self.a, z[1:]), (1 - self.a) * z[1:])
+        return _recursion(jnp.maximum, z[0], steps) ** self.gamma
 
 
 class MovingMaxima(Process):
@@ -129,9 +150,13 @@ class AR1(Process):
 
     extremal_index = property(lambda self: 1 - self.phi ** (1 / self.gamma))
 
+    def _draws_for(self, n: int) -> int:
+        return n + _BURN_IN
+
     def _independent(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
-        z = self._noise._independent(key, runs, n + _BURN_IN, dtype)
-        return _recursion(lambda x, z: self.phi * x + z, jnp.zeros_like(z[0]), z)[_BURN_IN:]
+        z = self._noise._independent(key, runs, self._draws_for(n), dtype)
+        steps = _Step(_at_each_time(self.phi, z), z)
+        return _recursion(jnp.add, jnp.zeros_like(z[0]), steps)[_BURN_IN:]
 
 
 def _garch_gamma(a: float, c: float) -> float:
@@ -199,11 +224,12 @@ class GARCH(Process):
 
     extremal_index = property(lambda self: _garch_extremal_index(self.a, self.c, self.gamma))
 
+    def _draws_for(self, n: int) -> int:
+        return n + _BURN_IN + 1
+
     def _independent(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
-        z = ndtri(random.uniforms(key, runs, n + _BURN_IN + 1, dtype))
-
-        def step(variance: Array, z: Array) -> Array:
-            return self.omega + (self.a * z * z + self.c) * variance
-
-        variances = _recursion(step, jnp.zeros_like(z[0]) + self.omega, z[:-1])
+        z = ndtri(random.uniforms(key, runs, self._draws_for(n), dtype))
+        earlier = z[:-1]
+        steps = _Step(self.a * earlier * earlier + self.c, _at_each_time(self.omega, earlier))
+        variances = _recursion(jnp.add, jnp.zeros_like(z[0]) + self.omega, steps)
         return (jnp.sqrt(variances) * z[1:])[_BURN_IN:]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jtail.backend import limits
-from jtail.backend.sizing import Machine
+from jtail.backend.sizing import Load, Machine
 from jtail.contract.properties import specialise
 from jtail.data.arrays import cast
 from jtail.data.grid import POINTS_AT_ONCE
@@ -25,6 +25,10 @@ Entry = Estimator | Callable[..., Any]
 _ESTIMATES_PER_TASK = 2**29
 _BYTES_FOR_A_FIGURE = 48  # a tally's three numbers, and their copies while pooling
 _BYTES_FOR_A_RANK = 96
+_COPIES_OF_A_DRAW = 4
+_ARRAYS_FOR_A_SAMPLE = 8
+_ARRAYS_FOR_PATHS = 10
+_ARRAYS_FOR_A_LIKELIHOOD = 32
 
 
 class Chunking(NamedTuple):
@@ -105,21 +109,37 @@ class Plan:
         paths = sum(requirements(estimator).paths for estimator in self.declared.values())
         return 1 + sum(self.grid_sizes) // 6 + paths * min(self.levels.size, 100) // 4
 
-    def chunking_for(self, machine: Machine) -> Chunking:
-        """Chunks that suit the machine, and tasks so small that even one replicate is shared."""
+    def _arrays_on_a_gpu(self, estimator: Estimator) -> int:
+        """These bound the figures of XLA's compiler; see `bench/device_memory.py`."""
+        needed = requirements(estimator)
+        points = min(math.prod(estimator.shape), POINTS_AT_ONCE)
+        if needed.arrays:
+            return points * _ARRAYS_FOR_A_LIKELIHOOD
+        if needed.paths or needed.vmap_scalar:
+            return points * (_ARRAYS_FOR_PATHS + needed.totals)
+        in_one_scan = self.at_every_level and not needed.second_order
+        return points * needed.totals * (1 if in_one_scan else 2)
+
+    @property
+    def _load(self) -> Load:
         # A scan down the levels holds one level of a grid at a time; any other route holds all.
         held = [
             math.prod(estimator.shape)
             for estimator in self.declared.values()
             if requirements(estimator).paths or not self.at_every_level
         ]
-        chunk_runs = machine.runs_in_a_chunk(
-            self.n_top,
+        arrays = [self._arrays_on_a_gpu(estimator) for estimator, _ in self.estimators_and_targets]
+        return Load(
+            drawn=values_drawn(self.model, self.n, self.n_top),
+            n_top=self.n_top,
             held=min(max(held, default=1), POINTS_AT_ONCE),
             scanned=min(max(self.grid_sizes), POINTS_AT_ONCE),
-            runs=self.runs,
-            dtype=self.dtype,
+            arrays=_ARRAYS_FOR_A_SAMPLE + sum(arrays),
         )
+
+    def chunking_for(self, machine: Machine) -> Chunking:
+        """Chunks that suit the machine, and tasks so small that even one replicate is shared."""
+        chunk_runs = machine.runs_in_a_chunk(self._load, self.runs, self.dtype)
         most_chunks = _ESTIMATES_PER_TASK // (chunk_runs * self.n_top * sum(self.grid_sizes))
         chunks = max(min(self.runs // (16 * chunk_runs), most_chunks), 1)
         return Chunking(chunk_runs, task_runs=chunk_runs * chunks)
@@ -140,7 +160,7 @@ class Plan:
         limits.require_memory(
             _BYTES_FOR_A_FIGURE * replicates * points * self.n_levels
             + _BYTES_FOR_A_RANK * self.n_top
-            + drawn * self.chunking.chunk_runs * self.dtype.itemsize,
+            + _COPIES_OF_A_DRAW * drawn * self.chunking.chunk_runs * self.dtype.itemsize,
             f"a study of {replicates:,} replicates × {points:,} × {self.n_levels:,} levels",
             "Ask for fewer levels with k=, or for fewer replicates of more runs",
         )

@@ -53,14 +53,14 @@ def prepare(plan: Plan, replicates: int, state: State | None, origin: str, worke
     """The job of taking a study from `state`, or from the start, up to this many replicates."""
     replicates = checks.count("replicates", replicates)
     # A study goes on as it began, on whatever machine.
-    chunking = plan.chunking_for(workers.machine) if state is None else state.chunking
+    chunking = plan.chunking_for(workers.machine_for(plan)) if state is None else state.chunking
     plan = dataclasses.replace(plan, chunking=chunking)
     plan.require_memory(replicates)
     for estimator in plan.declared.values():
         warn_if_slow(estimator, plan.runs * replicates, plan.n, plan.k)
 
     if state is None:
-        state = first_state(plan, workers.machine.device)
+        state = first_state(plan, workers.machine_for(plan).device)
     else:
         _require_same(plan, state, origin, workers)
     if len(state.replicates) > replicates:

@@ -107,7 +107,7 @@ def sweep(
             prepare(plan, replicates, stored.get(cell), origin, workers)
             for cell, plan in plans.items()
         ]
-        if workers.machine.pads_exactly:
+        if workers.machine_for(jobs[0].plan).pads_exactly:
             jobs = _sharing_programs(jobs)
         return finished_sweep(plans, jobs, run_jobs(jobs, workers, save, progress))
 

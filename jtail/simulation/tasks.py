@@ -6,8 +6,10 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import jax
 import numpy as np
 
-from jtail.backend.kernels import on_one_of
+from jtail.backend.kernels import kernel, on_one_of
+from jtail.backend.portable import namespace
 from jtail.backend.reductions import Sums
+from jtail.backend.routes import default_platform
 from jtail.backend.settings import host_job
 from jtail.backend.threads import local_devices, warm_allocator
 from jtail.backend.types import AnyArray, Result
@@ -30,7 +32,7 @@ class _Drawn(NamedTuple):
     """A chunk of samples, as columns."""
 
     sorted_values: AnyArray
-    sorted_censored: np.ndarray | None
+    sorted_censored: AnyArray | None
     for_procedures: Recorded
 
 
@@ -39,11 +41,22 @@ def run_task(plan: Plan, task: int) -> Tallies:
     replicate, place = divmod(task, plan.tasks)
     start = place * plan.chunking.task_runs
     stop = min(start + plan.chunking.task_runs, plan.runs)
-    devices = local_devices()
     warm_allocator()
-    with host_job(plan.dtype == np.float64), on_one_of(devices, task):
+    with host_job(plan.dtype == np.float64), on_one_of(local_devices(), task):
         firsts = range(start, stop, plan.chunking.chunk_runs)
         return functools.reduce(pool, (_run_chunk(plan, replicate, first) for first in firsts))
+
+
+@kernel
+def sorted_chunk(recorded: Recorded, *, n_top: int) -> Recorded:
+    """The largest values of each column, by NumPy or by JAX."""
+    xp = namespace(recorded)
+    values, censored = recorded
+    if censored is None:
+        return Recorded(-xp.sort(-values, 0)[:n_top])
+    # The last key comes first. A censored value lies above an event that it ties with.
+    order = xp.lexsort((~censored, -values), axis=0)
+    return Recorded(xp.take_along_axis(values, order, 0), xp.take_along_axis(censored, order, 0))
 
 
 def _draw(plan: Plan, chunk: Chunk) -> _Drawn:
@@ -52,12 +65,11 @@ def _draw(plan: Plan, chunk: Chunk) -> _Drawn:
         values = largest_of_chunk(plan.model, chunk, plan.n, plan.n_top + plan.padding, plan.dtype)
         return _Drawn(values, None, Recorded(values))
     recorded = recorded_chunk(plan.model, chunk, plan.n, plan.dtype)
-    if recorded.censored is None:
-        return _Drawn(-np.sort(-recorded.values, 0)[: plan.n_top], None, recorded)
-    # The last key comes first. A censored value lies above an event that it ties with.
-    order = np.lexsort((~recorded.censored, -recorded.values), axis=0)
-    values = np.take_along_axis(recorded.values, order, 0)
-    return _Drawn(values, np.take_along_axis(recorded.censored, order, 0), recorded)
+    if default_platform() == "cpu":  # NumPy sorts far faster there, and needs no copy.
+        in_order = sorted_chunk.function(jax.tree.map(np.asarray, recorded), n_top=plan.n_top)
+    else:
+        in_order = sorted_chunk.run(recorded, n_top=plan.n_top)
+    return _Drawn(in_order.values, in_order.censored, recorded)
 
 
 def _sums(plan: Plan, drawn: _Drawn, runs: int, shortcuts: bool) -> list[Sums]:

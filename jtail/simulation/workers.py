@@ -10,6 +10,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from typing import Any, NamedTuple, Protocol, cast, runtime_checkable
 
+import numpy as np
+
 from jtail.backend import threads
 from jtail.backend.sizing import Machine
 from jtail.backend.types import Tree
@@ -77,13 +79,16 @@ class Workers:
             self._executor = executor.get_executor(pure=False)
         self._last_counted = -math.inf
         self._cluster_threads = 0
+        self._machines: dict[bool, Machine] = {}
 
-    @functools.cached_property
-    def machine(self) -> Machine:
-        """What the workers compute on, which need not be what this process has."""
+    def machine_for(self, plan: Plan) -> Machine:
+        """What the workers would compute it on, which need not be what this process has."""
+        x64 = plan.dtype == np.float64
         if self._executor is None:
-            return Machine.here()
-        return self._executor.submit(Machine.here).result()
+            return Machine.here(x64)
+        if x64 not in self._machines:
+            self._machines[x64] = self._executor.submit(Machine.here, x64).result()
+        return self._machines[x64]
 
     def _ahead(self) -> int:
         """Tasks in flight. A cluster is shown more than it can do, so that it can grow."""

@@ -10,9 +10,13 @@ from numpy.testing import assert_allclose
 
 import jtail
 from jtail import models
-from jtail.backend import kernels
+from jtail.backend import kernels, sizing
 from jtail.backend.kernels import Kernel
+from jtail.backend.routes import lowering_for
+from jtail.backend.sizing import Machine
 from jtail.models.base import draw
+from jtail.simulation import tasks
+from jtail.simulation.arguments import make_plan
 from jtail.simulation.chunk import chunk_sums
 from jtail.simulation.tally import Tally
 from jtail.tuning import simulated
@@ -136,6 +140,8 @@ last = jax.devices()[-1]
 print(jtail.hill(jax.device_put(np.arange(1.0, 9), last)).devices() == {last})
 """
     one, three = (python(code, env={"JAX_NUM_CPU_DEVICES": count}).split() for count in "13")
+    by_copies = python(code, env={"JAX_NUM_CPU_DEVICES": "3", "JAX_COMPILATION_CACHE_DIR": ""})
+    assert by_copies.split() == three
     assert (one[0], three[0]) == ("1", "3")
     assert one[1:] == three[1:] == [one[1], "True"]
 
@@ -152,4 +158,82 @@ jax.monitoring.register_event_duration_secs_listener(listen)
 jtail.simulate(jtail.models.Burr(1, -1), jtail.t_hill, n=50, runs=3000, replicates=2)
 print(compiled.count("jit(chunk_sums)"), compiled.count("jit(_draw_top)"))
 """
-    assert python(code, env={"JAX_NUM_CPU_DEVICES": "4"}).split() == ["1", "1"]
+    settings = {"JAX_NUM_CPU_DEVICES": "4", "JAX_COMPILATION_CACHE_DIR": ""}
+    assert python(code, env=settings).split() == ["1", "1"]
+
+
+@pytest.mark.slow
+def test_an_uncommitted_array_stays_on_its_device():
+    code = """
+import jax, jtail
+with jax.default_device(jax.devices()[1]):
+    x = jax.numpy.arange(1.0, 99)
+fit = jtail.fit(x, 20)
+print(*(result.device.id for result in (jtail.hill(x), fit.gamma, fit.isf(1e-3))))
+"""
+    assert python(code, env={"JAX_NUM_CPU_DEVICES": "2"}).split() == ["1"] * 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "law",
+    [
+        models.GARCH(0.3, 0.6),
+        models.AR1(0.5, 0.7),
+        models.ARMAX(0.5, 0.8),
+        models.Censored(models.Pareto(0.5), models.Pareto(1)),
+    ],
+    ids=repr,
+)
+def test_a_gpu_draws_and_sorts_whole_samples_itself(law, monkeypatch):
+    options = {"n": 300, "k": [20, 50], "runs": 16, "replicates": 1}
+    expected = jtail.simulate(law, jtail.hill, **options)["hill"].rmse
+    sums = tasks._sums
+
+    def on_the_device(plan, drawn, *arguments, **keywords):
+        assert all(isinstance(array, jax.Array) for array in jax.tree.leaves(drawn))
+        return sums(plan, drawn, *arguments, **keywords)
+
+    monkeypatch.setattr(tasks, "_sums", on_the_device)
+    for module in (kernels, tasks):
+        monkeypatch.setattr(module, "default_platform", lambda: "gpu")
+    assert_allclose(jtail.simulate(law, jtail.hill, **options)["hill"].rmse, expected, rtol=1e-10)
+
+
+def test_a_process_is_sized_by_what_it_draws():
+    garch = models.GARCH(0.3, 0.6)
+    shape = {"width": 8, "n": 10**4, "n_top": None, "dtype": jnp.float32}
+    seed = jnp.zeros(2, jnp.uint32)
+    assert "stablehlo.while" not in cuda_program(
+        lambda s: draw(garch, s, s[0], s[0], **shape), seed
+    )
+
+    def chunk_runs(n, machine):
+        plan = make_plan(garch, jtail.hill, n, 10**5, 100, 0, np.float64, None)
+        return plan.chunking_for(machine).chunk_runs
+
+    assert chunk_runs(10**4, Machine("gpu", "H100")) * 12_000 * 8 < 2**28
+    assert chunk_runs(10**7, Machine("cpu", "cpu")) == 1
+
+
+def test_float64_and_small_work_stay_off_other_devices(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    assert (Machine.here(x64=True).platform, Machine.here(x64=False).platform) == ("cpu", "tpu")
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    seen = []
+    noting = Kernel(lambda x: seen.append(lowering_for.value) or x)
+    noting.run(1.0)
+    noting.run_small(1.0)
+    assert seen == ["gpu", "cpu"]
+
+
+@pytest.mark.slow
+def test_a_traced_fit_in_turns_equals_the_hosts(x64, monkeypatch):
+    monkeypatch.setattr(sizing, "_SUMMARIES_AT_ONCE", 4)
+    x = np.random.default_rng(0).pareto(2, (11, 1, 100)) + 1
+    expected = jtail.fit(x)
+    found = jax.jit(jtail.fit)(x)
+    assert_allclose(found.gamma, expected.gamma, rtol=1e-8)
+    assert_allclose(found.isf(1e-3), expected.isf(1e-3), rtol=1e-8)
+    gradient = jax.jit(jax.grad(lambda x: jtail.fit(x).gamma[7, 0]))(x)
+    assert np.flatnonzero(np.abs(gradient).sum(-1)).tolist() == [7]

@@ -91,3 +91,40 @@ with safe_files.locked(sys.argv[1]):
         holder.kill()
     assert simulate(checkpoint=path, replicates=6).replicates == 6
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_resumed_study_checks_its_code_on_a_worker(tmp_path, monkeypatch):
+    path = tmp_path / "study"
+    simulate(checkpoint=path)
+    sent = []
+    run = workers._run_remotely
+    monkeypatch.setattr(workers, "_run_remotely", lambda task: sent.append(task[1]) or run(task))
+    simulate(checkpoint=path, replicates=3, executor=Inline())
+    assert sent == [0, 2]
+
+
+@pytest.mark.slow
+def test_each_dask_worker_can_be_given_its_own_device():
+    """As the manual has it. JAX reads such variables once, when it starts."""
+    from distributed import Client, Nanny, Scheduler, SpecCluster
+
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+
+    def worker(gpu):
+        settings = {"CUDA_VISIBLE_DEVICES": str(gpu), "JAX_NUM_CPU_DEVICES": str(gpu + 1)}
+        return {"cls": Nanny, "options": {"nthreads": 2, "env": settings, **local}}
+
+    def seen():
+        import os
+
+        import jax
+
+        return os.environ["CUDA_VISIBLE_DEVICES"], jax.device_count()
+
+    scheduler = {"cls": Scheduler, "options": local}
+    with (
+        SpecCluster({gpu: worker(gpu) for gpu in range(2)}, scheduler) as cluster,
+        Client(cluster) as client,
+    ):
+        assert_same_study(simulate(replicates=8, executor=client), simulate(replicates=8))
+        assert sorted(client.run(seen).values()) == [("0", 1), ("1", 2)]
