@@ -1,6 +1,8 @@
 # Each target makes the virtual environment that it needs. Choose Python with PYTHON=python3.13.
 PYTHON ?= python3
 NEWEST_PYTHON ?= python3.13
+# For `make test-all`. To get its CPU build on Linux, point PIP_EXTRA_INDEX_URL at PyTorch's CPU index.
+TORCH ?= torch==2.13.0
 
 .PHONY: demo test test-all lint docs pictures bench notebooks
 .PRECIOUS: .venv-%/ready
@@ -44,7 +46,7 @@ notebooks: .venv-notebooks/ready
 
 .venv-oldest/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-oldest
-	.venv-oldest/bin/pip install -q -e ".[test]" "jax==0.10.2"
+	.venv-oldest/bin/pip install -q -e ".[test]" "jax==0.10.2" "$(TORCH)"
 	touch $@
 
 .venv-newest/ready: pyproject.toml

@@ -52,9 +52,9 @@ def run() -> Iterator[Figure]:
             "≥ 4.5, goal 6",
         ),
     ):
-        best = race({"numpy": theirs, "all": ours, "one": partial(_on_one_thread, ours)}, 3)
-        yield Figure(name, best["numpy"] / best["all"], "× NumPy", target)
-        yield Figure(f"{name}, one thread", best["numpy"] / best["one"], "× NumPy")
+        times = race({"numpy": theirs, "all": ours, "one": partial(_on_one_thread, ours)})
+        yield Figure(name, times["numpy"] / times["all"], "× NumPy", target)
+        yield Figure(f"{name}, one thread", times["numpy"] / times["one"], "× NumPy")
     ratio = speed_up(
         lambda: [jtail.hill(row, k=50) for row in x[:500]],
         lambda: [baselines.hill_at(row, 50) for row in x[:500]],
@@ -74,17 +74,17 @@ def run() -> Iterator[Figure]:
     yield Figure("200 lengths from 100 to 100,000", _compilations(), "compilations", "≤ 10")
 
     sizes = {"base": _data(1000, 1000), "n": _data(1000, 10_000), "batch": _data(10_000, 1000)}
-    best = race({name: partial(jtail.hill, data) for name, data in sizes.items()}, 9)
+    times = race({name: partial(jtail.hill, data) for name, data in sizes.items()}, 9)
     for grown in ("n", "batch"):
         yield Figure(
             f"Hill path with ten times the {grown}",
-            best[grown] / best["base"],
+            times[grown] / times["base"],
             "× the time",
             "≤ 13",
         )
-    best = race({"base": partial(jtail.hill, long[: 10**6]), "n": partial(jtail.hill, long)})
+    times = race({"base": partial(jtail.hill, long[: 10**6]), "n": partial(jtail.hill, long)})
     yield Figure(
-        "one sample of 10⁷ against one of 10⁶", best["n"] / best["base"], "× the time", "≤ 13"
+        "one sample of 10⁷ against one of 10⁶", times["n"] / times["base"], "× the time", "≤ 13"
     )
     tracemalloc.start()
     size = jtail.hill(sizes["batch"]).nbytes
@@ -94,3 +94,21 @@ def run() -> Iterator[Figure]:
         "× the result",
     )
     tracemalloc.stop()
+
+
+def penalty() -> Iterator[Figure]:
+    """The gradient of a tail index at k = 1000, as a training loop takes it."""
+
+    def whole(w: jax.Array) -> jax.Array:
+        return jtail.hill(abs(w), 1000)
+
+    def after_top_k(w: jax.Array) -> jax.Array:
+        return jtail.hill(jax.lax.top_k(abs(w), 1001)[0], 1000)
+
+    for dtype in (np.float32, np.float64):
+        with jax.enable_x64(dtype == np.float64):
+            w = jax.numpy.asarray(np.random.default_rng(0).standard_t(3, 10**6), dtype)
+            ours, theirs = (partial(jax.jit(jax.grad(f)), w) for f in (whole, after_top_k))
+            ratio = 1 / speed_up(ours, theirs, 15)
+        name = f"jit(grad(hill)) on 10⁶ values, {dtype.__name__}"
+        yield Figure(name, ratio, "× the time after lax.top_k", "≤ 2, goal 1.1")

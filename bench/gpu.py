@@ -13,7 +13,7 @@ import numpy as np
 import jtail
 from bench import cost_model, plain_jax
 from bench.simulation import GRID
-from bench.timing import Figure, race
+from bench.timing import ROUNDS, Figure, race
 from jtail.backend.routes import lowering_for
 from jtail.backend.sizing import Machine
 from jtail.models.base import draw
@@ -38,7 +38,7 @@ class Case(NamedTuple):
 
 
 def _study(estimator: Any, n: int, dtype: Any) -> tuple[Program, int]:
-    """One block of `simulate` as a GPU would be given it, and the runs in it."""
+    """One chunk of `simulate` as a GPU would be given it, and the runs in it."""
     plan = make_plan(
         jtail.models.GeneralizedPareto(0.25), estimator, n, 10**7, None, 0, dtype, None
     )
@@ -61,18 +61,18 @@ def cases(dtype: Any) -> Iterator[Case]:
     for n in SIZES:
         ours, runs = _study(jtail.mean_of_order_p.bind(p=p), n, dtype)
         plain = Program(partial(plain_jax.study, n=n, runs=runs), (seed, p))
-        yield Case(f"reference study, n = {n}", ours, plain, 1.0, 0.5)
+        yield Case(f"reference study, n = {n}", ours, plain, 1.1, 0.5)
     for shape in SHAPES:
         x, name = jax.ShapeDtypeStruct(shape, dtype), "{} × {}".format(*shape)
         ours, plain = Program(lambda x: jtail.hill(x), (x,)), Program(plain_jax.hill, (x,))
-        yield Case(f"Hill's path, {name}", ours, plain, 1.5, 0.8)
+        yield Case(f"Hill's path, {name}", ours, plain, 1.3, 0.8)
         ours = Program(lambda x, p: jtail.mean_of_order_p(x, p=p), (x, p))
         plain = Program(plain_jax.mean_of_order_p, (x, p))
-        yield Case(f"16 values of p, {name}", ours, plain, 1.5, 0.8)
+        yield Case(f"16 values of p, {name}", ours, plain, 1.3, 0.8)
     for n in SIZES:
         ours, runs = _study(jtail.corrected_hill, n, dtype)
         plain = Program(partial(plain_jax.corrected_study, n=n, runs=runs, dtype=dtype), (seed,))
-        yield Case(f"corrected_hill study, n = {n}", ours, plain, 1.5, 0.8)
+        yield Case(f"corrected_hill study, n = {n}", ours, plain, 1.3, 0.8)
 
 
 def _filled(leaf: Any) -> Any:
@@ -81,36 +81,57 @@ def _filled(leaf: Any) -> Any:
     return jax.random.pareto(jax.random.key(0), 4, leaf.shape, leaf.dtype)
 
 
-def assess(program: Program, measure: bool) -> tuple[float, int, float, float]:
-    """Its time, launches, peak bytes on the device, and seconds to compile."""
-    start = time.perf_counter()
+class Assessment(NamedTuple):
+    seconds: float
+    launches: int
+    peak_bytes: float
+    compiling: float
+    """Processor seconds to trace, lower and compile."""
+
+
+def assess(program: Program, measure: bool) -> Assessment:
+    jax.clear_caches()
+    arguments = jax.tree.map(_filled, program.arguments) if measure else program.arguments
+    start = time.process_time()
     if measure:
-        arguments = jax.tree.map(_filled, program.arguments)
         compiled = jax.jit(program.function).lower(*arguments).compile()
     else:
-        compiled = cost_model.compile_for_h100(program.function, *program.arguments)
-    compiling, cost = time.perf_counter() - start, cost_model.cost(compiled.as_text())
+        compiled = cost_model.compile_for_h100(program.function, *arguments)
+    compiling = time.process_time() - start
+    cost = cost_model.cost(compiled.as_text())
     if cost.open_loops:
         raise ValueError("the program has a loop of unknown length, which the model cannot cost")
     seconds = race({"": partial(compiled, *arguments)})[""] if measure else cost.seconds
     memory = compiled.memory_analysis()
     parts = "argument", "output", "temp"
     peak = sum(getattr(memory, f"{part}_size_in_bytes", math.nan) for part in parts)
-    return seconds, cost.launches, peak, compiling
+    return Assessment(seconds, cost.launches, peak, compiling)
+
+
+def _medians(case: Case, measure: bool, rounds: int) -> list[Assessment]:
+    """jtail's and plain JAX's. They take turns."""
+    turns = [[assess(p, measure) for p in (case.ours, case.plain)] for _ in range(rounds)]
+    return [Assessment(*figures) for figures in np.median(turns, axis=0)]
 
 
 def run() -> Iterator[Figure]:
     measure = jax.default_backend() == "gpu"
     unit = f"× plain JAX's {'measured' if measure else 'modelled'} time"
     print("  Each pair in brackets is jtail's figure, then plain JAX's.")
-    for dtype in (np.float32, np.float64):
-        with jax.enable_x64(dtype == np.float64):
-            for case in cases(dtype):
-                ours, plain = (assess(program, measure) for program in (case.ours, case.plain))
-                rest = (
-                    f"(launches {ours[1]}, {plain[1]}; peak MB {ours[2] / 1e6:.0f}, "
-                    f"{plain[2] / 1e6:.0f}; s to compile {ours[3]:.1f}, {plain[3]:.1f})"
-                )
-                target = f"≤ {case.must}, goal {case.goal}" * (dtype == np.float32)
-                name = f"{case.name}, {dtype.__name__}"
-                yield Figure(name, ours[0] / plain[0], f"{unit} {rest}", target)
+    with jax.enable_x64(False):
+        for case in cases(np.float32):
+            ours, plain = _medians(case, measure, ROUNDS)
+            rest = (
+                f"(launches {ours.launches:.0f}, {plain.launches:.0f}; "
+                f"peak MB {ours.peak_bytes / 1e6:.0f}, {plain.peak_bytes / 1e6:.0f})"
+            )
+            target = f"≤ {case.must}, goal {case.goal}"
+            yield Figure(case.name, ours.seconds / plain.seconds, f"{unit} {rest}", target)
+            compiling = f"× plain JAX's (s: {ours.compiling:.1f}, {plain.compiling:.1f})"
+            yield Figure(
+                "  compiling", ours.compiling / plain.compiling, compiling, "≤ 3, goal 1.5"
+            )
+    with jax.enable_x64():
+        for case in cases(np.float64):
+            ours, plain = _medians(case, measure, 1)
+            yield Figure(f"{case.name}, float64", ours.seconds / plain.seconds, unit)

@@ -51,7 +51,7 @@ def run() -> Iterator[Figure]:
     cold = seconds(reference)
     in_numpy = partial(baselines.study, partial(baselines.mean_of_order_p, grid=GRID), N, RUNS)
     _require_agreement(reference()["mop"].rmse, in_numpy())
-    best = race(
+    times = race(
         {
             "numpy": in_numpy,
             "64": reference,
@@ -60,12 +60,14 @@ def run() -> Iterator[Figure]:
         }
     )
     yield Figure(
-        "reference study in NumPy", best["numpy"] / (RUNS * 16 * 999) * 1e9, "ns an estimate"
+        "reference study in NumPy", times["numpy"] / (RUNS * 16 * 999) * 1e9, "ns an estimate"
     )
-    yield Figure("reference study, float64", best["numpy"] / best["64"], "× NumPy", "≥ 8, goal 12")
-    yield Figure("reference study, float64, one thread", best["numpy"] / best["one"], "× NumPy")
-    yield Figure("reference study, float32", best["numpy"] / best["32"], "× NumPy", "≥ 8")
-    yield Figure("reference study, compilation", cold - best["64"], "s", "< 5")
+    yield Figure(
+        "reference study, float64", times["numpy"] / times["64"], "× NumPy", "≥ 8, goal 12"
+    )
+    yield Figure("reference study, float64, one thread", times["numpy"] / times["one"], "× NumPy")
+    yield Figure("reference study, float32", times["numpy"] / times["32"], "× NumPy", "≥ 8")
+    yield Figure("reference study, compilation", cold - times["64"], "s", "< 5")
     if sys.platform == "linux":
         yield Figure("reference study, peak memory at 10⁵ runs", _peak_memory(10**5), "MB")
         yield Figure(
@@ -79,18 +81,17 @@ def run() -> Iterator[Figure]:
     _require_agreement([outcome.rmse for outcome in ten().values()], in_numpy())
     yield Figure("ten classical and PWM estimators", speed_up(ten, in_numpy), "× NumPy", "≥ 3")
 
-    best = race(
+    times = race(
         {
             "base": reference,
             "runs": partial(reference, 10 * RUNS),
             "n": partial(reference, n=10 * N),
-        },
-        2,
+        }
     )
     for grown in ("runs", "n"):
         yield Figure(
             f"reference study with ten times the {grown}",
-            best[grown] / best["base"],
+            times[grown] / times["base"],
             "× the time",
             "≤ 13",
         )
@@ -108,9 +109,11 @@ def reduced_bias() -> Iterator[Figure]:
         )
         # Where its bias crosses 0, the RMSE is as small as the two simulations' own error.
         _require_agreement(ours()[estimator.name].rmse.reshape(-1, N - 1), theirs(), 1e-3)
-        best = race({"numpy": theirs, "all": ours, "one": partial(ours, threads=1)}, 3)
-        yield Figure(f"a study of {estimator.name}", best["numpy"] / best["all"], "× NumPy", target)
-        yield Figure(f"{estimator.name}, one thread", best["numpy"] / best["one"], "× NumPy")
+        times = race({"numpy": theirs, "all": ours, "one": partial(ours, threads=1)})
+        yield Figure(
+            f"a study of {estimator.name}", times["numpy"] / times["all"], "× NumPy", target
+        )
+        yield Figure(f"{estimator.name}, one thread", times["numpy"] / times["one"], "× NumPy")
 
 
 def sampling() -> Iterator[Figure]:
@@ -122,7 +125,7 @@ def sampling() -> Iterator[Figure]:
     laws += [models.Mixture([burr, frechet], [9, 1]), models.Contaminated(burr, frechet, count=20)]
     chunk = Chunk(np.zeros(2, np.uint32), np.uint32(0), np.uint32(0), 512)
     with host_job():
-        best = race(
+        times = race(
             {
                 type(law).__name__: partial(
                     largest_of_chunk, law, chunk, N, N, np.dtype(np.float64)
@@ -131,6 +134,6 @@ def sampling() -> Iterator[Figure]:
             },
             20,
         )
-    yield Figure("Burr", best["Burr"] / (512 * N) * 1e9, "ns a value")
-    for name, time in list(best.items())[1:]:
-        yield Figure(name, time / best["Burr"], "× Burr's time", "≤ 3")
+    yield Figure("Burr", times["Burr"] / (512 * N) * 1e9, "ns a value")
+    for name, time in list(times.items())[1:]:
+        yield Figure(name, time / times["Burr"], "× Burr's time", "≤ 3")

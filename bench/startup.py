@@ -52,9 +52,9 @@ def run() -> Iterator[Figure]:
         fit = partial(_python, "-m", "jtail", "fit", XDG_CACHE_HOME=folder)
         first = seconds(partial(fit, files[2000]))
         bare = partial(_python, "-c", "import jax.numpy as j; j.zeros(1)")
-        best = race({"jax": bare, "later": partial(fit, files[2300])}, 3)
-    yield Figure("jtail fit, first run", first / best["jax"], "× starting JAX", "≤ 6")
-    yield Figure("jtail fit, later runs", best["later"] / best["jax"], "× starting JAX", "≤ 2.5")
+        times = race({"jax": bare, "later": partial(fit, files[2300])})
+    yield Figure("jtail fit, first run", first / times["jax"], "× starting JAX", "≤ 6")
+    yield Figure("jtail fit, later runs", times["later"] / times["jax"], "× starting JAX", "≤ 2.5")
 
 
 def printed_fits() -> Iterator[Figure]:

@@ -1,10 +1,13 @@
 """Timing contestants side by side."""
 
+import statistics
 import time
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
+
+ROUNDS = 5
 
 
 class Figure(NamedTuple):
@@ -26,13 +29,13 @@ def seconds(function: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def race(contestants: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, float]:
-    """Each one's best time. They are warmed first, then take turns, to share any noise."""
+def race(contestants: Mapping[str, Callable[[], Any]], rounds: int = ROUNDS) -> dict[str, float]:
+    """Each one's median time. They are warmed first, then take turns, to share any noise."""
     times = [{name: seconds(f) for name, f in contestants.items()} for _ in range(rounds + 1)]
-    return {name: min(turn[name] for turn in times[1:]) for name in contestants}
+    return {name: statistics.median(turn[name] for turn in times[1:]) for name in contestants}
 
 
-def speed_up(ours: Callable[[], Any], theirs: Callable[[], Any], rounds: int = 5) -> float:
-    """Their best time over ours."""
+def speed_up(ours: Callable[[], Any], theirs: Callable[[], Any], rounds: int = ROUNDS) -> float:
+    """Their median time over ours."""
     best = race({"ours": ours, "theirs": theirs}, rounds)
     return best["theirs"] / best["ours"]
