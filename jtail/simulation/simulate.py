@@ -36,8 +36,8 @@ def simulate(
 ) -> Study:
     """Run estimators on the same simulated samples, at every level and parameter.
 
-    Memory does not depend on `runs`. On one kind of device the settings fix the result bit
-    for bit, however many threads, devices or workers share the work.
+    Memory does not depend on `runs`. The settings fix the result, however many threads,
+    devices or workers share the work: on one kind of CPU, bit for bit.
 
     Parameters
     ----------
