@@ -2,6 +2,7 @@ from . import models as models
 from . import plot as plot
 from .backend.disk_cache import enable_cache as enable_cache
 from .checking.verdict import check as check
+from .contract.from_model import from_model as from_model
 from .contract.tail import Tail as Tail
 from .data.per_sample import SecondOrder as SecondOrder
 from .estimators.classical import adapted_hill as adapted_hill
@@ -58,6 +59,7 @@ from .inference.result import Fit as Fit
 from .inference.status import FitStatus as FitStatus
 from .inference.threshold.selection import select_k as select_k
 from .io.reading import read as read
+from .simulation.merging import merge as merge
 from .simulation.sensitivity import sensitivity as sensitivity
 from .simulation.simulate import simulate as simulate
 from .simulation.study import Study as Study

@@ -47,6 +47,8 @@ class _Watch:
         self.activities: list[str] = []
         self.displays: list[Display] = [_OnStandardError()]
         self.since = 0.0
+        self.compiled_for = 0.0
+        self.compiling_since = 0.0
         self.last_ended = -_LONGEST_PAUSE
         self._showing: Display | None = None
         self._thread: threading.Thread | None = None
@@ -59,6 +61,8 @@ class _Watch:
             goes_on = now - self.last_ended < _LONGEST_PAUSE
             if not self.activities and not goes_on:
                 self.since = now
+            if activity == COMPILING and COMPILING not in self.activities:
+                self.compiling_since = now
             self.activities.append(activity)
             if self._thread is None:
                 self._thread = threading.Thread(target=self._watch, name="jtail", daemon=True)
@@ -67,8 +71,9 @@ class _Watch:
     def end(self, activity: str) -> None:
         with self._lock:
             self.activities.remove(activity)
-            if activity == COMPILING:
+            if activity == COMPILING and COMPILING not in self.activities:
                 self.last_ended = time.monotonic()
+                self.compiled_for += self.last_ended - self.compiling_since
             if not self.activities:
                 self.wipe()
 
@@ -106,6 +111,12 @@ class waiting:
 
     def __exit__(self, *error: object) -> None:
         _WATCH.end(self._activity)
+
+
+def seconds_compiling() -> float:
+    """How long this process has waited for the compiler so far."""
+    is_compiling = COMPILING in _WATCH.activities
+    return _WATCH.compiled_for + (time.monotonic() - _WATCH.compiling_since if is_compiling else 0)
 
 
 @contextlib.contextmanager

@@ -13,6 +13,7 @@ from jax import Array
 
 from jtail.backend.types import Real, Tree
 from jtail.contract.captured import captured_by, fingerprint
+from jtail.contract.from_model import FromModel
 from jtail.contract.tail import SecondOrderSource, Tail
 from jtail.contract.tail_models import TailModel
 from jtail.data import checks
@@ -126,6 +127,8 @@ class BoundDeclaration:
         is_part = isinstance(value, BoundDeclaration | SecondOrderSource)
         if value is None and declaration.parameters[name].default is None:
             return None
+        if isinstance(value, FromModel):  # It is checked once it has a value.
+            return value
         if name in declaration.checks:
             declaration.checks[name](name, value)
         if isinstance(value, SecondOrder):

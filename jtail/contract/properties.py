@@ -13,6 +13,7 @@ from jtail.contract.declaration import (
     declaration_of,
     true_gamma,
 )
+from jtail.contract.from_model import FromModel
 from jtail.data import checks
 from jtail.data.per_sample import is_per_sample
 from jtail.data.tracing import is_traced
@@ -45,6 +46,17 @@ def specialise(estimator: Bound) -> Bound:
     if specialised is None:
         return estimator
     return specialised(**arguments_of(estimator)) or estimator
+
+
+def for_model(estimator: Bound, model: object) -> Bound:
+    """The estimator with a value for each parameter that was given `from_model`."""
+    values: dict[str, Any] = {}
+    for name, argument in arguments_of(estimator).items():
+        if isinstance(argument, FromModel):
+            values[name] = argument.function(model)
+        elif isinstance(argument, BoundDeclaration):
+            values[name] = for_model(argument, model)
+    return estimator.bind(**values)
 
 
 def has_fixed_second_order(estimator: BoundDeclaration) -> bool:

@@ -25,6 +25,7 @@ from jtail.contract.declaration import (
     declaration_of,
     true_gamma,
 )
+from jtail.contract.from_model import FromModel
 from jtail.contract.properties import inner_of, layers_of, specialise, traced_like
 from jtail.contract.tail import Tail, tail_for_limit
 from jtail.contract.tail_models import TailModel
@@ -165,6 +166,12 @@ def require_estimator(value: Any, name: str = "estimator", complete: bool = True
             raise TypeError(
                 f"{layer.name} needs {unbound[0]}: pass {unbound[0]}=..., or bind it with .bind"
             )
+        for parameter, argument in arguments_of(layer).items():
+            if isinstance(argument, FromModel):
+                raise TypeError(
+                    f"{parameter} is given from_model, but here there is no one model. That works "
+                    "in simulate, sweep and asymptotics(model=...); bind a number instead"
+                )
     return value
 
 

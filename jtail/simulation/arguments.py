@@ -7,17 +7,20 @@ import jax
 import numpy as np
 
 from jtail.backend.types import DType, Numbers, Seed, Whole
+from jtail.contract.properties import for_model
 from jtail.contract.tail import SecondOrderSource
 from jtail.data import checks
 from jtail.data.grid import require_shared_second_order
 from jtail.data.tracing import require_concrete
 from jtail.evaluation.estimator import Estimator, require_estimator
-from jtail.models.base import Model, require_model, require_sampling, require_size
+from jtail.models.base import Model, require_model, require_sampling, require_size, traits
 from jtail.models.quasi import Sampling
+from jtail.simulation.intervals import table_for
 from jtail.simulation.plan import Entry, Plan
 
 Entries = Entry | Sequence[Entry] | Mapping[str, Entry]
 Laws = Model | Sequence[Model] | Mapping[str, Model]
+_CANNOT_BE_TRACED = "simulate cannot be traced; for gradients of a risk, use jtail.tune"
 
 
 def make_plan(
@@ -30,14 +33,13 @@ def make_plan(
     dtype: DType,
     target: Numbers | Mapping[str, Numbers] | None,
     sampling: Sampling = "plain",
+    keep: bool = False,
+    intervals: bool = False,
 ) -> Plan:
     """Check the arguments of `simulate`."""
     model = require_model(model)
-    estimators = _named(estimators)
-    require_concrete(
-        (model, estimators, k, seed),
-        "simulate cannot be traced; for gradients of a risk, use jtail.tune",
-    )
+    require_concrete((model, k, seed, target), _CANNOT_BE_TRACED)
+    estimators = _named(estimators, model)
     n = checks.count("n", n, 2, most=2**63 - 1)
     require_size(model, n)
     runs = checks.count("runs", runs)
@@ -45,6 +47,8 @@ def make_plan(
         raise ValueError("a replicate holds at most 2**31 runs; ask for more replicates")
     if np.dtype(dtype) not in (np.float32, np.float64):
         raise ValueError(f"dtype must be float32 or float64; got {dtype}")
+    for name, option in {"keep": keep, "intervals": intervals}.items():
+        checks.one_of((False, True))(name, option)
     return Plan(
         model=model,
         estimators=estimators,
@@ -55,10 +59,21 @@ def make_plan(
         seed=np.asarray(checks.seed_words(seed)),
         dtype=np.dtype(dtype),
         sampling=require_sampling(model, sampling),
+        keep=bool(keep),
+        intervals=bool(intervals),
+        interval_tables=_interval_tables(estimators, model) if intervals else {},
     )
 
 
-def _named(estimators: Entries) -> dict[str, Entry]:
+def _interval_tables(estimators: dict[str, Entry], model: Model) -> dict[str, np.ndarray]:
+    tables = {}
+    for name, estimator in estimators.items():
+        if isinstance(estimator, Estimator):
+            tables[name] = table_for(name, estimator, traits(model).is_censored)
+    return {name: table for name, table in tables.items() if table is not None}
+
+
+def _named(estimators: Entries, model: Model) -> dict[str, Entry]:
     if not isinstance(estimators, Mapping):
         listed: Any = estimators if isinstance(estimators, list | tuple) else [estimators]
         names = [e.name if isinstance(e, Estimator) else getattr(e, "__name__", "") for e in listed]
@@ -72,7 +87,10 @@ def _named(estimators: Entries) -> dict[str, Entry]:
         if isinstance(estimator, SecondOrderSource):
             raise TypeError("to simulate ρ or β₂, use jtail.second_order_rho or second_order_beta")
         if isinstance(estimator, Estimator) or not callable(estimator):
-            estimator = jax.tree.map(np.asarray, require_estimator(estimator, repr(name)))
+            estimator = for_model(require_estimator(estimator, repr(name), complete=False), model)
+            estimator = require_estimator(estimator)
+            require_concrete(estimator, _CANNOT_BE_TRACED)
+            estimator = jax.tree.map(np.asarray, estimator)
             require_shared_second_order(estimator)
         named[name] = estimator
     return named

@@ -14,7 +14,8 @@ from jtail.data.empirical.censored import CensoredTail
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.grid import map_grid
 from jtail.evaluation.estimator import Estimator
-from jtail.evaluation.scan import sums_over_runs
+from jtail.evaluation.scan import path, sums_over_runs
+from jtail.evaluation.sources import estimate
 
 _SMALLEST_GRID = 6
 """With fewer points, what saves work on a grid does not pay for itself."""
@@ -36,6 +37,11 @@ def as_sample(values: Array, wanted: Whole, n: Real) -> EmpiricalTail:
     return replace(sample, n_entries=n_entries, positives=positives)
 
 
+def _of_chunk(values: Array, wanted: Whole, n: Real, censored: Array | None) -> EmpiricalTail:
+    sample = as_sample(values, wanted, n)
+    return sample if censored is None else CensoredTail(**vars(sample), censored=censored)
+
+
 @kernel
 def chunk_sums(
     values: Array,
@@ -48,9 +54,7 @@ def chunk_sums(
     shortcuts: bool = True,
 ) -> list[Sums]:
     """The `Sums` of each (estimator, target), shaped (*grid, levels); None is every level."""
-    sample = as_sample(values, wanted, n)
-    if censored is not None:
-        sample = CensoredTail(**vars(sample), censored=censored)
+    sample = _of_chunk(values, wanted, n, censored)
 
     def sums(estimator: Estimator, target: Array) -> Sums:
         on_a_grid = math.prod(estimator.shape) >= _SMALLEST_GRID
@@ -61,3 +65,25 @@ def chunk_sums(
         return map_grid(at_point, (estimator, target))
 
     return [sums(*pair) for pair in estimators_and_targets]
+
+
+@kernel
+def chunk_estimates(
+    values: Array,
+    wanted: Whole,
+    estimator: Estimator,
+    levels: Array,
+    n: Real,
+    censored: Array | None,
+    *,
+    at_every_level: bool,
+) -> Array:
+    """(*grid, levels, runs): the estimates themselves."""
+    sample = _of_chunk(values, wanted, n, censored)
+
+    def at_point(point: Estimator) -> Array:
+        if at_every_level:
+            return path(point, sample)[levels - 1]
+        return estimate(point, sample, levels[:, None])
+
+    return map_grid(at_point, estimator)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from jtail.backend import limits
 from jtail.backend.sizing import Load, Machine
 from jtail.contract.properties import specialise
+from jtail.data import checks
 from jtail.data.arrays import cast
 from jtail.data.grid import POINTS_AT_ONCE
 from jtail.evaluation.censoring import adapt_to_censoring
@@ -27,6 +28,8 @@ _BYTES_FOR_A_FIGURE = 48  # a tally's three numbers, and their copies while pool
 _BYTES_FOR_A_RANK = 96
 _COPIES_OF_A_DRAW = 4
 _ARRAYS_FOR_A_SAMPLE = 8
+_ARRAYS_FOR_AN_ESTIMATE = 4
+_COPIES_OF_WHAT_IS_KEPT = 3  # in chunks, joined, and on the way to a file
 _ARRAYS_FOR_PATHS = 10
 _ARRAYS_FOR_A_LIKELIHOOD = 32
 
@@ -54,6 +57,12 @@ class Plan:
     seed: np.ndarray
     dtype: np.dtype[Any]
     sampling: Sampling = "plain"
+    keep: bool = False
+    intervals: bool = False
+    interval_tables: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    """For the declared estimators that have one; see `intervals.table_for`."""
+    earlier_seeds: tuple[tuple[int, int], ...] = ()
+    """Of a merged study: the seeds of its first replicates, and how many each gave."""
     chunking: Chunking = _RUN_BY_RUN
     """Set by the runner, from `chunking_for` or from the study that is being continued."""
     padding: int = 0
@@ -129,6 +138,8 @@ class Plan:
             if requirements(estimator).paths or not self.at_every_level
         ]
         arrays = [self._arrays_on_a_gpu(estimator) for estimator, _ in self.estimators_and_targets]
+        if self.keep or self.intervals:  # Every estimate of a chunk is then stored.
+            arrays.append(_ARRAYS_FOR_AN_ESTIMATE * sum(self.grid_sizes))
         return Load(
             drawn=values_drawn(self.model, self.n, self.n_top),
             n_top=self.n_top,
@@ -149,6 +160,14 @@ class Plan:
         """Tasks in a replicate."""
         return math.ceil(self.runs / self.chunking.task_runs)
 
+    def stream(self, replicate: int) -> tuple[np.ndarray, np.uint32]:
+        """The seed of one of the study's replicates, and its number under that seed."""
+        for seed, count in self.earlier_seeds:
+            if replicate < count:
+                return np.asarray(checks.seed_words(seed)), np.uint32(replicate)
+            replicate -= count
+        return self.seed, np.uint32(replicate)
+
     def runs_before(self, task: int) -> int:
         """How many runs the tasks before this one hold."""
         replicate, place = divmod(task, self.tasks)
@@ -156,6 +175,7 @@ class Plan:
 
     def require_memory(self, replicates: int) -> None:
         points = sum(self.grid_sizes)
+        require_memory_to_keep([self], replicates)
         drawn = values_drawn(self.model, self.n, self.n_top)
         limits.require_memory(
             _BYTES_FOR_A_FIGURE * replicates * points * self.n_levels
@@ -164,3 +184,19 @@ class Plan:
             f"a study of {replicates:,} replicates × {points:,} × {self.n_levels:,} levels",
             "Ask for fewer levels with k=, or for fewer replicates of more runs",
         )
+
+
+def require_memory_to_keep(plans: Sequence[Plan], replicates: int) -> None:
+    """Raise unless the estimates that these studies keep all fit in memory."""
+    estimates = size = 0
+    for plan in plans:
+        if plan.keep:
+            points = sum(math.prod(estimator.shape) for estimator in plan.declared.values())
+            count = replicates * plan.runs * (points * plan.n_levels + 2 * len(plan.procedures))
+            estimates += count
+            size += count * plan.dtype.itemsize
+    limits.require_memory(
+        _COPIES_OF_WHAT_IS_KEPT * size,
+        f"keeping {estimates:,} estimates ({size / 1e9:,.1f} GB), with room to copy them,",
+        "Ask for fewer levels with k=, or for fewer runs",
+    )

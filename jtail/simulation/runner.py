@@ -1,16 +1,17 @@
 """Running plans' tasks in order, and saving their states now and then."""
 
 import dataclasses
+import itertools
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jtail.backend.waiting import COMPILING, WORKING, shown_by, waiting
 from jtail.data import checks
 from jtail.evaluation.cost import warn_if_slow
 from jtail.simulation.plan import Plan
+from jtail.simulation.precision import is_reached
 from jtail.simulation.state import State, changed_settings, fingerprint, first_state
 from jtail.simulation.workers import Task, Workers
 
@@ -30,7 +31,7 @@ class Job(NamedTuple):
         return range(self.state.done, self.state.header["replicates"] * self.plan.tasks)
 
 
-def _require_same(plan: Plan, state: State, origin: str, workers: Workers) -> None:
+def require_same(plan: Plan, state: State, origin: str, workers: Workers) -> None:
     changed = changed_settings(plan, state)
     if not changed and state.done:
         tolerance = 1e-9 if plan.dtype == np.float64 else 1e-5
@@ -49,8 +50,21 @@ def _require_same(plan: Plan, state: State, origin: str, workers: Workers) -> No
         )
 
 
-def prepare(plan: Plan, replicates: int, state: State | None, origin: str, workers: Workers) -> Job:
-    """The job of taking a study from `state`, or from the start, up to this many replicates."""
+def prepare(
+    plan: Plan,
+    replicates: int,
+    state: State | None,
+    origin: str,
+    workers: Workers,
+    precision: float | None = None,
+) -> Job:
+    """The job of taking a study from `state`, or from the start, up to this many replicates.
+
+    Given a precision, it ends sooner if that is reached.
+    """
+    if precision is not None:
+        checks.probability("precision", precision)
+        precision = float(precision)
     replicates = checks.count("replicates", replicates)
     # A study goes on as it began, on whatever machine.
     chunking = plan.chunking_for(workers.machine_for(plan)) if state is None else state.chunking
@@ -62,12 +76,17 @@ def prepare(plan: Plan, replicates: int, state: State | None, origin: str, worke
     if state is None:
         state = first_state(plan, workers.machine_for(plan).device)
     else:
-        _require_same(plan, state, origin, workers)
+        require_same(plan, state, origin, workers)
     if len(state.replicates) > replicates:
         raise ValueError(
             f"{origin} already holds {len(state.replicates)} replicates; ask for at least as many"
         )
-    return Job(plan, state._replace(header=state.header | {"replicates": replicates}))
+    state = state._replace(header=state.header | {"replicates": replicates, "precision": precision})
+    return Job(plan, _ended_if_precise(state))
+
+
+def _ended_if_precise(state: State) -> State:
+    return state.as_it_stands() if is_reached(state) else state
 
 
 def _next_save(start: float) -> float:
@@ -82,6 +101,8 @@ class _Checkpoints:
         self._save = save
         self._states = states
         self._tasks_saved = self._tasks_done() or None  # A new study has no file yet.
+        if any(state.header["precision"] is not None for state in states):
+            self._tasks_saved = None  # A study may have ended with no further task.
         self._due = 0.0
 
     def _tasks_done(self) -> int:
@@ -100,46 +121,38 @@ class _Checkpoints:
             self.save()
 
 
-def _remaining_tasks(jobs: Sequence[Job]) -> Iterator[Task]:
-    return (Task(place, number) for place, job in enumerate(jobs) for number in job.remaining)
+def _remaining_tasks(jobs: Sequence[Job], states: Sequence[State]) -> Iterator[Task]:
+    """It reads the states as they change, and moves on from a study that has ended early."""
+    for place, job in enumerate(jobs):
+        for number in job.remaining:
+            if states[place].finished:
+                break
+            yield Task(place, number)
 
 
 def run_jobs(
     jobs: Sequence[Job], workers: Workers, save: Save | None, progress: bool | None
 ) -> list[State]:
     """Finish the jobs as one stream of tasks."""
-    from tqdm.auto import tqdm
+    from jtail.simulation.progress import progress_bar  # Only a study pays for importing tqdm.
 
     plans = [job.plan for job in jobs]
     states = [job.state for job in jobs]
     checkpoints = _Checkpoints(save, states)
     checkpoints.save()  # A path that cannot be written fails now, before any work.
-    bar = tqdm(
-        total=sum(job.plan.runs_before(job.remaining.stop) for job in jobs),
-        initial=sum(job.plan.runs_before(job.state.done) for job in jobs),
-        unit="run",
-        unit_scale=True,
-        leave=False,
-        delay=0 if progress else 2,
-        disable=progress is False,
-        miniters=0,
-    )
-
-    def show(activity: str) -> None:
-        bar.set_postfix_str(COMPILING if activity == COMPILING else "", refresh=False)
-        bar.update(0)
-
-    with (
-        bar,
-        shown_by(show),
-        waiting(WORKING),
-        workers.results(plans, _remaining_tasks(jobs)) as results,
-    ):
+    total = sum(job.plan.runs_before(job.remaining.stop) for job in jobs)
+    done = sum(job.plan.runs_before(job.state.done) for job in jobs)
+    to_send, sent = itertools.tee(_remaining_tasks(jobs, states))
+    with progress_bar(total, done, progress) as bar, workers.results(plans, to_send) as results:
         try:
-            for task, tallies in zip(_remaining_tasks(jobs), results, strict=True):
-                states[task.job] = states[task.job].with_task(tallies)
+            for tallies, task in zip(results, sent, strict=True):
+                if states[task.job].finished:  # It was under way when the precision was reached.
+                    continue
+                state = _ended_if_precise(states[task.job].with_task(tallies))
+                states[task.job] = state
+                end = jobs[task.job].remaining.stop if state.finished else state.done
                 plan = plans[task.job]
-                bar.update(plan.runs_before(task.number + 1) - plan.runs_before(task.number))
+                bar.update(plan.runs_before(end) - plan.runs_before(task.number))
                 checkpoints.save_if_due()
         finally:
             checkpoints.save()

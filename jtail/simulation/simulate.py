@@ -10,6 +10,7 @@ from jtail.models.base import Model
 from jtail.models.quasi import Sampling
 from jtail.simulation import storage
 from jtail.simulation.arguments import Entries, make_plan
+from jtail.simulation.precision import warn_if_short
 from jtail.simulation.runner import prepare, run_jobs
 from jtail.simulation.safe_files import Place, locked
 from jtail.simulation.state import State
@@ -25,6 +26,9 @@ def simulate(
     runs: int = 1000,
     replicates: int = 10,
     sampling: Sampling = "plain",
+    precision: float | None = None,
+    keep: bool = False,
+    intervals: bool = False,
     seed: Seed = 0,
     k: Numbers | None = None,
     dtype: DType = np.float64,
@@ -36,8 +40,9 @@ def simulate(
 ) -> Study:
     """Run estimators on the same simulated samples, at every level and parameter.
 
-    Memory does not depend on `runs`. The settings fix the result, however many threads,
-    devices or workers share the work: on one kind of CPU, bit for bit.
+    Memory does not depend on `runs`, unless the estimates are kept. The settings fix the
+    result, however many threads, devices or workers share the work: on one kind of CPU, bit for
+    bit.
 
     Parameters
     ----------
@@ -57,6 +62,14 @@ def simulate(
         gives the same precision from far fewer. Each run keeps its exact law, and replicates
         stay independent. It needs a model with a quantile function, and does best when `runs`
         is a power of two.
+    precision
+        Add replicates until each RMSE at its best level has a relative Monte Carlo error below
+        this. It takes at least 8, and at most `replicates`. A study that falls short warns.
+    keep
+        Keep every estimate, for `Outcome.estimates`, `quantile`, `mae` and `chosen_k`.
+    intervals
+        Give each declared estimator of γ the `coverage` and `width` of its usual 95% interval, at
+        every level.
     seed
         An int or a JAX key.
     k
@@ -90,7 +103,7 @@ def simulate(
     mop       -1.0   0.7
     mop        0.2   1.1
     """
-    plan = make_plan(model, estimators, n, runs, k, seed, dtype, target, sampling)
+    plan = make_plan(model, estimators, n, runs, k, seed, dtype, target, sampling, keep, intervals)
     workers = Workers(threads, executor)
 
     def save(states: Sequence[State]) -> None:
@@ -101,6 +114,7 @@ def simulate(
         stored = None
         if checkpoint is not None and os.path.exists(checkpoint):
             stored = storage.read(checkpoint)
-        job = prepare(plan, replicates, stored, f"the checkpoint {checkpoint}", workers)
+        job = prepare(plan, replicates, stored, f"the checkpoint {checkpoint}", workers, precision)
         (state,) = run_jobs([job], workers, save, progress)
+    warn_if_short(state, "the study")
     return Study(state, job.plan)

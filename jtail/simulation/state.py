@@ -20,6 +20,9 @@ _SETTING_DEFAULTS: dict[str, Json] = {
     "seed": 0,
     "dtype": "float64",
     "sampling": "plain",
+    "keep": False,
+    "intervals": False,
+    "earlier_seeds": [],
 }
 """What a stored header means if it lacks a setting. Every new setting needs an entry."""
 
@@ -50,6 +53,20 @@ class State(NamedTuple):
     def finished(self) -> bool:
         return self.done >= max(self.header["replicates"], 1) * self.tasks
 
+    @property
+    def seeds(self) -> list[tuple[int, int]]:
+        """Each seed in turn, with the number of replicates that it gave."""
+        earlier = [(seed, count) for seed, count in self.settings["earlier_seeds"]]
+        rest = len(self.replicates) - sum(count for _, count in earlier)
+        return [*earlier, (self.settings["seed"], rest)]
+
+    def as_it_stands(self) -> "State":
+        """A finished study of the replicates that are whole."""
+        whole = self.done // self.tasks
+        return State(
+            self.header | {"replicates": whole}, self.replicates[:whole], whole * self.tasks
+        )
+
     def with_task(self, tallies: Tallies) -> "State":
         """The state after its next task."""
         header = self.header
@@ -70,6 +87,7 @@ def fingerprint(first_task: Tallies) -> dict[str, float]:
     return {
         name: float(np.mean(np.tanh(np.arcsinh(tally.mean) / 50)))
         for name, tally in first_task.items()
+        if isinstance(name, str)
     }
 
 
@@ -84,6 +102,9 @@ def _settings(plan: Plan, stored: Mapping[str, Json]) -> dict[str, Json]:
         "seed": int(plan.seed[0]) << 32 | int(plan.seed[1]),
         "dtype": plan.dtype.name,
         "sampling": plan.sampling,
+        "keep": plan.keep,
+        "intervals": plan.intervals,
+        "earlier_seeds": [list(part) for part in plan.earlier_seeds],
         "block_runs": plan.chunking.chunk_runs,
         "task_runs": plan.chunking.task_runs,
         "estimators": {

@@ -4,18 +4,20 @@ import json
 import math
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jtail.backend.types import Json
+from jtail.simulation.kept import Extra, Kept
 from jtail.simulation.safe_files import Place, write_atomically
 from jtail.simulation.state import Cells, State
-from jtail.simulation.tally import Tally
+from jtail.simulation.tally import Tallies, Tally
 
-FORMAT = 1
-SWEEP_FORMAT = "sweep 1"
+FORMATS = 1, 2
+SWEEP_FORMATS = "sweep 1", "sweep 2"
+_KEPT: tuple[Any, ...] = "estimates", "chosen_k"
 
 _SIGNS_OF_DAMAGE = (
     zipfile.BadZipFile,
@@ -34,22 +36,42 @@ def _header_of(state: State) -> Json:
     return {**state.header, "tasks_done": state.done}
 
 
+def _needs_format_2(state: State) -> bool:
+    """A release that knows only format 1 would lose what these settings add."""
+    return any(state.settings[name] for name in ("keep", "intervals", "earlier_seeds"))
+
+
 def _arrays_of(state: State, prefix: str = "") -> dict[str, np.ndarray]:
-    return {
-        f"{prefix}{j}.{field}": np.array([part[name][place] for part in state.replicates])
-        for j, name in enumerate(state.header["settings"]["estimators"])
-        for place, field in enumerate(Tally._fields)
-    }
+    arrays = {}
+    for place, name in enumerate(state.header["settings"]["estimators"]):
+        for key, start in _tally_members(name, f"{prefix}{place}").items():
+            tallies = [part[key] for part in state.replicates if key in part]
+            if tallies or key == name:
+                for field in Tally._fields:
+                    arrays[f"{start}.{field}"] = np.array([getattr(t, field) for t in tallies])
+        for kind in _KEPT:
+            kept = [
+                part[Extra(name, kind)] for part in state.replicates if Extra(name, kind) in part
+            ]
+            if kept:
+                arrays[f"{prefix}{place}.{kind}"] = sum(kept, Kept()).joined()
+    return arrays
+
+
+def _tally_members(name: str, start: str) -> dict[Any, str]:
+    """How the names of the members begin, for each tally that an estimator may have."""
+    return {name: start, Extra(name, "intervals"): f"{start}.intervals"}
 
 
 def write(content: State | Cells, path: Place) -> None:
     """Write atomically: whatever happens, the path holds the old file or the new one."""
     arrays: dict[str, Any] = {}
     if isinstance(content, State):
-        header = {"format": FORMAT, **_header_of(content)}
+        header = {"format": FORMATS[_needs_format_2(content)], **_header_of(content)}
         arrays |= _arrays_of(content)
     else:
-        header = {"format": SWEEP_FORMAT, "cells": []}
+        version = SWEEP_FORMATS[any(map(_needs_format_2, content.values()))]
+        header = {"format": version, "cells": []}
         for place, ((law, _), state) in enumerate(content.items()):
             header["cells"].append({"law": law, **_header_of(state)})
             arrays |= _arrays_of(state, f"{place}/")
@@ -68,9 +90,9 @@ def read_any(path: Place) -> State | Cells:
             with np.load(file, allow_pickle=False) as arrays:
                 header = json.loads(arrays["header"].tobytes())
                 version = header.pop("format")
-                if version == FORMAT:
+                if version in FORMATS:
                     return _state(header, arrays)
-                if version == SWEEP_FORMAT:
+                if version in SWEEP_FORMATS:
                     return {
                         (cell.pop("law"), cell["settings"]["n"]): _state(cell, arrays, f"{c}/")
                         for c, cell in enumerate(header["cells"])
@@ -79,7 +101,7 @@ def read_any(path: Place) -> State | Cells:
             raise ValueError(
                 f"{path} is damaged, or is not a jtail study ({error}); it was left untouched"
             ) from error
-    raise ValueError(f"{path} has format {version}, and this jtail reads {FORMAT}; upgrade jtail")
+    raise ValueError(f"{path} has format {version}, and this jtail reads 1 and 2; upgrade jtail")
 
 
 def read(path: Place) -> State:
@@ -98,15 +120,26 @@ def read_cells(path: Place) -> Cells:
 
 def _state(header: Json, arrays: Mapping[str, np.ndarray], prefix: str = "") -> State:
     done = header.pop("tasks_done")
-    n_replicates = math.ceil(done / State(header, (), done).tasks)
-    stacked = {
-        name: [arrays[f"{prefix}{place}.{field}"] for field in Tally._fields]
-        for place, name in enumerate(header["settings"]["estimators"])
-    }
-    if any(len(array) != n_replicates for fields in stacked.values() for array in fields):
-        raise ValueError("its arrays do not match its header")
-    replicates = tuple(
-        {name: Tally(*(array[replicate] for array in fields)) for name, fields in stacked.items()}
-        for replicate in range(n_replicates)
-    )
+    empty = State(header, (), done)
+    n_replicates = math.ceil(done / empty.tasks)
+    replicates: tuple[Tallies, ...] = tuple({} for _ in range(n_replicates))
+
+    def deal(key: Any, parts: Sequence[Any]) -> None:
+        if len(parts) != n_replicates:
+            raise ValueError("its arrays do not match its header")
+        for replicate, part in zip(replicates, parts, strict=True):
+            replicate[key] = part
+
+    runs = empty.settings["runs"]
+    for place, name in enumerate(header["settings"]["estimators"]):
+        for key, start in _tally_members(name, f"{prefix}{place}").items():
+            if key == name or f"{start}.mean" in arrays:
+                fields = [arrays[f"{start}.{field}"] for field in Tally._fields]
+                deal(key, [Tally(*parts) for parts in zip(*fields, strict=True)])
+        for kind in _KEPT:
+            if f"{prefix}{place}.{kind}" in arrays:
+                kept = arrays[f"{prefix}{place}.{kind}"]
+                deal(
+                    Extra(name, kind), [Kept(kept[j : j + runs]) for j in range(0, len(kept), runs)]
+                )
     return State(header, replicates, done)

@@ -1,23 +1,25 @@
 """The result of a simulation."""
 
 import copy
+import dataclasses
+import operator
 import os
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
-import numpy as np
-
+from jtail.backend.types import Numbers
 from jtail.data import checks
 from jtail.drawing.charts import Chart
 from jtail.models.base import Model
 from jtail.simulation import specs, storage
 from jtail.simulation.arguments import Entries, make_plan
 from jtail.simulation.curves import mean_and_error
-from jtail.simulation.outcome import Outcome
+from jtail.simulation.outcome import Outcome, outcomes_of
 from jtail.simulation.plan import Plan
-from jtail.simulation.runner import Job, prepare, run_jobs
+from jtail.simulation.precision import relative_error
+from jtail.simulation.runner import Job, prepare, require_same, run_jobs
 from jtail.simulation.safe_files import locked
-from jtail.simulation.state import State
+from jtail.simulation.state import State, first_state
 from jtail.simulation.workers import Submitter, Workers
 
 if TYPE_CHECKING:
@@ -31,21 +33,7 @@ class Study(Mapping[str, Outcome]):
     def __init__(self, state: State, plan: Plan | None = None) -> None:
         self._state = state
         self._plan = plan
-        grids = state.header["grids"]
-        levels = state.settings["k"]
-        k = np.arange(1, self.n) if levels is None else np.array(levels)
-        self._outcomes = {
-            name: Outcome(
-                k=k if name in grids else None,
-                params={
-                    parameter: np.array(grid) for parameter, grid in grids.get(name, {}).items()
-                },
-                target=np.array(target),
-                runs=self.runs * self.replicates,
-                _tallies=tuple(replicate[name] for replicate in state.replicates),
-            )
-            for name, target in state.settings["targets"].items()
-        }
+        self._outcomes = outcomes_of(state)
 
     def __getitem__(self, name: str) -> Outcome:
         if name not in self._outcomes:
@@ -81,8 +69,13 @@ class Study(Mapping[str, Outcome]):
 
     @property
     def seed(self) -> int:
-        """The seed with which `simulate` gives this study."""
+        """The seed with which `simulate` gives this study; of a merged one, the last."""
         return self._state.settings["seed"]
+
+    @property
+    def precision(self) -> float:
+        """The largest relative Monte Carlo error of any estimator's RMSE at its best level."""
+        return relative_error(self._state)
 
     @property
     def info(self) -> dict[str, Any]:
@@ -94,18 +87,24 @@ class Study(Mapping[str, Outcome]):
             raise ValueError(f"the baseline must be one estimator, but {name!r} has a grid")
         return self[name]
 
-    def summary(self, baseline: str | None = None, *, min_defined: float = 0.99) -> "pd.DataFrame":
+    def summary(
+        self, baseline: str | None = None, *, k: int | None = None, min_defined: float = 0.99
+    ) -> "pd.DataFrame":
         """Each estimator's figures at its optimal level, with one row for each parameter.
 
         The level of least RMSE is found in each replicate, and the figures are averaged over
         the replicates. A column ending in `_ci` is the half-width of a 95% interval. `reff`
         is the baseline's RMSE over the estimator's, and `undefined` the share of runs with
-        no estimate at that level. Procedures add `coverage` and `width`.
+        no estimate at that level. Intervals add `coverage` and `width`. `rmse_difference` is the
+        RMSE less the baseline's. It and `reff` are paired within each replicate, whose samples
+        both estimators share, so their intervals are narrower than those of the RMSEs suggest.
 
         Parameters
         ----------
         baseline
             The name of the estimator to compare with; by default `"hill"`, if there is one.
+        k
+            Take every estimator, and the baseline, at this level instead.
         min_defined
             A level competes only if it is defined in at least this share of as many runs as
             the best-defined level. If that one fails in half of the runs, none competes.
@@ -116,7 +115,7 @@ class Study(Mapping[str, Outcome]):
         if baseline is None and "hill" in self._outcomes and self["hill"].target.size == 1:
             baseline = "hill"
         base = None if baseline is None else self._baseline(baseline)
-        return tables.summary(self, base, min_defined)
+        return tables.summary(self, base, min_defined, None if k is None else checks.count("k", k))
 
     def indicators(self, baseline: str = "hill", *, min_defined: float = 0.99) -> "pd.DataFrame":
         """The four indicators of Caeiro, Gomes and Pestana (2005); above 1 beats the baseline.
@@ -169,34 +168,98 @@ class Study(Mapping[str, Outcome]):
         (state,) = run_jobs([job], workers, None, progress)
         return Study(state, job.plan)
 
+    def add(
+        self,
+        estimators: Entries,
+        *,
+        target: Numbers | Mapping[str, Numbers] | None = None,
+        model: Model | None = None,
+        threads: int | None = None,
+        executor: Submitter | None = None,
+        progress: bool | None = None,
+    ) -> "Study":
+        """A study with these estimators too, scored on the same samples.
+
+        A loaded study needs `model` again if that is your own. The other options are those of
+        `simulate`.
+        """
+        workers = Workers(threads, executor)
+        job = addition(self, estimators, target, model, workers)
+        (state,) = run_jobs([job], workers, None, progress)
+        return with_addition(self, job.plan, state)
+
 
 def state_of(study: Study) -> State:
     """What a file holds of a study."""
     return study._state
 
 
+def plan_of(study: Study) -> Plan | None:
+    """It holds the caller's own code. A loaded study has none."""
+    return study._plan
+
+
+def _plan_like(study: Study, model: Model | None, estimators: Entries, target: Any) -> Plan:
+    """With the study's samples. A model that is not given comes from its plan or its header."""
+    settings = study._state.settings
+    if model is None:
+        model = specs.decode(settings["model"]) if study._plan is None else study._plan.model
+    shared = ("n", "runs", "k", "seed", "dtype", "sampling", "keep", "intervals")
+    plan = make_plan(model, estimators, target=target, **{name: settings[name] for name in shared})
+    earlier_seeds = tuple(study._state.seeds[:-1])
+    return dataclasses.replace(plan, earlier_seeds=earlier_seeds, chunking=study._state.chunking)
+
+
+def _own_estimators(study: Study) -> Entries:
+    if study._plan is not None:
+        return study._plan.estimators
+    return {name: specs.decode(spec) for name, spec in study._state.settings["estimators"].items()}
+
+
+def require_same_code(study: Study, model: Model, estimators: Entries) -> None:
+    """Raise unless that model and those estimators give the study's first task again."""
+    plan = _plan_like(study, model, estimators, study._state.settings["targets"])
+    require_same(plan, study._state, f"the study with seed {study.seed}", Workers(None, None))
+
+
 def extension(
     study: Study, replicates: int, model: Model | None, estimators: Entries | None, workers: Workers
 ) -> Job:
-    """The job of adding replicates. What is not given comes from the study's plan or its header."""
-    settings = study._state.settings
-    if study._plan is not None:
-        model = study._plan.model if model is None else model
-        estimators = study._plan.estimators if estimators is None else estimators
-    if model is None:
-        model = specs.decode(settings["model"])
-    if estimators is None:
-        estimators = {name: specs.decode(spec) for name, spec in settings["estimators"].items()}
+    """The job of adding replicates."""
     total = study.replicates + checks.count("replicates", replicates)
-    plan = make_plan(
-        model,
-        estimators,
-        n=settings["n"],
-        runs=settings["runs"],
-        k=settings["k"],
-        seed=settings["seed"],
-        dtype=settings["dtype"],
-        target=settings["targets"],
-        sampling=settings["sampling"],
-    )
+    estimators = _own_estimators(study) if estimators is None else estimators
+    plan = _plan_like(study, model, estimators, study._state.settings["targets"])
     return prepare(plan, total, study._state, "the study", workers)
+
+
+def addition(
+    study: Study, estimators: Entries, target: Any, model: Model | None, workers: Workers
+) -> Job:
+    """The job of scoring further estimators on a study's samples."""
+    plan = _plan_like(study, model, estimators, target)
+    if taken := [name for name in plan.estimators if name in study]:
+        raise ValueError(f"the study already has {taken[0]!r}; give a dict with another name")
+    stored_model = study._state.settings["model"]
+    if specs.encode(plan.model, stored_model) != stored_model:
+        raise ValueError(f"the study's model is {study.info['model']}, and not {plan.model}")
+    start = first_state(plan, study._state.header["device"])
+    return prepare(plan, study.replicates, start, "the study", workers)
+
+
+def with_addition(study: Study, plan: Plan, added: State) -> Study:
+    """The study with the outcome of an `addition`."""
+    state = study._state
+    settings = state.settings
+    for name in ("estimators", "targets"):
+        settings[name] = settings[name] | added.settings[name]
+    header = state.header | {"settings": settings, "precision": None}
+    for name in ("grids", "fingerprint"):
+        header[name] = header[name] | added.header[name]
+    replicates = tuple(map(operator.or_, state.replicates, added.replicates))
+    try:
+        estimators = {**cast(Mapping, _own_estimators(study)), **plan.estimators}
+    except ValueError:  # A file does not hold the caller's own code.
+        return Study(State(header, replicates, state.done))
+    # Only its model and its estimators are read again.
+    joint = dataclasses.replace(plan, estimators=estimators)
+    return Study(State(header, replicates, state.done), joint)

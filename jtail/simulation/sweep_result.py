@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
+from jtail.backend.types import Numbers
 from jtail.data import checks
 from jtail.drawing import typesetting
 from jtail.drawing.charts import Chart, Panel
@@ -11,8 +12,8 @@ from jtail.simulation import storage
 from jtail.simulation.arguments import Entries, named_laws
 from jtail.simulation.runner import Job, run_jobs
 from jtail.simulation.safe_files import Place, locked
-from jtail.simulation.state import State
-from jtail.simulation.study import Study, extension, state_of
+from jtail.simulation.state import Cells, State
+from jtail.simulation.study import Study, addition, extension, state_of, with_addition
 from jtail.simulation.workers import Submitter, Workers
 
 if TYPE_CHECKING:
@@ -68,9 +69,11 @@ class Sweep(Mapping[tuple[str, int], Study]):
         }
         return pd.concat(frames, names=["law", "n"]).reset_index()
 
-    def summary(self, baseline: str | None = None, *, min_defined: float = 0.99) -> "pd.DataFrame":
+    def summary(
+        self, baseline: str | None = None, *, k: int | None = None, min_defined: float = 0.99
+    ) -> "pd.DataFrame":
         """`Study.summary` of every cell: a row for each law, n, estimator and grid point."""
-        return self._tidy(lambda study: study.summary(baseline, min_defined=min_defined))
+        return self._tidy(lambda study: study.summary(baseline, k=k, min_defined=min_defined))
 
     def indicators(self, baseline: str = "hill", *, min_defined: float = 0.99) -> "pd.DataFrame":
         """`Study.indicators` of every cell, in the same form."""
@@ -151,6 +154,31 @@ class Sweep(Mapping[tuple[str, int], Study]):
         ]
         return finished_sweep(self, jobs, run_jobs(jobs, workers, None, progress))
 
+    def add(
+        self,
+        estimators: Entries,
+        *,
+        target: Numbers | Mapping[str, Numbers] | None = None,
+        laws: Sequence[Model] | Mapping[str, Model] | None = None,
+        threads: int | None = None,
+        executor: Submitter | None = None,
+        progress: bool | None = None,
+    ) -> "Sweep":
+        """A sweep with these estimators too in every cell; see `Study.add`."""
+        given = named_laws(laws) if laws else {}
+        workers = Workers(threads, executor)
+        jobs = [
+            addition(study, estimators, target, given.get(law), workers)
+            for (law, _), study in self._cells.items()
+        ]
+        states = run_jobs(jobs, workers, None, progress)
+        return Sweep(
+            {
+                cell: with_addition(self._cells[cell], job.plan, state)
+                for cell, job, state in zip(self, jobs, states, strict=True)
+            }
+        )
+
 
 def finished_sweep(
     cells: Iterable[tuple[str, int]], jobs: Sequence[Job], states: Sequence[State]
@@ -160,18 +188,38 @@ def finished_sweep(
     return Sweep(dict(zip(cells, studies, strict=True)))
 
 
-def load(path: Place) -> Study | Sweep:
+def _finished_part(content: State | Cells, path: Place) -> State | Cells:
+    if isinstance(content, State):
+        if content.done >= content.tasks:
+            return content.as_it_stands()
+    elif cells := {cell: s.as_it_stands() for cell, s in content.items() if s.done >= s.tasks}:
+        return cells
+    raise ValueError(f"{path} holds no finished replicate yet; try again later")
+
+
+def load(path: Place, *, partial: bool = False) -> Study | Sweep:
     """Read a study or a sweep that `save` wrote, or the checkpoint of a finished one.
 
     The file holds no pickle, so reading it runs no code.
+
+    Parameters
+    ----------
+    path
+        The file.
+    partial
+        Read the finished replicates of a checkpoint whose study is still running, or has stopped.
+        That does not disturb it. A sweep's cells that have none yet are left out.
     """
     content = storage.read_any(path)
+    if partial:
+        content = _finished_part(content, path)
     single = isinstance(content, State)
     states = [content] if isinstance(content, State) else content.values()
     if not all(state.finished for state in states):
         raise ValueError(
             f"{path} is the checkpoint of an unfinished study; to finish it, repeat the call "
-            f"to {'simulate' if single else 'sweep'} with checkpoint= set to it"
+            f"to {'simulate' if single else 'sweep'} with checkpoint= set to it. To read its "
+            "finished replicates, pass partial=True"
         )
     if isinstance(content, State):
         return Study(content)

@@ -20,7 +20,8 @@ from jtail.models.base import traits
 from jtail.models.quasi import Sampling
 from jtail.simulation import storage
 from jtail.simulation.arguments import Entries, Laws, make_plan, named_laws
-from jtail.simulation.plan import Plan
+from jtail.simulation.plan import Plan, require_memory_to_keep
+from jtail.simulation.precision import warn_if_short
 from jtail.simulation.runner import Job, prepare, run_jobs
 from jtail.simulation.safe_files import Place, locked
 from jtail.simulation.state import Cells, State
@@ -36,6 +37,9 @@ def sweep(
     runs: int = 1000,
     replicates: int = 10,
     sampling: Sampling = "plain",
+    precision: float | None = None,
+    keep: bool = False,
+    intervals: bool = False,
     seed: Seed | Callable[[str, int], Seed] = 0,
     k: Numbers | Callable[[int], Numbers] | None = None,
     dtype: DType = np.float64,
@@ -65,6 +69,8 @@ def sweep(
         The levels, or a function that gives them for each n; by default all.
     runs, replicates, sampling, dtype, target, threads, executor, progress
         As in `simulate`.
+    precision, keep, intervals
+        As in `simulate`, for each cell.
     checkpoint
         One file for the whole table. The same call resumes it, and may add laws, sizes or
         replicates.
@@ -90,6 +96,8 @@ def sweep(
             dtype=dtype,
             target=target,
             sampling=sampling,
+            keep=keep,
+            intervals=intervals,
         )
         for name, law in named_laws(laws).items()
         for size in sizes
@@ -104,12 +112,16 @@ def sweep(
         stored = _stored_cells(checkpoint, plans)
         origin = f"the checkpoint {checkpoint}"
         jobs = [
-            prepare(plan, replicates, stored.get(cell), origin, workers)
+            prepare(plan, replicates, stored.get(cell), origin, workers, precision)
             for cell, plan in plans.items()
         ]
+        require_memory_to_keep([job.plan for job in jobs], replicates)
         if workers.machine_for(jobs[0].plan).pads_exactly:
             jobs = _sharing_programs(jobs)
-        return finished_sweep(plans, jobs, run_jobs(jobs, workers, save, progress))
+        states = run_jobs(jobs, workers, save, progress)
+    for (name, size), state in zip(plans, states, strict=True):
+        warn_if_short(state, f"{name} at n = {size}")
+    return finished_sweep(plans, jobs, states)
 
 
 def _stored_cells(checkpoint: Place | None, wanted: Collection[tuple[str, int]]) -> Cells:

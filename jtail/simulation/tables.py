@@ -18,9 +18,7 @@ def _stacked(outcome: Outcome, figure: str) -> np.ndarray:
 
 def _optimal(outcome: Outcome, min_defined: float) -> np.ndarray:
     """The index of the best eligible level in each replicate, or −1 if there is none."""
-    share = 1 - np.reshape(outcome.undefined, (outcome.target.size, -1)) / outcome.runs
-    best = share.max(-1, keepdims=True)
-    eligible = (share >= min_defined * best) & (best >= min(min_defined, 0.5))
+    eligible = outcome.eligible(min_defined)
     rmse = _stacked(outcome, "rmse")
     rmse = np.where(eligible & np.isfinite(rmse), rmse, np.inf)
     return np.where(np.isfinite(rmse.min(-1)), rmse.argmin(-1), -1)
@@ -65,22 +63,52 @@ def _ratio(
     return np.where(outcome.target.ravel() == base.target.item(), np.abs(ratio), np.nan)
 
 
-def summary(outcomes: Mapping[str, Outcome], base: Outcome | None, min_defined: float) -> Any:
+def _given(name: str, outcome: Outcome, k: int) -> np.ndarray:
+    """The index of that level, as `_optimal` shapes it. A procedure has only its own."""
+    shape = len(outcome.replicates), outcome.target.size
+    if outcome.k is None:
+        return np.zeros(shape, int)
+    if k not in outcome.k:
+        raise ValueError(f"{name!r} was not simulated at k = {k}; give one of the study's levels")
+    return np.full(shape, np.argmax(outcome.k.ravel() == k))
+
+
+def _difference(base: Outcome, at_base: np.ndarray, outcome: Outcome, at: np.ndarray) -> np.ndarray:
+    """The RMSE less the baseline's, in each replicate. The two share their samples."""
+    with np.errstate(invalid="ignore"):
+        difference = _at(_stacked(outcome, "rmse"), at) - _at(_stacked(base, "rmse"), at_base)
+    return np.where(outcome.target.ravel() == base.target.item(), difference, np.nan)
+
+
+def summary(
+    outcomes: Mapping[str, Outcome], base: Outcome | None, min_defined: float, k: int | None
+) -> Any:
     """See `Study.summary`."""
+
+    def level_of(name: str, outcome: Outcome) -> np.ndarray:
+        return _optimal(outcome, min_defined) if k is None else _given(name, outcome, k)
+
+    at_base = None if base is None else level_of("the baseline", base)
     figures = {}
     for name, outcome in outcomes.items():
-        best = _optimal(outcome, min_defined)
+        at = level_of(name, outcome)
         levels = np.full(1, np.nan) if outcome.k is None else outcome.k.ravel()
-        own = {"k": np.where(best < 0, np.nan, levels[best])}
-        own |= {figure: _at(_stacked(outcome, figure), best) for figure in ("mean", "rmse")}
-        if base is not None:
-            own["reff"] = _ratio("rmse", base, _optimal(base, min_defined), outcome, best)
+        own = {"k": np.where(at < 0, np.nan, levels[at])}
+        own |= {figure: _at(_stacked(outcome, figure), at) for figure in ("mean", "rmse")}
+        if base is not None and at_base is not None:
+            own["reff"] = _ratio("rmse", base, at_base, outcome, at)
         undefined = _stacked(outcome, "undefined") / outcome.replicates[0].runs
-        own["undefined"] = np.where(best < 0, undefined.min(-1), _at(undefined, best))
+        own["undefined"] = np.where(at < 0, undefined.min(-1), _at(undefined, at))
         if outcome.k is None:
             own |= {figure: _stacked(outcome, figure)[..., 0] for figure in ("coverage", "width")}
+        elif not np.isnan(outcome.coverage).all():
+            own |= {figure: _at(_stacked(outcome, figure), at) for figure in ("coverage", "width")}
+        if base is not None and at_base is not None:
+            own["rmse_difference"] = _difference(base, at_base, outcome, at)
         figures[name] = own
-    return _table(outcomes, figures)
+    table = _table(outcomes, figures)
+    paired = [column for column in table if column.startswith("rmse_difference")]
+    return table[[column for column in table if column not in paired] + paired]
 
 
 def indicators(outcomes: Mapping[str, Outcome], base: Outcome, min_defined: float) -> Any:

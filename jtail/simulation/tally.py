@@ -1,6 +1,6 @@
 """Counts, means and sums of squares that can be pooled without cancellation."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,8 +44,11 @@ class Tally(NamedTuple):
         return cls(count, np.where(count > 0, centre + shift, 0), squares)
 
 
-Tallies = dict[str, Tally]
-"""For each name. A procedure's has a last axis of three: estimate, coverage and width."""
+Tallies = dict[Any, Any]
+"""A `Tally` for each name, and whatever else the study holds, under an `Extra`.
+
+A procedure's tally has a last axis of three: estimate, coverage and width.
+"""
 
 
 def pool(left: Tallies, right: Tallies) -> Tallies:

@@ -14,7 +14,9 @@ from jtail.backend.settings import host_job
 from jtail.backend.threads import local_devices, warm_allocator
 from jtail.backend.types import AnyArray, Result
 from jtail.models.base import Chunk, Recorded, largest_of_chunk, recorded_chunk, traits
-from jtail.simulation.chunk import chunk_sums
+from jtail.simulation.chunk import chunk_estimates, chunk_sums
+from jtail.simulation.intervals import interval_sums
+from jtail.simulation.kept import Extra, Kept
 from jtail.simulation.plan import Entry, Plan
 from jtail.simulation.tally import Tallies, Tally, pool
 
@@ -88,26 +90,55 @@ def _sums(plan: Plan, drawn: _Drawn, runs: int, shortcuts: bool) -> list[Sums]:
 def _run_chunk(plan: Plan, replicate: int, first: int) -> Tallies:
     width = plan.chunking.chunk_runs
     runs = min(width, plan.runs - first)
-    chunk = Chunk(plan.seed, np.uint32(replicate), np.uint32(first), width, plan.sampling)
+    chunk = Chunk(*plan.stream(replicate), np.uint32(first), width, plan.sampling)
     drawn = _draw(plan, chunk)
     sums = _sums(plan, drawn, runs, shortcuts=True)
     if any(np.isnan(each.defined).any() for each in sums):
         sums = _sums(plan, drawn, runs, shortcuts=False)
-    tallies = dict(zip(plan.declared, map(Tally.from_sums, sums), strict=True))
+    tallies: Tallies = dict(zip(plan.declared, map(Tally.from_sums, sums), strict=True))
     if plan.at_every_level:
         wanted = slice(plan.n - 1) if plan.k is None else plan.k.ravel() - 1
         tallies = jax.tree.map(lambda a: a[..., wanted], tallies)
 
     for name, procedure in plan.procedures.items():
         as_rows = jax.tree.map(lambda a: np.asarray(a).T[:runs, : plan.n], drawn.for_procedures)
-        tallies[name] = _score(name, procedure, as_rows, plan.targets[name])
-    return tallies
+        tallies |= _score(name, procedure, as_rows, plan.targets[name], plan.keep)
+    return tallies | _extras(plan, drawn, runs)
 
 
-def _score(name: str, procedure: Entry, samples: Recorded, target: np.ndarray) -> Tally:
+def _extras(plan: Plan, drawn: _Drawn, runs: int) -> Tallies:
+    """What is kept of the declared estimators, and the figures of their intervals."""
+    extras: Tallies = {}
+    for name, (estimator, target) in zip(plan.declared, plan.estimators_and_targets, strict=True):
+        table = plan.interval_tables.get(name)
+        if not plan.keep and table is None:
+            continue
+        levels = plan.levels.ravel()
+        estimates = chunk_estimates.run(
+            drawn.sorted_values,
+            np.int32(runs),
+            estimator,
+            levels,
+            np.asarray(plan.n, plan.dtype),
+            drawn.sorted_censored,
+            at_every_level=plan.at_every_level,
+        )
+        if plan.keep:
+            by_run = np.moveaxis(np.asarray(estimates), -1, 0)[:runs]
+            extras[Extra(name, "estimates")] = Kept(by_run.copy())
+        if table is not None:
+            sums = interval_sums.run(estimates, levels, target, table.astype(plan.dtype))
+            extras[Extra(name, "intervals")] = Tally.from_sums(sums)
+    return extras
+
+
+def _score(
+    name: str, procedure: Entry, samples: Recorded, target: np.ndarray, keep: bool
+) -> Tallies:
     """The tally of a procedure's estimates, of whether its intervals cover, and of their widths."""
     described: dict[str, Any] = {} if samples.censored is None else {"censored": samples.censored}
     result = procedure(samples.values, **described)
+    chosen_k = getattr(result, "k", np.nan)
     if isinstance(result, HasInterval):
         result = result.gamma, *result.confidence_interval(0.95)
     runs = len(samples.values)
@@ -124,4 +155,10 @@ def _score(name: str, procedure: Entry, samples: Recorded, target: np.ndarray) -
     covers = np.where(np.isfinite(estimate), (low <= target) & (target <= high), np.nan)
     with np.errstate(invalid="ignore"):
         width = high - low
-    return Tally.of(np.stack([estimate, covers if has_interval else unknown, width]))
+    figures = np.stack([estimate, covers if has_interval else unknown, width])
+    tallies: Tallies = {name: Tally.of(figures)}
+    if keep:
+        is_defined = np.isfinite(estimate)
+        tallies[Extra(name, "estimates")] = Kept(np.where(is_defined, estimate, np.nan))
+        tallies[Extra(name, "chosen_k")] = Kept(np.where(is_defined, chosen_k, np.nan))
+    return tallies

@@ -3,11 +3,13 @@
 import numpy as np
 
 from jtail import models
+from jtail.contract.from_model import FromModel, from_model
 from jtail.drawing.charts import Chart, Panel, family
 from jtail.estimators.power_means import hill, mean_of_order_p
 from jtail.estimators.reduced_bias import corrected_hill, partially_reduced_bias
 from jtail.estimators.second_order import second_order
 from jtail.evaluation.estimator import Estimator
+from jtail.models.base import Model
 from jtail.simulation.curves import mean_and_error
 from jtail.studies import published
 from jtail.studies.lab import Lab, Report
@@ -25,7 +27,7 @@ CAVEAT = (
 )
 
 
-def _estimators(p: list[float]) -> dict[str, Estimator]:
+def _estimators(p: list[float] | FromModel) -> dict[str, Estimator]:
     prb = partially_reduced_bias.bind(second_order=RULE)
     return {
         "hill": hill,
@@ -33,6 +35,11 @@ def _estimators(p: list[float]) -> dict[str, Estimator]:
         "prb(p=estimated)": prb,
         "prb": prb.bind(p=p),
     }
+
+
+def _orders(model: Model) -> list[float]:
+    """Three negative orders, and p = ℓ/(10γ)."""
+    return [-1, -0.5, -0.25, *(ell / (10 * model.gamma) for ell in range(2, 10))]
 
 
 def _figure_1() -> Chart:
@@ -48,7 +55,7 @@ def _figure_1() -> Chart:
 def run(lab: Lab) -> Report:
     size = {"runs": lab.choose(2500, 5000), "replicates": lab.choose(4, 20)}
     laws = [models.GeneralizedPareto(0.25)]
-    estimators = _estimators([-1, -0.5, -0.25, *(ell / (10 * 0.25) for ell in range(2, 10))])
+    estimators = _estimators(from_model(_orders))
     sizes = lab.choose([100, 1000], [100, 200, 500, 1000, 2000, 5000])
     summary = lab.sweep(laws, estimators, n=sizes, **size).summary()
     summary.loc[summary.estimator == "prb", "estimator"] = summary.p.map("prb(p={:g})".format)

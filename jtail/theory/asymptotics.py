@@ -14,7 +14,7 @@ from jax import Array
 from jtail.backend.portable import namespace
 from jtail.backend.records import record, static
 from jtail.backend.types import Numbers, Real, Result
-from jtail.contract.properties import estimates_gamma, traced_like
+from jtail.contract.properties import estimates_gamma, for_model, traced_like
 from jtail.data import checks
 from jtail.data.grid import compute_on_grid
 from jtail.data.tracing import known
@@ -279,7 +279,8 @@ def asymptotics(
     """
     if model is not None:
         require_no_tail(gamma, rho, beta, offset)
-        return _on_model(require_estimator(estimator), require_model(model), n, k)
+        estimator = for_model(require_estimator(estimator, complete=False), require_model(model))
+        return _on_model(require_estimator(estimator), model, n, k)
     if gamma is None:
         raise TypeError("asymptotics needs gamma, or else model=")
     if isinstance(gamma, Model):

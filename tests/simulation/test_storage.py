@@ -152,7 +152,7 @@ def test_damage_is_refused_or_harmless(path):
 
 
 def test_a_later_format_asks_for_an_upgrade(tmp_path):
-    np.savez(tmp_path / "new.npz", header=np.frombuffer(json.dumps({"format": 2}).encode(), "u1"))
+    np.savez(tmp_path / "new.npz", header=np.frombuffer(json.dumps({"format": 3}).encode(), "u1"))
     with pytest.raises(ValueError, match="upgrade jtail"):
         jtail.load(tmp_path / "new.npz")
 

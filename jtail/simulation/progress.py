@@ -1,0 +1,43 @@
+"""A study's progress bar. Its estimate of the time left leaves out compilation."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from jtail.backend import waiting
+
+
+class _Bar(tqdm):
+    def __init__(self, **options: Any) -> None:
+        self._compiled_before = waiting.seconds_compiling()
+        super().__init__(**options)
+
+    @property
+    def format_dict(self) -> Any:
+        figures = super().format_dict
+        running = figures["elapsed"] - (waiting.seconds_compiling() - self._compiled_before)
+        done = figures["n"] - figures["initial"]
+        return figures | {"rate": done / running if done and running > 0 else None}
+
+    def show(self, activity: str) -> None:
+        self.set_postfix_str(activity if activity == waiting.COMPILING else "", refresh=False)
+        self.update(0)
+
+
+@contextlib.contextmanager
+def progress_bar(total: int, done: int, progress: bool | None) -> Iterator[Any]:
+    """A bar that counts runs, and gives the sign of life meanwhile."""
+    bar = _Bar(
+        total=total,
+        initial=done,
+        unit="run",
+        unit_scale=True,
+        leave=False,
+        delay=0 if progress else 2,
+        disable=progress is False,
+        miniters=0,
+    )
+    with bar, waiting.shown_by(bar.show), waiting.waiting(waiting.WORKING):
+        yield bar
