@@ -4,6 +4,8 @@ from .backend.disk_cache import enable_cache as enable_cache
 from .checking.verdict import check as check
 from .contract.from_model import from_model as from_model
 from .contract.tail import Tail as Tail
+from .data.levels import fraction as fraction
+from .data.levels import per_sample as per_sample
 from .data.per_sample import SecondOrder as SecondOrder
 from .estimators.classical import adapted_hill as adapted_hill
 from .estimators.classical import mixed_moment as mixed_moment

@@ -20,6 +20,7 @@ from jtail.data import checks
 from jtail.data.grid import grid_shape
 from jtail.data.per_sample import SecondOrder
 from jtail.data.tracing import known
+from jtail.data.whole import WholeParameter
 
 Declared = Callable[..., Array]
 """A function of a `Tail` and of parameters."""
@@ -52,7 +53,7 @@ class Declaration:
 
     formula: Declared
     target: Target | None
-    start: Mapping[str, float]
+    start: Mapping[str, Tree]
     static: tuple[str, ...]
     fixed: tuple[str, ...]
     checks: Mapping[str, checks.Check]
@@ -65,6 +66,7 @@ class Declaration:
     chosen: Callable[..., Any] | None = None
     """For a combinator that sets the parameters of the estimator inside it, from the data:
     `chosen(tail, **parameters)` is that estimator with them bound."""
+    pytrees: tuple[str, ...] = ()
 
     @property
     def name(self) -> str:
@@ -129,8 +131,12 @@ class BoundDeclaration:
             return None
         if isinstance(value, FromModel):  # It is checked once it has a value.
             return value
+        if isinstance(value, WholeParameter):
+            return value
         if name in declaration.checks:
             declaration.checks[name](name, value)
+        if name in declaration.pytrees:
+            return WholeParameter.of(name, value)
         if isinstance(value, SecondOrder):
             return SecondOrder(checks.real("rho", value.rho), checks.real("beta", value.beta))
         if is_option or is_part or name in declaration.static:
@@ -143,7 +149,7 @@ class BoundDeclaration:
 
     def formula(self, tail: Tail) -> Array:
         """Its declared formula, just as it is written. Other formulas use `on`."""
-        return self._declaration.formula(tail, **self._params)
+        return self._declaration.formula(tail, **arguments_of(self))
 
     @property
     def name(self) -> str:
@@ -153,7 +159,7 @@ class BoundDeclaration:
     @property
     def params(self) -> dict[str, Any]:
         """The parameters that are set, with those of the estimator inside a combinator."""
-        own = {name: value for name, value in self._params.items() if value is not None}
+        own = {name: value for name, value in arguments_of(self).items() if value is not None}
         return own if self._inner is None else own.pop("estimator").params | own
 
     @property
@@ -168,7 +174,7 @@ class BoundDeclaration:
     def target(self, law: Law) -> Real:
         """The true value of what it estimates, under a model."""
         if self._declaration.target is not None:
-            return self._declaration.target(law, **self._params)
+            return self._declaration.target(law, **arguments_of(self))
         return self._params["estimator"].target(law)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
@@ -220,11 +226,16 @@ def declaration_of(estimator: BoundDeclaration) -> Declaration:
 
 def arguments_of(estimator: BoundDeclaration) -> dict[str, Any]:
     """The arguments of its own formula. A combinator's include the estimator inside it."""
-    return estimator._params
+    return {
+        name: value.value if isinstance(value, WholeParameter) else value
+        for name, value in estimator._params.items()
+    }
 
 
 def describe(value: Any) -> str:
     """A parameter as a person would type it."""
+    if isinstance(value, WholeParameter):
+        return describe(value.value) if len(value.shapes) == 1 else f"<{value.size} numbers>"
     if isinstance(value, SecondOrder):
         return f"SecondOrder(rho={describe(value.rho)}, beta={describe(value.beta)})"
     if isinstance(value, np.ndarray | np.generic | jax.Array) and known(value).size:

@@ -17,6 +17,7 @@ from jtail.contract.from_model import FromModel
 from jtail.data import checks
 from jtail.data.per_sample import is_per_sample
 from jtail.data.tracing import is_traced
+from jtail.data.whole import WholeParameter
 
 Bound = TypeVar("Bound", bound=BoundDeclaration)
 
@@ -105,13 +106,32 @@ def free_parameters(estimator: BoundDeclaration) -> dict[str, Any]:
     for layer in reversed(layers_of(estimator)):
         declaration = declaration_of(layer)
         arguments = arguments_of(layer).items()
-        bound = {name: a for name, a in arguments if isinstance(a, np.ndarray | jax.Array)}
+        bound = {
+            name: value
+            for name, value in arguments
+            if isinstance(value, np.ndarray | jax.Array)
+            or (name in declaration.pytrees and value is not None)
+        }
         if chooses_parameters(layer):
             free.clear()
         for name, value in (dict(declaration.start) | bound).items():
             if name not in declaration.fixed:
-                free[name] = checks.real(name, value)
+                is_whole = name in declaration.pytrees
+                free[name] = (
+                    WholeParameter.of(name, value).value if is_whole else checks.real(name, value)
+                )
     return free
+
+
+def whole_parameters(estimator: BoundDeclaration) -> set[str]:
+    """The names of those that it, or one inside it, declares as `pytrees`."""
+    return {name for layer in layers_of(estimator) for name in declaration_of(layer).pytrees}
+
+
+def single_numbers(estimator: BoundDeclaration) -> dict[str, Any]:
+    """Its `params` but those."""
+    whole = whole_parameters(estimator)
+    return {name: value for name, value in estimator.params.items() if name not in whole}
 
 
 def traced_like(value: Any, estimator: BoundDeclaration) -> Any:

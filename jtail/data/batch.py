@@ -18,8 +18,9 @@ from jtail.backend.types import AnyArray, Data, Real, Result, Tree, Whole
 from jtail.data import arrays, checks, on_device, on_host, summaries, tracing
 from jtail.data.chunking import Work
 from jtail.data.design import SamplingDesign, read_design
-from jtail.data.per_sample import is_per_sample, map_per_sample
-from jtail.data.rows import Rows, read_rows
+from jtail.data.levels import Fraction
+from jtail.data.per_sample import PerSample, is_per_sample, map_per_sample
+from jtail.data.rows import Axes, Rows, read_rows
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -92,18 +93,39 @@ class Batch:
             args = map_per_sample(partial(self._spread, jnp), args)
         return on_device.map_rows(function, self.rows, self.size, self.design, args, work.n_top)
 
+    def checked_levels(self, k: Any) -> tuple[Any, AnyArray | None]:
+        """A caller's k, and the whole levels that it reads, as far as those are known."""
+        if k is None:
+            return None, None
+        if isinstance(k, Fraction):
+            if self.rows.stream and self.size is None:
+                raise ValueError("a stream's size is unknown until its end; give n=, or a whole k")
+            n = self.most_values if self.size is None else self.size
+            k.require_within(n)
+            return k, k.highest(n)
+        levels = checks.levels(k.value if isinstance(k, PerSample) else k, self.most_values)
+        if not isinstance(k, PerSample):
+            return levels, levels
+        highest = tracing.known(levels)
+        return PerSample(levels), highest.max(keepdims=True) if highest.size else highest
+
     def map_levels(
         self,
         function: Callable[..., Tree],
         arg: Tree,
-        k: AnyArray | None,
+        k: Any,
         grid: tuple[int, ...],
         work: Work,
     ) -> AnyArray:
         """Apply `function(sample, arg, levels)`, which gives (*grid, levels, samples).
 
-        `levels` is k in a row, or None for all. The result is (*batch, *grid, *k.shape).
+        `levels` is k in a row, or None for all. The result is (*batch, *grid, *k.shape). A
+        `Fraction` is passed in a row too, and a `PerSample` as it is.
         """
+        if isinstance(k, Fraction | PerSample):
+            k_shape = k.share.shape if isinstance(k, Fraction) else ()
+            in_a_row = Fraction(k.share.ravel()) if isinstance(k, Fraction) else k
+            return self.map(function, arg, in_a_row, work=work).reshape(self.shape + grid + k_shape)
         if k is None and self.design.is_table:
             k = self.design.every_level()
         levels = None if k is None else k.ravel()
@@ -168,7 +190,7 @@ class Batch:
 
 def read_batch(
     x: Data,
-    axis: int,
+    axis: Axes,
     nan_policy: str,
     n: Whole | None = None,
     change: Callable[..., AnyArray] | None = None,

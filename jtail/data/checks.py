@@ -81,6 +81,8 @@ def levels(k: Numbers, n: int | None) -> Any:
     if type(k) is int and 1 <= k < min(n or 0, 2**31):
         return np.array(k, np.int32)
     valid = f"from 1 to n - 1 = {n - 1}" if n else "from 1 to n - 1"
+    if isinstance(k, tuple) and hasattr(k, "_fields"):
+        raise TypeError("here k must be plain levels; fraction and per_sample suit calls on data")
     k = real("k", k)
     if is_traced(k):
         if k.dtype.kind not in "iu":

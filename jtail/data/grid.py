@@ -17,6 +17,7 @@ from jtail.backend.types import Tree
 from jtail.data.arrays import cast, jax_dtype, to_numpy
 from jtail.data.per_sample import is_per_sample
 from jtail.data.tracing import is_traced
+from jtail.data.whole import WholeParameter
 
 POINTS_AT_ONCE = 32
 _BYTES_FOR_A_POINT = 200  # its arguments and results, and a copy of each
@@ -31,7 +32,7 @@ class Shared(NamedTuple):
 
 
 def _is_whole(node: Tree) -> bool:
-    return isinstance(node, Shared) or is_per_sample(node)
+    return isinstance(node, Shared | WholeParameter) or is_per_sample(node)
 
 
 def grid_shape(tree: Tree) -> tuple[int, ...]:

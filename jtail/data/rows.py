@@ -2,8 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, Protocol, cast, runtime_checkable
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, Protocol, cast, runtime_checkable
 
 import jax
 import numpy as np
@@ -11,6 +11,8 @@ import numpy as np
 from jtail.backend.portable import namespace
 from jtail.backend.types import AnyArray, Data, Result, Tree
 from jtail.data import arrays, checks
+
+Axes = int | tuple[int, ...] | None
 
 LONG_ROW = 2**16
 """From this length on, finding the top of a row in one pass beats sorting it."""
@@ -47,6 +49,19 @@ class Stream:
         self.length = length
 
 
+class _Merging(NamedTuple):
+    """How several axes of the caller's array became its last one."""
+
+    shape: tuple[int, ...]
+    axes: tuple[int, ...]
+
+    def applied(self, array: AnyArray) -> AnyArray:
+        count = len(self.axes)
+        moved = namespace(array).moveaxis(array, self.axes, tuple(range(-count, 0)))
+        size = math.prod(self.shape[axis] for axis in self.axes)
+        return moved.reshape(*moved.shape[: moved.ndim - count], size)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rows:
     """The samples along one axis of an array, or one sample as a stream of chunks."""
@@ -64,6 +79,7 @@ class Rows:
     """Applied to the values first, a chunk at a time."""
     is_read_in_parts: bool
     """Whether the values may be too many to hold in memory."""
+    merging: "_Merging | None" = None
 
     @property
     def stream(self) -> Stream | None:
@@ -114,6 +130,8 @@ class Rows:
 
     def aligned(self, name: str, values: AnyArray) -> AnyArray:
         """An array with an entry for each value, arranged as `array` is."""
+        if self.merging is not None and values.shape == self.merging.shape:
+            return self.merging.applied(values)
         if values.shape == self._as_given.shape:
             return namespace(values).moveaxis(values, self.axis, -1)
         if values.shape != (self.length,):
@@ -146,9 +164,31 @@ def _is_long(x: Data, axis: int) -> bool:
     return -len(x.shape) <= axis < len(x.shape) and x.shape[axis] >= LONG_ROW
 
 
-def read_rows(x: Data, axis: int, nan_policy: str, change: Callable[..., AnyArray] | None) -> Rows:
+def _over_several_axes(
+    x: Data, axes: tuple[int, ...] | None, nan_policy: str, change: Callable[..., AnyArray] | None
+) -> Rows:
+    if isinstance(x, Iterator):  # It is one sample already.
+        return read_rows(x, -1, nan_policy, change)
+    array, dtype, restore = arrays.read(x)
+    axes = tuple(range(array.ndim)) if axes is None else axes
+    places = np.lib.array_utils.normalize_axis_tuple(axes, array.ndim, "axis")
+    merging = _Merging(array.shape, tuple(sorted(places)))
+    rows = read_rows(merging.applied(array), -1, nan_policy, change)
+    return dataclasses.replace(rows, dtype=dtype, restore=restore, merging=merging)
+
+
+def read_rows(x: Data, axis: Axes, nan_policy: str, change: Callable[..., AnyArray] | None) -> Rows:
     """Check a caller's samples. A stream or a long chunked array is not read yet."""
     checks.one_of(("propagate", "raise", "omit"))("nan_policy", nan_policy)
+    if isinstance(x, Mapping):
+        raise TypeError(
+            "x is a dict of arrays. To estimate each, map over it: "
+            "jax.tree.map(lambda w: jtail.hill(abs(w), k, axis=None), x)"
+        )
+    if axis is None or isinstance(axis, tuple):
+        return _over_several_axes(x, axis, nan_policy, change)
+    if not isinstance(axis, int | np.integer):
+        raise TypeError(f"axis must be an int, a tuple of them, or None for all; got {axis!r}")
     is_unread = isinstance(x, Iterator) or _is_long(x, axis)
     array, dtype, restore = arrays.read(np.ones(2) if is_unread else x)
     given: Any = array

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,10 +13,13 @@ from jax.tree_util import Partial
 
 from jtail.backend import jaxprs
 from jtail.backend.types import Tree
+from jtail.contract.declaration import arguments_of, declaration_of
+from jtail.contract.properties import is_built_in
 from jtail.contract.requirements import Requirements
 from jtail.contract.statistics import Arrays, Point, Running, Statistic
 from jtail.contract.tail import SecondOrderGiven, Tail
 from jtail.data.per_sample import SecondOrder
+from jtail.data.whole import has_whole_parameters
 
 _PASSES_IN_A_LOOP = 20
 _PASSES_OVER_AN_ARRAY = 100
@@ -165,7 +169,10 @@ def _requirements(structure: Tree) -> Requirements:
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         program = jax.make_jaxpr(dry_run)(jax.ShapeDtypeStruct((), jnp.float32)).jaxpr
         needs = runs[0].needs
-        vmap_scalar = needs.vmap_scalar or not jaxprs.is_elementwise(program) or not broadcasts()
+        is_whole = has_whole_parameters(structure.unflatten([0.5] * structure.num_leaves))
+        vmap_scalar = (
+            is_whole or needs.vmap_scalar or not jaxprs.is_elementwise(program) or not broadcasts()
+        )
     varies = jaxprs.varying_results(program)
     if any(varies[: len(runs[0].shares)]):
         raise ValueError(
@@ -178,3 +185,34 @@ def _requirements(structure: Tree) -> Requirements:
 def requirements(estimator: Any) -> Requirements:
     """What an estimator reads. It depends on its structure, not on its parameters' values."""
     return _requirements(jax.tree.structure(estimator))
+
+
+@functools.lru_cache(maxsize=256)
+def _is_summed_over(structure: Tree, name: str, shape: tuple[int, ...]) -> bool:
+    """Whether the formula, given this parameter as an array, makes one number of all of it."""
+
+    def dry_run(value: Array) -> Array:
+        estimator = structure.unflatten([jnp.float32(0.5)] * structure.num_leaves)
+        tail = Tail(DryRun(jnp.float32(1)), jnp.float32)
+        return declaration_of(estimator).formula(tail, **arguments_of(estimator) | {name: value})
+
+    try:
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            program = jax.make_jaxpr(dry_run)(jax.ShapeDtypeStruct(shape, jnp.float32))
+    except (TypeError, ValueError):
+        return False
+    return program.out_avals[0].shape == () and all(jaxprs.varying_results(program.jaxpr))
+
+
+def warn_if_no_grid_is_meant(estimator: Any) -> None:
+    """A grid gives the formula one entry at a time, which may broadcast against its own arrays."""
+    if is_built_in(estimator) or not estimator.shape or requirements(estimator).arrays:
+        return
+    for name, value in arguments_of(estimator).items():
+        is_a_grid = getattr(value, "size", 1) > 1 and name not in declaration_of(estimator).pytrees
+        if is_a_grid and _is_summed_over(jax.tree.structure(estimator), name, value.shape):
+            warnings.warn(
+                f"{name} is an array, so it is a grid: {estimator.name} is given one entry at a "
+                f'time. To have it taken whole, declare @jtail.estimator(pytrees=("{name}",))',
+                stacklevel=4,
+            )

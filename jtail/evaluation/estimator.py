@@ -34,11 +34,14 @@ from jtail.data.batch import Batch, read_batch
 from jtail.data.chunking import Work
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.grid import POINTS_AT_ONCE, map_grid
+from jtail.data.levels import Fraction
+from jtail.data.per_sample import PerSample
+from jtail.data.rows import Axes
 from jtail.evaluation.censoring import adapt_to_censoring
 from jtail.evaluation.cost import warn_if_slow
-from jtail.evaluation.dry_run import requirements
+from jtail.evaluation.dry_run import requirements, warn_if_no_grid_is_meant
+from jtail.evaluation.levels import AskedLevels, at_levels
 from jtail.evaluation.scan import path
-from jtail.evaluation.sources import estimate
 
 _FEWEST_TO_SCAN = 32  # samples; fewer do not fill the vector lanes
 _CALL_OPTIONS = ("x", "k", "axis", "nan_policy", "n")
@@ -55,9 +58,9 @@ class Estimator(BoundDeclaration):
     def __call__(
         self,
         x: Data,
-        k: Numbers | None = None,
+        k: Numbers | Fraction | PerSample | None = None,
         *,
-        axis: int = -1,
+        axis: Axes = -1,
         nan_policy: str = "propagate",
         n: int | None = None,
         censored: Data | None = None,
@@ -73,9 +76,11 @@ class Estimator(BoundDeclaration):
             map, or an iterator over the chunks of one sample.
         k
             A level or an array of levels: how many of the largest values to use. By
-            default 1, …, n − 1.
+            default 1, …, n − 1. `fraction` gives a share of n, and `per_sample` a level for each
+            sample.
         axis
-            The axis along which a sample lies.
+            The axis along which a sample lies. As in SciPy, several axes together may hold a
+            sample, and None stands for all.
         nan_policy
             A missing value makes its sample's results NaN (`"propagate"`), is left out
             (`"omit"`), or is an error (`"raise"`).
@@ -103,13 +108,13 @@ class Estimator(BoundDeclaration):
         bound = self.bind(**params)
         batch = read_batch(traced_like(x, bound), axis, nan_policy, n, **design)
         bound, batch = matched(specialise(require_estimator(bound)), batch)
-        levels = None if k is None else checks.levels(k, batch.most_values)
+        levels, whole_levels = batch.checked_levels(k)
 
         needed = requirements(bound)
         grid = bound.shape
-        n_top = None if levels is None else needed.n_top_for(levels)
+        n_top = None if whole_levels is None else needed.n_top_for(whole_levels)
         entries = batch.design.entries(batch.rows) or n_top or 0
-        warn_if_slow(bound, math.prod(map(nominal, batch.shape)), entries, levels)
+        warn_if_slow(bound, math.prod(map(nominal, batch.shape)), entries, whole_levels)
         work = Work(
             n_top=n_top,
             weight=min(math.prod(grid), POINTS_AT_ONCE),
@@ -124,7 +129,7 @@ class Estimator(BoundDeclaration):
         needed = requirements(self)
         limit_tail = tail_for_limit(tail, needed)
         if limit_tail is not None and self._declaration.limit is not None:
-            return self._declaration.limit(limit_tail, **self._params)
+            return self._declaration.limit(limit_tail, **arguments_of(self))
         if needed.vmap_scalar:
             return tail.apart(Partial(Estimator.formula, self), needed)
         return self.formula(tail)
@@ -139,12 +144,11 @@ def matched(estimator: Estimator, batch: Batch) -> tuple[Estimator, Batch]:
     return estimator, batch
 
 
-def _estimates(sample: EmpiricalTail, estimator: Estimator, levels: Array | None) -> Array:
-    k = None if levels is None else levels[:, None]
-    return map_grid(lambda point: estimate(point, sample, k), estimator)
+def _estimates(sample: EmpiricalTail, estimator: Estimator, levels: AskedLevels) -> Array:
+    return map_grid(lambda point: at_levels(point, sample, levels), estimator)
 
 
-def _scanned(sample: EmpiricalTail, estimator: Estimator, levels: Array | None) -> Array:
+def _scanned(sample: EmpiricalTail, estimator: Estimator, levels: AskedLevels) -> Array:
     """The same with the levels first, by a fused scan where that is quicker."""
     if levels is not None or sample.values.shape[1] < _FEWEST_TO_SCAN:
         return jnp.moveaxis(_estimates(sample, estimator, levels), -2, 0)
@@ -172,6 +176,7 @@ def require_estimator(value: Any, name: str = "estimator", complete: bool = True
                     f"{parameter} is given from_model, but here there is no one model. That works "
                     "in simulate, sweep and asymptotics(model=...); bind a number instead"
                 )
+        warn_if_no_grid_is_meant(layer)
     return value
 
 
@@ -210,9 +215,10 @@ def estimator(  # type: ignore[misc]
     /,
     *,
     target: Target | None = true_gamma,
-    start: Mapping[str, float] | None = None,
+    start: Mapping[str, Tree] | None = None,
     static: tuple[str, ...] = (),
     fixed: tuple[str, ...] = (),
+    pytrees: tuple[str, ...] = (),
     checks: Mapping[str, checks.Check] | None = None,
     excess_scale: Declared | None = None,
     limit: Declared | None = None,
@@ -239,6 +245,9 @@ def estimator(  # type: ignore[misc]
         Further parameters that are options, such as an integer order.
     fixed
         Numerical parameters that an optimiser leaves alone unless asked.
+    pytrees
+        Parameters that are taken whole, and never as a grid: a vector, or any pytree of arrays
+        such as a network's weights.
     checks
         For a parameter's name, `check(name, value)`, which raises if the value is bad.
     excess_scale
@@ -275,6 +284,7 @@ def estimator(  # type: ignore[misc]
             start=start or {},
             static=static,
             fixed=fixed,
+            pytrees=tuple(pytrees),
             checks=checks or {},
             excess_scale=excess_scale,
             limit=limit,
@@ -283,6 +293,10 @@ def estimator(  # type: ignore[misc]
             censoring=censoring,
         )
         parameters = declaration.parameters
+        if isinstance(pytrees, str) or any(name not in parameters for name in pytrees):
+            raise TypeError(
+                f"pytrees must be a tuple of names from {list(parameters)}; got {pytrees!r}"
+            )
         if taken := [name for name in parameters if name in _CALL_OPTIONS]:
             raise TypeError(
                 f"{taken[0]!r} is an argument of every estimator; rename that parameter"

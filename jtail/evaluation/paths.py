@@ -24,6 +24,7 @@ from jtail.contract.tail import SecondOrderGiven, Tail
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.per_sample import SecondOrder
 from jtail.data.summaries import over_batch
+from jtail.data.whole import has_whole_parameters, is_whole_parameter
 from jtail.evaluation.deep_levels import log_moments_at
 from jtail.evaluation.scalars import on_each
 from jtail.evaluation.tape import Recorder, Replay
@@ -61,8 +62,9 @@ class SampleSource:
         # Backwards, 0 × NaN would leak into the sums that all levels share. Replaying the
         # formula behind a `where` drops it; forwards, XLA merges the two passes.
         formula, answers = jax.tree.map(
-            lambda a: jnp.where(defined, a, lax.stop_gradient(a)),
+            lambda a: a if is_whole_parameter(a) else jnp.where(defined, a, lax.stop_gradient(a)),
             (formula, [entry.answer for entry in recorder.tape]),
+            is_leaf=is_whole_parameter,
         )
         replay: Any = Replay(answers)
         value = formula(Tail(replay, self.sample.dtype))
@@ -120,6 +122,13 @@ class SampleSource:
 
     def vmap_scalar(self, formula: Partial, needs: Requirements) -> Array:
         values = on_each(self.for_one(), self.sample, self.k, formula, needs)
+        if has_whole_parameters(formula):
+            # The levels share such a parameter, so an undefined one would make all of its gradient
+            # NaN. A defined level stands in for it, in a second pass.
+            defined = self.exists & jnp.isfinite(lax.stop_gradient(values))
+            k = jnp.where(defined, self.k, jnp.where(defined, self.k, 1).max(0, keepdims=True))
+            again = on_each(self.for_one(), self.sample, k, formula, needs)
+            values = jnp.where(defined, again, jnp.nan)
         return jnp.where(self.exists, values, jnp.nan).astype(self.sample.dtype)
 
     def excess_counts(self) -> Arrays:

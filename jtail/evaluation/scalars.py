@@ -19,6 +19,7 @@ from jtail.contract.requirements import Requirements
 from jtail.contract.tail import Source, Tail
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.grid import map_grid
+from jtail.data.whole import is_whole_parameter
 
 _TERMS_AT_ONCE = 2**19, 2**24  # on a CPU, and on a GPU
 
@@ -36,7 +37,7 @@ class _OneLevel:
 
     def guarded(self, value: Array) -> Array:
         """Keep the NaN of an undefined level out of the gradients that the levels share."""
-        if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
+        if is_whole_parameter(value) or not jnp.issubdtype(jnp.result_type(value), jnp.floating):
             return value
         if jnp.ndim(value) < 2 and not self._needs.passes:  # Its recurrence must stay shared.
             return jnp.reshape(value, ())
@@ -66,9 +67,26 @@ def _over_samples(function: Callable[..., Tree], sample: EmpiricalTail, *others:
     """Apply a function to each sample alone. A leaf with no axis of samples is shared."""
     width = sample.values.shape[1]
     given = (sample, *others)
-    axes = jax.tree.map(lambda a: -1 if jnp.ndim(a) and a.shape[-1] == width else None, given)
-    given = jax.tree.map(lambda a: a[..., 0] if jnp.ndim(a) and a.shape[-1] != width else a, given)
+
+    def has_samples(a: Tree) -> bool:
+        return not is_whole_parameter(a) and bool(jnp.ndim(a))
+
+    def axis(a: Tree) -> int | None:
+        return -1 if has_samples(a) and a.shape[-1] == width else None
+
+    def without_a_lone_axis(a: Tree) -> Tree:
+        return a[..., 0] if has_samples(a) and axis(a) is None else a
+
+    axes = jax.tree.map(axis, given, is_leaf=is_whole_parameter)
+    given = jax.tree.map(without_a_lone_axis, given, is_leaf=is_whole_parameter)
     return jax.vmap(function, axes, -1)(*given)
+
+
+def _for_one_sample(leaf: Tree, sample: EmpiricalTail) -> Tree:
+    """Keep the NaN of a sample that has no estimate out of a whole parameter's gradient."""
+    if not is_whole_parameter(leaf):
+        return leaf
+    return leaf.holding(zero_nan_cotangent(jnp.where(sample.n_entries > 0, leaf.flat, 0)))
 
 
 def on_each(
@@ -79,10 +97,11 @@ def on_each(
     needs: Requirements,
 ) -> Tree:
     """A formula's results at levels k, each with the levels first and the samples last."""
-    leaves, structure = jax.tree.flatten(formula)
+    leaves, structure = jax.tree.flatten(formula, is_leaf=is_whole_parameter)
 
     def of_sample(column: EmpiricalTail, k: Array, leaves: list[Array]) -> Tree:
         alone = jax.tree.map(lambda a: a[..., None], column)
+        leaves = [_for_one_sample(leaf, column) for leaf in leaves]
 
         def at_level(point: tuple[Array, list[Array]]) -> Tree:
             level, own_leaves = point

@@ -8,9 +8,12 @@ import numpy as np
 
 from jtail.backend.portable import namespace
 from jtail.backend.types import Data, Numbers, Result, Seed
-from jtail.contract.properties import has_excess_scale, traced_like
+from jtail.contract.properties import has_excess_scale, single_numbers, traced_like
 from jtail.data import checks
 from jtail.data.batch import Batch, read_batch
+from jtail.data.levels import Fraction
+from jtail.data.per_sample import PerSample
+from jtail.data.rows import Axes
 from jtail.data.tracing import known
 from jtail.estimators.power_means import hill
 from jtail.evaluation.censoring import require_valid_quantiles
@@ -47,7 +50,7 @@ class _Outcome(NamedTuple):
 
 def fit(
     x: Data,
-    k: Numbers | None = None,
+    k: Numbers | PerSample | None = None,
     *,
     estimator: Estimator | None = None,
     assume: str = "any",
@@ -59,7 +62,7 @@ def fit(
     counts: Data | None = None,
     dependent: bool = False,
     seed: Seed = 0,
-    axis: int = -1,
+    axis: Axes = -1,
     nan_policy: str = "omit",
 ) -> Fit:
     """Estimate the tail of one sample or of a batch, with intervals.
@@ -122,6 +125,9 @@ def fit(
     checks.one_of(SIDES)("tail", tail)
     checks.one_of(_AVERAGING)("assume", assume)
     side = SIDES[tail]
+    if isinstance(k, Fraction):
+        raise TypeError("a fit's threshold is one of the values, so k must be a whole number")
+    k = k.value if isinstance(k, PerSample) else k
     if isinstance(estimator, Estimator):
         x = traced_like(x, estimator)
     batch = read_batch(
@@ -209,7 +215,7 @@ def _by_one_estimator(
 
 def _parameters(estimator: Estimator | None, estimate: Estimate) -> dict[str, Result]:
     """The estimator's numerical parameters, as given or as chosen, for each sample."""
-    given = {} if estimator is None else estimator.params
+    given = {} if estimator is None else single_numbers(estimator)
     numbers = {name: a for name, a in given.items() if isinstance(a, np.ndarray | jax.Array)}
     xp = namespace(estimate.gamma)
     return {

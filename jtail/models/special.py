@@ -7,14 +7,15 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jtail.backend.types import Data, Numbers, Real
 from jtail.data import checks
 from jtail.data.arrays import jax_dtype
 from jtail.data.per_sample import SecondOrder
-from jtail.data.tracing import require_concrete
+from jtail.data.tracing import is_traced, require_concrete
 from jtail.models.base import Model, parameter
+from jtail.models.student import student_quantile
 from jtail.models.table import LINKS, interpolate, tabulate
 
 
@@ -110,16 +111,30 @@ class StudentT(Tabulated):
 
     _link = "sinh"
     _positive_share = 0.5
+    _static = ("_is_solved_for",)
+    _is_solved_for = False
     df: Real
 
     def __init__(self, df: float) -> None:
-        self._tabulate(df=df)
+        if is_traced(df):  # No table can be made, so each quantile is solved for.
+            self._set(df=parameter("df", df), _table=None, _is_solved_for=True)
+        else:
+            self._tabulate(df=df)
         nu = self.df
+        xp: Any = jnp if is_traced(nu) else math
+        lgamma: Any = lax.lgamma if is_traced(nu) else math.lgamma
         # 1 − F(x) = (x/C)^{−ν} (1 − ν²(ν + 1)/(2(ν + 2)x²) + …)
-        log_density = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - math.log(nu * math.pi) / 2
-        log_scale = (log_density + (nu - 1) / 2 * math.log(nu)) / nu
-        beta = nu * (nu + 1) / (nu + 2) * math.exp(-2 * log_scale)
-        self._set(gamma=1 / nu, scale=math.exp(log_scale), second_order=SecondOrder(-2 / nu, beta))
+        log_density = lgamma((nu + 1) / 2) - lgamma(nu / 2) - xp.log(nu * math.pi) / 2
+        log_scale = (log_density + (nu - 1) / 2 * xp.log(nu)) / nu
+        beta = nu * (nu + 1) / (nu + 2) * xp.exp(-2 * log_scale)
+        self._set(gamma=1 / nu, scale=xp.exp(log_scale), second_order=SecondOrder(-2 / nu, beta))
+
+    @property
+    def _traceable(self) -> bool:
+        return self._is_solved_for or self._table is not None
+
+    def _quantile(self, c: Array) -> Array:
+        return student_quantile(self.df, c) if self._is_solved_for else super()._quantile(c)
 
     def _law(self) -> Any:
         return _stats().t(self.df)
@@ -146,7 +161,10 @@ class LogNormal(Tabulated):
     sigma: Real
 
     def __init__(self, sigma: float = 1.0) -> None:
-        self._tabulate(sigma=sigma)
+        if is_traced(sigma):  # ln x is in proportion to σ.
+            self._set(sigma=parameter("sigma", sigma), _table=sigma * LogNormal()._table)
+        else:
+            self._tabulate(sigma=sigma)
 
     def _law(self) -> Any:
         return _stats().lognorm(self.sigma)

@@ -134,7 +134,7 @@ def run_jobs(
     jobs: Sequence[Job], workers: Workers, save: Save | None, progress: bool | None
 ) -> list[State]:
     """Finish the jobs as one stream of tasks."""
-    from jtail.simulation.progress import progress_bar  # Only a study pays for importing tqdm.
+    from jtail.backend.progress import progress_bar  # Only a study pays for importing tqdm.
 
     plans = [job.plan for job in jobs]
     states = [job.state for job in jobs]
@@ -143,7 +143,10 @@ def run_jobs(
     total = sum(job.plan.runs_before(job.remaining.stop) for job in jobs)
     done = sum(job.plan.runs_before(job.state.done) for job in jobs)
     to_send, sent = itertools.tee(_remaining_tasks(jobs, states))
-    with progress_bar(total, done, progress) as bar, workers.results(plans, to_send) as results:
+    with (
+        progress_bar(total, done, "run", progress) as bar,
+        workers.results(plans, to_send) as results,
+    ):
         try:
             for tallies, task in zip(results, sent, strict=True):
                 if states[task.job].finished:  # It was under way when the precision was reached.

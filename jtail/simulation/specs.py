@@ -47,6 +47,11 @@ def encode(value: object, stored: Json = None) -> Json:
         return list(map(encode, value, stored if is_alike else [None] * len(value)))
     if value is None or isinstance(value, str | int | float):
         return value
+    leaves = jax.tree.leaves(value)
+    if (
+        leaves and not callable(value) and all(isinstance(leaf, np.ndarray) for leaf in leaves)
+    ):  # a network's weights
+        return {"custom": "pytree", "leaves": encode(leaves)}
     return {"custom": getattr(value, "__name__", type(value).__name__)}
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 import jtail
 from jtail.backend.types import Json
+from jtail.contract.properties import single_numbers
 from jtail.simulation import specs
 from jtail.simulation.plan import Chunking, Plan
 from jtail.simulation.tally import Tallies, pool
@@ -126,7 +127,7 @@ def first_state(plan: Plan, device: str) -> State:
     grids = {
         name: {
             parameter: np.broadcast_to(value, estimator.shape).tolist()
-            for parameter, value in estimator.params.items()
+            for parameter, value in single_numbers(estimator).items()
             if isinstance(value, np.ndarray) and value.ndim
         }
         for name, estimator in plan.declared.items()

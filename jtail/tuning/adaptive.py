@@ -11,6 +11,7 @@ from jtail.contract.properties import (
     free_parameters,
     layer_of_gamma,
     layers_of,
+    whole_parameters,
     with_true_second_order,
 )
 from jtail.contract.tail import SecondOrderGiven, Tail, for_each_sample
@@ -76,6 +77,11 @@ def adaptive(estimator: Estimator, *, second_order: SecondOrderGiven | None = No
     if not any(map(estimates_gamma, layers_of(estimator))):
         raise ValueError(
             f"adaptive needs an estimator of gamma, or one built on it; got {estimator}"
+        )
+    if whole := sorted(whole_parameters(estimator) & set(free_parameters(estimator))):
+        raise ValueError(
+            f"adaptive chooses single numbers, but {whole[0]} is taken whole; declare it fixed=, "
+            "or find it once with optimize_amse or tune"
         )
     make_problem(layer_of_gamma(estimator))
     started = require_estimator(estimator.bind(**free_parameters(estimator)))

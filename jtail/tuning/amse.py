@@ -182,7 +182,7 @@ def _to_first_order(
     else:
         efficiency = jnp.sqrt(hills.amse(*level) / error.amse(*level))
     return Optimum(
-        params=dict(zip(problem.names, best.x, strict=True)),
+        params=problem.named(best.x),
         efficiency=efficiency,
         converged=best.converged,
         degenerate=is_unbiased(error.leading()[0]),
@@ -243,7 +243,7 @@ def _described(
         hills_level = hills.optimal_k(n) if given_level is None else level
         efficiency = (hills.amse(n, hills_level) / own.amse(n, level)) ** 0.5
     return Optimum(
-        params={name: x[..., j][()] for j, name in enumerate(problem.names)},
+        params=problem.named(x),
         efficiency=efficiency,
         converged=converged,
         degenerate=converged & False,

@@ -50,7 +50,7 @@ def _score(error: Error, level: Level) -> Array:
 def best_parameters(problem: Problem, law: LimitLaw, level: Level, implicit: bool) -> Minimum:
     """The best of the searches from several starts. If `implicit`, it has derivatives."""
     box = problem.box
-    is_single = len(problem.names) == 1
+    is_single = problem.size == 1
 
     def objective(x: Array) -> Array:
         estimator = problem.at(x)
@@ -83,7 +83,7 @@ def optimum(
 
     For one point `is_alone`, compiling takes far longer than the search.
     """
-    is_simple = len(problem.names) == 1 and problem.optimizer is None and not implicit
+    is_simple = problem.size == 1 and problem.optimizer is None and not implicit
     if not (is_alone and is_simple and is_built_in(problem.estimator)):
         best = best_parameters(problem, law, level, implicit)
         error, is_sound = _audited(problem, law, level, best.x)

@@ -51,7 +51,7 @@ def _search(
     implicit: bool = False,
 ) -> tuple[list[Array], Array, Array, Array]:
     """From the problem's start and the level k: the parameters, k, the error, and convergence."""
-    count = len(problem.names)
+    count = problem.size
     start = problem.start
     box = problem.box
     if finds_k:
@@ -88,7 +88,7 @@ def best_on_curve(
     broadcast together, and the table's own axes go in front of theirs.
     """
     shape = grid_shape((problem, curve, error, n, k))
-    count = len(problem.names)
+    count = problem.size
     xp = namespace(problem, curve, error, n, k)
     start = stop_gradient(xp.broadcast_to(problem.start, (*shape, count)))
     box = jax.tree.map(stop_gradient, problem.box)

@@ -14,10 +14,11 @@ from jtail.backend.portable import namespace, stop_gradient
 from jtail.backend.records import record, static
 from jtail.backend.roots import bisect
 from jtail.backend.types import Numbers, Real
-from jtail.contract.properties import free_parameters, layer_of_gamma
+from jtail.contract.properties import free_parameters, layer_of_gamma, whole_parameters
 from jtail.data import checks
 from jtail.data.grid import compute_on_grid
 from jtail.data.tracing import known
+from jtail.data.whole import WholeParameter
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator, require_estimator
 from jtail.theory import delta
@@ -25,6 +26,7 @@ from jtail.theory.law import limit_law
 from jtail.tuning.search import Box
 
 Bounds = Mapping[str, tuple[Numbers | None, Numbers | None]]
+_MOST_NUMBERS = 64
 
 
 def starting_values(estimator: Estimator, over: str | Sequence[str] | None) -> dict[str, Any]:
@@ -36,7 +38,10 @@ def starting_values(estimator: Estimator, over: str | Sequence[str] | None) -> d
         unknown = [name for name in names if name not in known]
         if unknown:
             raise ValueError(f"{estimator.name} has no start for {unknown[0]!r}; bind one first")
-        free = {name: checks.real(name, known[name]) for name in names}
+        whole = whole_parameters(estimator)
+        free = {
+            name: known[name] if name in whole else checks.real(name, known[name]) for name in names
+        }
     if not free:
         raise ValueError(
             f"{estimator.name} has no continuous parameter with a starting value; bind one, "
@@ -58,7 +63,38 @@ class Problem:
 
     @property
     def start(self) -> Array:
-        return self._stacked([self.estimator.params[name] for name in self.names])
+        entries: list[Real] = []
+        for name in self.names:
+            whole = self._whole(name)
+            entries += [self.estimator.params[name]] if whole is None else list(whole.flat)
+        return self._stacked(entries)
+
+    @property
+    def size(self) -> int:
+        """How many numbers are searched. A whole parameter has several."""
+        return len(self.low)
+
+    def _whole(self, name: str) -> WholeParameter | None:
+        is_whole = name in whole_parameters(self.estimator)
+        return WholeParameter.of(name, self.estimator.params[name]) if is_whole else None
+
+    def _parts(self, x: Array) -> dict[str, Any]:
+        parts = {}
+        place = 0
+        for name in self.names:
+            whole = self._whole(name)
+            parts[name] = (
+                x[..., place]
+                if whole is None
+                else whole.holding(x[..., place : place + whole.size])
+            )
+            place += 1 if whole is None else whole.size
+        return parts
+
+    def named(self, x: Array) -> dict[str, Any]:
+        """The parameters, from their numbers along the last axis."""
+        parts = self._parts(x).items()
+        return {name: a.value if isinstance(a, WholeParameter) else a[()] for name, a in parts}
 
     @property
     def box(self) -> Box:
@@ -71,7 +107,7 @@ class Problem:
 
     def at(self, x: Array) -> Estimator:
         """The estimator with these values of the parameters."""
-        return self.estimator.bind(**{name: x[..., j] for j, name in enumerate(self.names)})
+        return self.estimator.bind(**self._parts(x))
 
     def within_finite_variance(self, gamma: Real, rho: Real) -> "Problem":
         """The problem, with each open side closed where the limit's variance stops being finite.
@@ -128,8 +164,29 @@ def make_problem(
     unknown = [name for name in bounds if name not in start]
     if unknown:
         raise ValueError(f"bounds names {unknown[0]!r}, but the search is over {list(start)}")
-    lows, highs = zip(*(_interval(name, bounds.get(name)) for name in start), strict=True)
+    intervals: list[tuple[Real, Real]] = []
+    for name in start:
+        if name in whole_parameters(estimator):
+            intervals += _intervals_of_a_whole(name, estimator.params[name], bounds.get(name))
+        else:
+            intervals.append(_interval(name, bounds.get(name)))
+    if len(intervals) > _MOST_NUMBERS:
+        raise ValueError(
+            f"{estimator.name} has {len(intervals):,} numbers to search, and Newton's method takes "
+            f"at most {_MOST_NUMBERS}; use jtail.tune, or name fewer with over="
+        )
+    lows, highs = zip(*intervals, strict=True)
     return Problem(estimator, lows, highs, tuple(start), optimizer)
+
+
+def _intervals_of_a_whole(name: str, start: Any, ends: Any) -> list[tuple[Real, Real]]:
+    """Each bound is one number for all its entries, or for a vector one for each."""
+    size = WholeParameter.of(name, start).size
+    low, high = _interval(name, ends)
+    if any(np.size(end) not in (1, size) for end in (low, high)):
+        raise ValueError(f"each bound of {name} must be one number, or {size} numbers")
+    xp = namespace(low, high)
+    return list(zip(*(xp.broadcast_to(xp.ravel(end), size) for end in (low, high)), strict=True))
 
 
 def _interval(name: str, ends: Any) -> tuple[Real, Real]:

@@ -1,24 +1,26 @@
 """Minimising a simulated finite-sample risk by gradient descent."""
 
 import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array, lax
+from jax import Array
 
-from jtail.backend import random
 from jtail.backend.kernels import host_program
+from jtail.backend.progress import progress_bar
 from jtail.backend.records import record
 from jtail.backend.settings import host_job
 from jtail.backend.types import Numbers, Real, Result, Seed, Tree
 from jtail.contract.properties import estimates_gamma
 from jtail.data import checks
 from jtail.data.arrays import cast, to_numpy
+from jtail.data.levels import Fraction
 from jtail.data.tracing import require_concrete
+from jtail.drawing.charts import Chart, Mark, Panel
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator, require_estimator
 from jtail.models.quasi import Sampling
@@ -26,10 +28,14 @@ from jtail.theory import delta
 from jtail.theory.law import limit_law
 from jtail.theory.limit import NoLimit
 from jtail.tuning import risk as risks
+from jtail.tuning.descent import Descent, StepReport, measure
 from jtail.tuning.problem import starting_values
 
-_MEMORY = 0.9  # of the running risk curves from which each law's level is chosen
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _NARROW_SPREAD = 1.5
+_MOST_CURVES = 40
 
 
 @record
@@ -49,11 +55,13 @@ class Tuned:
     gain_stderr
         The standard error of `initial_risk - risk`, which is much smaller.
     k
-        The level used on each law (and each power of it); None for a procedure.
+        The level used in each case: by size, then by law, then by power. None for a procedure.
     undefined
         The share of runs that had no estimate, and so are left out of `risk`.
     history
         The loss at each step.
+    params_history
+        The parameters before each step, along a first axis.
     """
 
     params: Tree
@@ -65,7 +73,31 @@ class Tuned:
     gain_stderr: Real
     k: Result | None
     undefined: Real
-    history: Real
+    history: np.ndarray
+    params_history: Tree = None
+
+    def plot(self) -> "Figure":
+        """The loss and the parameters at each step."""
+        from jtail.drawing.figures import draw
+
+        steps = np.arange(len(self.history))
+        ends = steps[[0, -1]]
+        marks = [
+            Mark(steps, self.history, "on each step's batch", "0.6"),
+            Mark(ends, np.full(2, self.initial_risk), "risk at the start", "C3"),
+            Mark(ends, np.full(2, self.risk), "risk at the end", "C0"),
+        ]
+        losses = Panel("step", "loss", {}, marks=marks, log_y=bool(self.history.min() > 0))
+        curves = {}
+        for place, leaf in jax.tree.leaves_with_path(self.params_history):
+            for entry in np.ndindex(leaf.shape[1:]):
+                curves[_name(place) + (str(list(entry)) if entry else "")] = steps, leaf[:, *entry]
+        panel = Panel("step", "parameter", curves)
+        if len(curves) > 10:  # A legend would hide them.
+            shown = list(curves.values())[:: -(-len(curves) // _MOST_CURVES)]
+            marks = [Mark(*curve, color=f"C{j % 10}") for j, curve in enumerate(shown)]
+            panel = Panel("step", "parameter", {}, f"{len(shown)} of {len(curves)}", marks=marks)
+        return draw(Chart("tuning", "Tuning by gradient descent", [losses, panel]))
 
     def __repr__(self) -> str:
         return (
@@ -79,8 +111,8 @@ def tune(
     estimator: Any,
     models: Any,
     *,
-    n: int | None = None,
-    k: Numbers | None = None,
+    n: int | Sequence[int] | None = None,
+    k: Numbers | Fraction | None = None,
     params: Tree = None,
     weights: Numbers | None = None,
     spread: float = 1.0,
@@ -92,6 +124,7 @@ def tune(
     test_steps: int = 100,
     sampling: Sampling = "plain",
     seed: Seed = 0,
+    progress: bool | None = None,
 ) -> Tuned:
     """Minimise a simulated risk by gradient descent, with fresh samples at every step.
 
@@ -105,12 +138,14 @@ def tune(
         An `Estimator`, or a `jax.numpy` procedure `f(params, x)` that gives an estimate for
         each row of x, a batch of sorted samples.
     models
-        A model or a list of them. For a procedure, also a function of a JAX key that returns
-        a batch `(x, truth)`.
+        A model or a list of them. A function of a JAX key that returns a model stands for a
+        family, and draws a new law for every sample. For a procedure, such a function may
+        instead return a batch `(x, truth)`.
     n
-        The size of a sample.
+        The size of a sample, or several sizes, which count equally.
     k
-        The level. Given several, or by default 48 across the sample, each law uses its best.
+        The level, or a `fraction` of each size. Given several, or by default 48 across the
+        sample, each law or family uses its best at each size.
     params
         The start: a dict of the estimator's parameters (by default its continuous ones), or
         any pytree for a procedure.
@@ -133,7 +168,9 @@ def tune(
         `"plain"` or `"quasi"`, as in `simulate`. Each batch is a replicate, so quasi-random
         samples give steadier gradients, and standard errors that are smaller yet still honest.
     seed
-        An int or a JAX key.
+        An int or a JAX key. The same seed gives the same result.
+    progress
+        Whether to show a bar. By default it appears after two seconds.
 
     Examples
     --------
@@ -154,63 +191,87 @@ def tune(
         estimator = require_estimator(estimator.bind(**params))
         if estimator.shape:
             raise ValueError("tune starts from one value of each parameter, not from a grid")
+        params = {name: estimator.params[name] for name in params}
     elif not callable(estimator) or params is None:
         raise TypeError("give an estimator, or a procedure f(params, x) together with params=")
-    if callable(models) and not isinstance(estimator, Estimator):
+    if callable(models) and not isinstance(estimator, Estimator) and not risks.draws_models(models):
         if sampling != "plain":
             raise ValueError('a function of a key draws its own cases, so sampling must be "plain"')
         risk = risks.on_cases(estimator, models, loss)
     else:
         risk = risks.on_models(estimator, models, weights, spread, n, k, runs, loss, sampling)
-    if (
-        risk.gammas is not None
-        and np.ptp(risk.gammas) <= (1 - 1 / _NARROW_SPREAD) * np.abs(risk.gammas).max()
-    ):
-        warnings.warn(
-            "gamma hardly varies over these models, which rewards an estimator for ignoring "
-            "the data; pass spread=2, or models with different gamma",
-            stacklevel=2,
-        )
+    _warn_of_one_gamma(risk.gammas, can_spread=risks.aims_at_gamma(estimator))
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.05, steps))
     key = np.asarray(checks.seed_words(seed))
     start = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), params)
     if bounds is not None:
         bounds = jax.tree.broadcast(tuple(bounds), (start, start))
-    with host_job():
-        valid = _region(estimator, risk.gammas)
-        search = host_program(lambda p: _descend(risk, p, valid, bounds, optimizer, steps, key))
-        best, history, starts_valid, felt = to_numpy(search(start))
-        if not starts_valid:
-            raise ValueError(
-                f"{estimator} has no normal limit at some of these gamma; start elsewhere"
-            )
-        measure = host_program(lambda p: _measure(risk, p, test_steps, key))
-        (before, *_), (after, chosen, undefined) = to_numpy([measure(p) for p in (start, best)])
-    if not np.isfinite(after.mean()):
+    with host_job(), progress_bar(steps, 0, "step", progress) as bar:
+        descent = Descent(risk, _region(estimator, risk.gammas), bounds, optimizer, key)
+        step = host_program(descent.step)
+        state = descent.first_state(start)
+        visited = []
+        reports: list[StepReport] = []
+        for _ in range(steps):
+            visited.append(to_numpy(state.params))
+            state, report = step(state)
+            reports.append(to_numpy(report))
+            if not reports[0].was_valid:
+                raise ValueError(
+                    f"{estimator} has no normal limit at some of these gamma; start elsewhere"
+                )
+            bar.set_description_str(f"loss {reports[-1].loss:.4g}", refresh=False)
+            bar.update()
+        best = to_numpy(state.params)
+        measured = host_program(lambda params: measure(risk, params, test_steps, key))
+        before, after = to_numpy([measured(start), measured(jax.tree.map(np.asarray, best))])
+    if not np.isfinite(after.by_batch.mean()):
         raise ValueError("the risk is undefined: on some model, no level gives an estimate")
-    _warn_of_failures(felt, before - after)
+
+    history, params_history = (jax.tree.map(_stacked, *parts) for parts in (reports, visited))
+    gains = before.by_batch - after.by_batch
+    _warn_of_failures(jax.tree.map(np.any, history.had_gradient), gains)
     return Tuned(
-        best,
-        estimator.bind(**best) if isinstance(estimator, Estimator) else None,
-        after.mean(),
-        _stderr(after),
-        before.mean(),
-        _stderr(before),
-        _stderr(before - after),
-        None if risk.levels is None else risk.levels[chosen],
-        undefined,
-        history,
+        params=best,
+        estimator=estimator.bind(**best) if isinstance(estimator, Estimator) else None,
+        risk=after.by_batch.mean(),
+        stderr=_stderr(after.by_batch),
+        initial_risk=before.by_batch.mean(),
+        initial_stderr=_stderr(before.by_batch),
+        gain_stderr=_stderr(gains),
+        k=None if risk.levels is None else risk.levels[np.arange(len(risk.levels)), after.chosen],
+        undefined=after.undefined,
+        history=history.loss,
+        params_history=params_history,
     )
 
 
-def _warn_of_failures(felt: Tree, gains: np.ndarray) -> None:
-    """`felt` says of each parameter whether it ever had a gradient."""
-    for place, had_gradient in jax.tree.leaves_with_path(felt):
+def _stacked(*by_step: np.ndarray) -> np.ndarray:
+    return np.stack(by_step)
+
+
+def _name(place: Any) -> str:
+    return jax.tree_util.keystr(place, simple=True, separator=".") or "params"
+
+
+def _warn_of_one_gamma(gammas: np.ndarray | None, can_spread: bool) -> None:
+    if gammas is None or np.ptp(gammas) > (1 - 1 / _NARROW_SPREAD) * np.abs(gammas).max():
+        return
+    spreading = "spread=2, or " if can_spread and gammas.min() > 0 else ""
+    warnings.warn(
+        "gamma hardly varies over these models, which rewards an estimator for ignoring the "
+        f"data; pass {spreading}models with different gamma",
+        stacklevel=3,
+    )
+
+
+def _warn_of_failures(had_gradients: Tree, gains: np.ndarray) -> None:
+    for place, had_gradient in jax.tree.leaves_with_path(had_gradients):
         if not had_gradient:
-            name = jax.tree_util.keystr(place, simple=True, separator=".") or "params"
             warnings.warn(
-                f"the parameter {name!r} has no gradient, so it stays at its start. It may enter "
-                "only through a rank or a comparison; compare a grid of it with jtail.simulate",
+                f"the parameter {_name(place)!r} has no gradient, so it stays at its start. It may "
+                "enter only through a rank or a comparison; compare a grid of it with "
+                "jtail.simulate",
                 stacklevel=3,
             )
     if gains.mean() < -2 * _stderr(gains):
@@ -240,82 +301,3 @@ def _region(estimator: Any, gammas: np.ndarray | None) -> Callable[[Any], Array]
 
     extremes = np.array([gammas.min(), gammas.max()])
     return lambda params: ~jnp.isinf(jax.vmap(variance, (None, 0))(params, extremes)).any()
-
-
-class _Curves(NamedTuple):
-    """For each law and level."""
-
-    risk: Array
-    """The mean of the defined losses."""
-    defined: Array
-    """Their share."""
-
-
-class _Descent(NamedTuple):
-    params: Tree
-    optimizer_state: Tree
-    memory: _Curves
-    """A fading sum over the batches so far, by which the levels are chosen."""
-
-
-def _curves(losses: Array) -> _Curves:
-    defined = ~jnp.isnan(losses)
-    risk = jnp.where(defined, losses, 0).sum(-1) / defined.sum(-1).clip(1)
-    return _Curves(risk, defined.mean(-1, float))
-
-
-def _best_levels(curves: _Curves) -> Array:
-    eligible = curves.defined >= 0.99 * curves.defined.max(-1, keepdims=True)
-    return jnp.where(eligible, curves.risk, jnp.inf).argmin(-1)
-
-
-def _at(curves: Array, chosen: Array) -> Array:
-    return jnp.take_along_axis(curves, chosen[:, None], -1)[:, 0]
-
-
-def _descend(
-    risk: risks.Risk, start: Tree, valid: Any, bounds: Any, optimizer: Any, steps: int, key: Real
-) -> tuple[Tree, Array, Array, Tree]:
-    optimizer = optax.with_extra_args_support(optimizer)
-
-    def step(state: _Descent, batch: Array) -> tuple[_Descent, Tree]:
-        params, optimizer_state, memory = state
-
-        def objective(params: Tree) -> tuple[Array, Any]:
-            curves = _curves(risk.losses(params, batch))
-            seen = jax.tree.map(lambda old, new: _MEMORY * old + new, memory, curves)
-            return (risk.weights * _at(curves.risk, _best_levels(seen))).sum(), seen
-
-        (value, memory), gradient = jax.value_and_grad(objective, has_aux=True)(params)
-        gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient)
-        extra = {"value": value, "grad": gradient, "value_fn": lambda p: objective(p)[0]}
-        updates, optimizer_state = optimizer.update(gradient, optimizer_state, params, **extra)
-        moved = optax.apply_updates(params, updates)
-        if bounds is not None:
-            moved = optax.projections.projection_box(moved, *bounds)
-        # A step into the region with no finite variance is not taken.
-        allowed = valid(moved)
-        params = jax.tree.map(lambda new, old: jnp.where(allowed, new, old), moved, params)
-        return _Descent(params, optimizer_state, memory), (value, jax.tree.map(jnp.any, gradient))
-
-    shapes = jax.eval_shape(lambda: _curves(risk.losses(start, jnp.asarray(key))))
-    memory = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
-    batches = _keys(key, 0, steps)
-    first = _Descent(start, optimizer.init(start), memory)
-    last, (history, felt) = lax.scan(step, first, batches)
-    return last.params, history, valid(start), jax.tree.map(jnp.any, felt)
-
-
-def _keys(key: Real, purpose: int, count: int) -> Array:
-    return random.substream(random.substream(jnp.asarray(key), purpose), jnp.arange(count))
-
-
-def _measure(risk: risks.Risk, params: Tree, batches: int, key: Real) -> tuple[Array, Array, Array]:
-    """The risk in each batch. Levels are chosen on as many other batches, so luck cannot help."""
-    by_batch = lax.map(
-        lambda batch: _curves(risk.losses(params, batch)), _keys(key, 1, 2 * batches)
-    )
-    chosen = _best_levels(jax.tree.map(lambda part: part[:batches].mean(0), by_batch))
-    curves, shares = (jax.vmap(_at, (0, None))(part[batches:], chosen) for part in by_batch)
-    values = (risk.weights * jnp.where(shares.max(0) > 0, curves, jnp.nan)).sum(-1)
-    return values, chosen, (risk.weights * (1 - shares.mean(0))).sum()

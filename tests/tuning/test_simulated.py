@@ -1,11 +1,14 @@
+import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import optax
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jtail
 from jtail import models
+from tests.support import quick_if
 
 
 @pytest.mark.slow
@@ -64,3 +67,59 @@ def test_bad_arguments_are_named():
         jtail.tune(jtail.mean_of_order_p, [models.Pareto(1)], weights=[1, 2], n=10)
     with pytest.raises(TypeError, match="params="):
         jtail.tune(lambda params, x: x[:, 0], models.Pareto(1), n=10)
+
+
+def pareto_family(key):
+    return models.Pareto(jax.random.uniform(key, minval=0.2, maxval=1.0))
+
+
+@pytest.mark.parametrize("sampling", ["plain", quick_if(False, "quasi")])
+def test_several_sizes_and_laws_that_are_drawn_afresh(sampling, capsys):
+    """For any γ, c times Hill's estimate has the relative risk c²(1 + 1/k) − 2c + 1."""
+
+    def scaled(factor, x):
+        return factor * jtail.hill(x, jtail.fraction(0.5))
+
+    def run(progress):
+        options = {"n": [8, 20], "params": 1.5, "sampling": sampling, "progress": progress}
+        return jtail.tune(scaled, pareto_family, **options)
+
+    tuned = run(progress=True)
+    assert "/300" in capsys.readouterr().err
+    best = 1 / (1 + (1 / 4 + 1 / 10) / 2)
+    assert_allclose(tuned.params, best, atol=0.01)
+    assert abs(tuned.risk - (1 - best)) < 4 * tuned.stderr
+    assert (tuned.params_history[0], tuned.history.shape) == (1.5, (300,))
+    if sampling == "quasi":
+        assert_array_equal(run(progress=False).history, tuned.history)
+        plt.close(tuned.plot())
+
+
+@pytest.mark.slow
+def test_each_size_and_law_has_its_own_level():
+    laws = [pareto_family, models.Burr(0.5, -0.25)]
+    options = {"n": [50, 400], "steps": 20, "test_steps": 20}
+    tuned = jtail.tune(jtail.harmonic_moment.bind(beta=1.1), laws, **options)
+    assert tuned.k[[0, 2]].tolist() == [49, 399]
+    assert tuned.k[1] < tuned.k[3] < 50
+    shares = jtail.tune(
+        jtail.harmonic_moment.bind(beta=2), laws[:1], k=jtail.fraction(0.1), **options
+    )
+    assert shares.k.tolist() == [5, 40]
+
+
+@pytest.mark.slow
+def test_the_level_can_be_tuned():
+    def at_a_share(logit, x):
+        return jtail.hill(x, jtail.fraction(jax.nn.sigmoid(logit)))
+
+    law = models.Burr(1, -1)
+    tuned = jtail.tune(at_a_share, law, n=500, params=0.0, spread=2, sampling="quasi")
+    best = jtail.asymptotics(jtail.hill, 1.0, -1.0).optimal_k(500)
+    assert_allclose(500 * jax.nn.sigmoid(tuned.params), best, rtol=0.2)
+
+
+def test_the_advice_for_a_quantile_is_one_that_works():
+    estimator = jtail.weissman_quantile(jtail.mean_of_order_p, probability=1e-3)
+    with pytest.raises(UserWarning, match="pass models with different gamma"):
+        jtail.tune(estimator, models.Pareto(0.5), n=50)

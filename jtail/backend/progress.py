@@ -1,4 +1,4 @@
-"""A study's progress bar. Its estimate of the time left leaves out compilation."""
+"""A progress bar. Its estimate of the time left leaves out compilation."""
 
 import contextlib
 from collections.abc import Iterator
@@ -27,13 +27,13 @@ class _Bar(tqdm):
 
 
 @contextlib.contextmanager
-def progress_bar(total: int, done: int, progress: bool | None) -> Iterator[Any]:
-    """A bar that counts runs, and gives the sign of life meanwhile."""
+def progress_bar(total: int, done: int, unit: str, progress: bool | None) -> Iterator[Any]:
+    """A bar that gives the sign of life meanwhile."""
     bar = _Bar(
         total=total,
         initial=done,
-        unit="run",
-        unit_scale=True,
+        unit=unit,
+        unit_scale=total >= 1000,
         leave=False,
         delay=0 if progress else 2,
         disable=progress is False,
