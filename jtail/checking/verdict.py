@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 
+from jtail.backend.progress import progress_bar
 from jtail.checking.findings import Finding, Verdict
 from jtail.checking.mechanics import SmallSamples
 from jtail.checking.monte_carlo import LargeSamples
@@ -11,7 +12,9 @@ from jtail.data import checks
 from jtail.evaluation.estimator import Estimator, require_estimator
 
 
-def check(estimator: Estimator, *, gamma: float = 0.15, seed: int = 0) -> Verdict:
+def check(
+    estimator: Estimator, *, gamma: float = 0.15, seed: int = 0, progress: bool | None = None
+) -> Verdict:
     """Put an estimator through the checks that a new formula most often fails.
 
     They ask whether its array call, a batch and the simulation agree; whether it is consistent,
@@ -27,6 +30,8 @@ def check(estimator: Estimator, *, gamma: float = 0.15, seed: int = 0) -> Verdic
         The γ > 0 at which to check it. The default is within every usual estimator's range.
     seed
         For the samples.
+    progress
+        Whether to show a bar. By default it appears after two seconds.
 
     Returns
     -------
@@ -51,8 +56,16 @@ def check(estimator: Estimator, *, gamma: float = 0.15, seed: int = 0) -> Verdic
     small = SmallSamples(estimator, gamma, seed)
     large = LargeSamples(estimator, gamma, seed)
     each = small.agreement, large.consistency, small.units, small.shifts, small.gradients
-    with warnings.catch_warnings(action="ignore"):
-        findings = {f.__name__: _tried(f) for f in (*each, large.variance, large.bias, small.cost)}
+    every_check = *each, large.variance, large.bias, small.cost
+    findings = {}
+    with (
+        warnings.catch_warnings(action="ignore"),
+        progress_bar(len(every_check), 0, "check", progress) as bar,
+    ):
+        for one_check in every_check:
+            bar.set_description_str(one_check.__name__, refresh=False)
+            findings[one_check.__name__] = _tried(one_check)
+            bar.update()
     return Verdict(repr(estimator), findings)
 
 

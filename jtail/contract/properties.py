@@ -134,6 +134,15 @@ def single_numbers(estimator: BoundDeclaration) -> dict[str, Any]:
     return {name: value for name, value in estimator.params.items() if name not in whole}
 
 
+def grid_of(estimator: BoundDeclaration) -> dict[str, np.ndarray]:
+    """The parameters that vary over its grid, each with the grid's shape."""
+    return {
+        name: np.broadcast_to(value, estimator.shape)
+        for name, value in single_numbers(estimator).items()
+        if isinstance(value, np.ndarray) and value.ndim
+    }
+
+
 def traced_like(value: Any, estimator: BoundDeclaration) -> Any:
     """The value, made traced if the formula closes over a tracer, so that JAX's rules apply."""
     for layer in layers_of(estimator):

@@ -17,6 +17,19 @@ class Mark(NamedTuple):
     band: tuple[ArrayLike, ArrayLike] | None = None
     """The two ends of an interval around y, or around x if `sideways`."""
     sideways: bool = False
+    line: str = "-"
+    rings: bool = False
+    """Whether it is drawn as open circles, which leave a line beneath them visible."""
+    shade: float | None = None
+    """In place of `color`, a value on the panel's colour bar."""
+
+
+class ColourBar(NamedTuple):
+    """A parameter, and its range."""
+
+    label: str
+    low: float
+    high: float
 
 
 class Panel(NamedTuple):
@@ -36,6 +49,7 @@ class Panel(NamedTuple):
     left: float | None = None
     ticks: Sequence[int] = ()
     """Where to label the x axis, if not where matplotlib would."""
+    colour_bar: ColourBar | None = None
 
 
 class Map(NamedTuple):
@@ -49,6 +63,10 @@ class Map(NamedTuple):
     title: str = ""
     bounds: Sequence[float] = ()
     classes: Sequence[str] = ()
+    key: str = ""
+    """The label of the colour bar."""
+    log_x: bool = False
+    optimum: Mark | None = None
 
 
 class Chart(NamedTuple):

@@ -6,11 +6,12 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import BoundaryNorm, ListedColormap
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from jtail.drawing.charts import Chart, Map, Mark, Panel
+from jtail.drawing.charts import Chart, ColourBar, Map, Mark, Panel
 
 _LINE_STYLES = "-", "--", ":", "-."
 
@@ -21,12 +22,31 @@ def legend(ax: Axes, **options: Any) -> None:
         text.set_parse_math(False)
 
 
-def _draw_mark(mark: Mark, ax: Axes) -> None:
-    style: Any = {"marker": ".", "markersize": 4, "linestyle": "none"} if mark.dots else {}
-    ax.plot(mark.x, mark.y, label=mark.label, color=mark.color, linewidth=1.3, **style)
+def _shading(bar: ColourBar) -> ScalarMappable:
+    # Viridis, without the yellow that is hard to see on white.
+    colours = ListedColormap(plt.get_cmap("viridis")(np.linspace(0, 0.9, 256)))
+    return ScalarMappable(Normalize(bar.low, bar.high), colours)
+
+
+def _draw_mark(mark: Mark, ax: Axes, bar: ColourBar | None) -> None:
+    colour: Any = mark.color
+    style: dict[str, Any] = {"linestyle": mark.line, "linewidth": 1.3}
+    if bar is not None and mark.shade is not None:
+        colour = _shading(bar).to_rgba(np.array(mark.shade))
+        style |= {"linewidth": 1.0, "zorder": 1.9}  # Other curves lie above a grid's.
+    if mark.dots:
+        style |= {"marker": ".", "markersize": 4, "linestyle": "none"}
+    if mark.rings:
+        style |= {"marker": "o", "markersize": 4, "fillstyle": "none", "linestyle": "none"}
+    ax.plot(mark.x, mark.y, label=mark.label, color=colour, **style)
     if mark.band is not None:
         fill: Any = ax.fill_betweenx if mark.sideways else ax.fill_between
-        fill(mark.y if mark.sideways else mark.x, *mark.band, color=mark.color, alpha=0.15, lw=0)
+        fill(mark.y if mark.sideways else mark.x, *mark.band, color=colour, alpha=0.15, lw=0)
+
+
+def _labels(panel: Panel | Map) -> list[str]:
+    labels = [] if isinstance(panel, Map) else [*(m.label for m in panel.marks), *panel.curves]
+    return [label for label in labels if label]
 
 
 def draw_panel(panel: Panel, ax: Axes | None = None, labelled: bool = True) -> Axes:
@@ -34,7 +54,7 @@ def draw_panel(panel: Panel, ax: Axes | None = None, labelled: bool = True) -> A
     ax = plt.subplots(layout="constrained")[1] if ax is None else ax
     ax.set(xlabel=panel.xlabel, ylabel=panel.ylabel)
     for mark in panel.marks:
-        _draw_mark(mark, ax)
+        _draw_mark(mark, ax, panel.colour_bar)
     for j, (label, (x, y)) in enumerate(panel.curves.items()):
         style = {"color": f"C{j % 10}", "linestyle": _LINE_STYLES[j // 10 % 4], "linewidth": 1.3}
         marker = "o" if np.size(x) < 8 else None
@@ -51,8 +71,11 @@ def draw_panel(panel: Panel, ax: Axes | None = None, labelled: bool = True) -> A
         ax.set_xticks([], minor=True)
     if panel.left is not None:
         ax.set_xlim(left=panel.left)
-    if any(mark.label for mark in panel.marks) or (labelled and any(panel.curves)):
-        legend(ax, ncols=1 + len(panel.curves) // 12)
+    labels = _labels(panel)
+    if labelled and labels:
+        legend(ax, ncols=1 + len(labels) // 12)
+    if labelled and panel.colour_bar is not None:
+        ax.figure.colorbar(_shading(panel.colour_bar), ax=ax, label=panel.colour_bar.label)
     return ax
 
 
@@ -65,11 +88,18 @@ def _draw_map(plane: Map, ax: Axes) -> None:
         legend(ax, handles=keys, loc="upper left", bbox_to_anchor=(1, 1))  # It would hide a region.
     else:
         norm = BoundaryNorm(plane.bounds, 256, extend="max")
-        ax.figure.colorbar(ax.pcolormesh(plane.x, plane.y, plane.values, norm=norm), ax=ax)
+        colours = "viridis" if plane.optimum is None else "viridis_r"
+        mesh = ax.pcolormesh(plane.x, plane.y, plane.values, norm=norm, cmap=colours)
+        ax.figure.colorbar(mesh, ax=ax, label=plane.key)
+    if plane.log_x:
+        ax.set_xscale("log")
+    if (best := plane.optimum) is not None:
+        ax.plot(best.x, best.y, "*", color="C3", mec="w", ms=14, label=best.label, clip_on=False)
+        legend(ax, loc="upper center", bbox_to_anchor=(0.5, -0.16), frameon=False)
 
 
 def draw(chart: Chart) -> Figure:
-    """A new figure. A panel with the same curves as the one on its left shares that legend."""
+    """A new figure. Panels side by side that have the same curves share a legend."""
     columns = min(chart.columns, len(chart.panels))
     rows = -(-len(chart.panels) // columns)
     figure = plt.figure(figsize=(4.6 * columns + 1, 3.6 * rows + 0.5), layout="constrained")
@@ -82,6 +112,7 @@ def draw(chart: Chart) -> Figure:
         if isinstance(panel, Map):
             _draw_map(panel, ax)
         else:
-            left = getattr(chart.panels[j - 1], "curves", ()) if j % columns else ()
-            draw_panel(panel, ax, list(left) != list(panel.curves))
+            right = chart.panels[j + 1 : j + 2] if (j + 1) % columns else ()
+            is_shared = any(set(_labels(panel)) <= set(_labels(other)) for other in right)
+            draw_panel(panel, ax, labelled=not is_shared)
     return figure

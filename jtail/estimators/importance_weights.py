@@ -1,6 +1,7 @@
 """Pareto k: the diagnostic of importance weights."""
 
 import math
+import warnings
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,6 +18,7 @@ from jtail.evaluation.estimator import Estimator, estimator
 from jtail.evaluation.sources import estimate
 
 _SHORTEST_TAIL = 5
+_TIED_SHARE = 0.05
 
 
 def _tail_length(n: Real) -> Array:
@@ -34,9 +36,13 @@ def _shrunk_shape(tail: Tail, *, log: bool = False) -> Array:
     return jnp.where(varied, (tail.k * gamma + 5) / (tail.k + 10), jnp.nan)
 
 
-def _pareto_k(sample: EmpiricalTail, shape: Estimator) -> Array:
-    k_hat = estimate(shape, sample, _tail_length(sample.size.astype(sample.dtype))[None])[0]
-    return jnp.where(jnp.isnan(k_hat) & (sample.n_entries > 0), jnp.inf, k_hat)
+def _pareto_k(sample: EmpiricalTail, shape: Estimator) -> tuple[Array, Array]:
+    """The diagnostic, and whether the largest weight is shared by many of those that it reads."""
+    length = _tail_length(sample.size.astype(sample.dtype))
+    k_hat = estimate(shape, sample, length[None])[0]
+    ties = jnp.maximum(jnp.ceil(_TIED_SHARE * length), 3)
+    is_tied = (sample.value_at(ties[None])[0] == sample.values[0]) & (ties <= sample.n_entries)
+    return jnp.where(jnp.isnan(k_hat) & (sample.n_entries > 0), jnp.inf, k_hat), is_tied
 
 
 def _without_minus_infinity(log_weights: AnyArray) -> AnyArray:
@@ -62,6 +68,7 @@ def pareto_k(
     -------
     array
         With the batch's shape. It is inf if n ≤ 20, or if the largest weights are too tied to fit.
+        Weights that tie at their maximum give a warning, except under `jit`.
 
     References
     ----------
@@ -78,9 +85,15 @@ def pareto_k(
         weights, axis, nan_policy, change=_without_minus_infinity if log else _not_negative
     )
     n_top = None if batch.length is None else math.ceil(3 * batch.length**0.5) + 1
-    return batch.restore(
-        batch.map(_pareto_k, _shrunk_shape.bind(log=log), work=Work(n_top, passes=50))
-    )
+    k_hat, is_tied = batch.map(_pareto_k, _shrunk_shape.bind(log=log), work=Work(n_top, passes=50))
+    if tied := int(known(is_tied).sum()):
+        warnings.warn(
+            f"in {tied} of {is_tied.size} sets, many of the largest weights tie at their maximum, "
+            "as at a ceiling. Pareto k then reflects the ties, and a large value does not show a "
+            "heavy tail",
+            stacklevel=2,
+        )
+    return batch.restore(k_hat)
 
 
 def _not_negative(weights: AnyArray) -> AnyArray:

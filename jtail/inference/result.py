@@ -9,9 +9,10 @@ import numpy as np
 from jtail.backend.records import record, static
 from jtail.backend.types import Data, Numbers, Real, Result
 from jtail.data import checks
-from jtail.data.tracing import known
+from jtail.data.tracing import is_traced, known
+from jtail.drawing.notebooks import as_html
 from jtail.inference.diagnostics.notes import notes_on
-from jtail.inference.diagnostics.printing import printed
+from jtail.inference.diagnostics.printing import printed, verdict
 from jtail.inference.fitted_tail import FittedTail
 from jtail.inference.status import status_of
 
@@ -188,6 +189,29 @@ class Fit:
             shape = tuple(self.gamma.shape)
             return f"Fit(shape={shape}, method={self.method!r}, tail={self.tail!r})"
         return printed(self._fitted.on_host(), self.method, self.notes)
+
+    def _repr_html_(self) -> str | None:
+        if is_traced(self):
+            return None
+        fitted = self._fitted.on_host()
+        summary = fitted.summary()
+        columns = {
+            "gamma": fitted.gamma,
+            "standard error": fitted.estimate.stderr,
+            "95% low": summary.low,
+            "95% high": summary.high,
+            "alpha": summary.alpha,
+            "k": fitted.observations.k,
+            "n": fitted.observations.n,
+            "threshold": fitted.side.mirror(fitted.estimate.threshold),
+        }
+        notes = []
+        if fitted.gamma.ndim:
+            places = [", ".join(map(str, place)) for place in np.ndindex(fitted.gamma.shape)]
+            columns = {"sample": np.reshape(places, fitted.gamma.shape)} | columns
+        else:
+            notes = [verdict(fitted), *(f"Note: {note}" for note in self.notes)]
+        return as_html(f"{fitted.side.title}, by {self.method}", columns, notes)
 
 
 def fitted_tail_of(fit: Fit) -> FittedTail:

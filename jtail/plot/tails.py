@@ -27,7 +27,7 @@ def paths(
         One sample.
     estimators
         An estimator, a list of them, or a dict of label: estimator. A grid gives a curve for
-        each of its points.
+        each of its points. With more than four it has a colour bar, and one band.
     k
         The levels; by default up to a thousand across the positive values.
     confidence_level

@@ -10,7 +10,7 @@ import numpy as np
 
 import jtail
 from jtail.backend.types import Json
-from jtail.contract.properties import single_numbers
+from jtail.contract.properties import grid_of
 from jtail.simulation import specs
 from jtail.simulation.plan import Chunking, Plan
 from jtail.simulation.tally import Tallies, pool
@@ -125,11 +125,7 @@ def changed_settings(plan: Plan, state: State) -> list[str]:
 def first_state(plan: Plan, device: str) -> State:
     """A study with no task done."""
     grids = {
-        name: {
-            parameter: np.broadcast_to(value, estimator.shape).tolist()
-            for parameter, value in single_numbers(estimator).items()
-            if isinstance(value, np.ndarray) and value.ndim
-        }
+        name: {parameter: values.tolist() for parameter, values in grid_of(estimator).items()}
         for name, estimator in plan.declared.items()
     }
     header = {

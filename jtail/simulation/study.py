@@ -5,15 +5,16 @@ import dataclasses
 import operator
 import os
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 from jtail.backend.types import Numbers
 from jtail.data import checks
 from jtail.drawing.charts import Chart
+from jtail.drawing.notebooks import as_html
 from jtail.models.base import Model
 from jtail.simulation import specs, storage
 from jtail.simulation.arguments import Entries, make_plan
-from jtail.simulation.curves import mean_and_error
+from jtail.simulation.curves import error_map, mean_and_error, predicted
 from jtail.simulation.outcome import Outcome, outcomes_of
 from jtail.simulation.plan import Plan
 from jtail.simulation.precision import relative_error
@@ -133,15 +134,46 @@ class Study(Mapping[str, Outcome]):
             )
         return tables.indicators(self, self[baseline], min_defined)
 
-    def plot(self, *names: str, log_k: bool = False) -> "Figure":
-        """The mean and the RMSE against k, for the estimators named or for all."""
+    @property
+    def _title(self) -> str:
+        return f"{self._state.header['model']}, n = {self.n}"
+
+    def plot(self, *names: str, log_k: bool = False, theory: bool = False) -> "Figure":
+        """The mean and the RMSE against k, for the estimators named or for all.
+
+        A grid of more than four values gets a colour bar. With `theory`, circles show what
+        `asymptotics` predicts on the model.
+        """
         from jtail.drawing.figures import draw
 
         outcomes = {name: self[name] for name in names or self if self[name].k is not None}
         if not outcomes:
             raise ValueError("a procedure has no path over k to plot; see study.summary()")
-        title = f"{self.info['model']}, n = {self.n}"
-        return draw(Chart("study", title, mean_and_error(outcomes, log_k=log_k)))
+        predictions = None
+        if theory:
+            model = _own_model(self)
+            predictions = {
+                name: predicted(_own_estimator(self, name), model, self.n, outcome, log_k)
+                for name, outcome in outcomes.items()
+            }
+        panels = mean_and_error(outcomes, log_k=log_k, theory=predictions)
+        return draw(Chart("study", self._title, panels))
+
+    def heat_map(self, name: str | None = None, *, log_k: bool = True) -> "Figure":
+        """An estimator's RMSE over its parameter and k, with the optimum marked.
+
+        By default it shows the first estimator that has a grid.
+        """
+        from jtail.drawing.figures import draw
+
+        name = name or next((name for name in self if self[name].params), next(iter(self)))
+        plane = error_map(name, self[name], log_k)
+        return draw(Chart("heat-map", f"{name} on {self._title}", [plane]))
+
+    def _repr_html_(self) -> str:
+        size = f"{self.replicates} replicates of {self.runs} runs"
+        columns: Any = dict(self.summary().reset_index().items())
+        return as_html(f"{self._title}: {size}, at each estimator's optimal level", columns)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it atomically to a file that `jtail.load` reads."""
@@ -202,18 +234,27 @@ def plan_of(study: Study) -> Plan | None:
 def _plan_like(study: Study, model: Model | None, estimators: Entries, target: Any) -> Plan:
     """With the study's samples. A model that is not given comes from its plan or its header."""
     settings = study._state.settings
-    if model is None:
-        model = specs.decode(settings["model"]) if study._plan is None else study._plan.model
+    model = _own_model(study) if model is None else model
     shared = ("n", "runs", "k", "seed", "dtype", "sampling", "keep", "intervals")
     plan = make_plan(model, estimators, target=target, **{name: settings[name] for name in shared})
     earlier_seeds = tuple(study._state.seeds[:-1])
     return dataclasses.replace(plan, earlier_seeds=earlier_seeds, chunking=study._state.chunking)
 
 
-def _own_estimators(study: Study) -> Entries:
+def _own_model(study: Study) -> Model:
+    return (
+        specs.decode(study._state.settings["model"]) if study._plan is None else study._plan.model
+    )
+
+
+def _own_estimator(study: Study, name: str) -> Any:
     if study._plan is not None:
-        return study._plan.estimators
-    return {name: specs.decode(spec) for name, spec in study._state.settings["estimators"].items()}
+        return study._plan.estimators[name]
+    return specs.decode(study._state.settings["estimators"][name])
+
+
+def _own_estimators(study: Study) -> dict[str, Any]:
+    return {name: _own_estimator(study, name) for name in study}
 
 
 def require_same_code(study: Study, model: Model, estimators: Entries) -> None:
@@ -257,7 +298,7 @@ def with_addition(study: Study, plan: Plan, added: State) -> Study:
         header[name] = header[name] | added.header[name]
     replicates = tuple(map(operator.or_, state.replicates, added.replicates))
     try:
-        estimators = {**cast(Mapping, _own_estimators(study)), **plan.estimators}
+        estimators = _own_estimators(study) | dict(plan.estimators)
     except ValueError:  # A file does not hold the caller's own code.
         return Study(State(header, replicates, state.done))
     # Only its model and its estimators are read again.

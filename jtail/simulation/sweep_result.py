@@ -7,6 +7,7 @@ from jtail.backend.types import Numbers
 from jtail.data import checks
 from jtail.drawing import typesetting
 from jtail.drawing.charts import Chart, Panel
+from jtail.drawing.notebooks import as_html
 from jtail.models.base import Model
 from jtail.simulation import storage
 from jtail.simulation.arguments import Entries, named_laws
@@ -47,6 +48,10 @@ class Sweep(Mapping[tuple[str, int], Study]):
             f"Sweep(laws={self.laws}, estimators={list(study)}, n={self.sizes}, "
             f"runs={study.runs}, replicates={study.replicates})"
         )
+
+    def _repr_html_(self) -> str:
+        table = self.table().rename(columns="n = {}".format).reset_index()
+        return as_html("The RMSE at each estimator's optimal level", dict(table.items()))
 
     @property
     def laws(self) -> list[str]:

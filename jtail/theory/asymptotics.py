@@ -14,10 +14,11 @@ from jax import Array
 from jtail.backend.portable import namespace
 from jtail.backend.records import record, static
 from jtail.backend.types import Numbers, Real, Result
-from jtail.contract.properties import estimates_gamma, for_model, traced_like
+from jtail.contract.properties import estimates_gamma, for_model, single_numbers, traced_like
 from jtail.data import checks
 from jtail.data.grid import compute_on_grid
-from jtail.data.tracing import known
+from jtail.data.tracing import is_traced, known
+from jtail.drawing.notebooks import as_html
 from jtail.estimators.extrapolation import by_hill
 from jtail.estimators.power_means import hill
 from jtail.evaluation.dry_run import requirements
@@ -104,6 +105,25 @@ class Asymptotics:
     origin_bias: Real = 0.0
     offset: Real = 0.0
     _context: "_Context" = dataclasses.field(default_factory=lambda: _Context(Curve()), repr=False)
+
+    def _repr_html_(self) -> str | None:
+        if is_traced(self):
+            return None
+        context = self._context
+        estimator = context.estimator
+        numbers = {} if estimator is None else single_numbers(estimator)
+        columns: dict[str, Any] = {
+            name: a for name, a in numbers.items() if isinstance(a, np.ndarray | Array)
+        }
+        fields = {"gamma": self.gamma, "rho": self.rho, "n": context.n, "k": context.k}
+        fields |= {"limit": self.limit, "variance": self.variance, "bias": self.bias}
+        for name, value in fields.items():
+            if value is not None:
+                columns[f"{name} (tail)" if name in columns else name] = value
+        title = "Asymptotics" if estimator is None else f"Asymptotics of {estimator.name}"
+        if context.model is not None:
+            title += f" on {context.model}"
+        return as_html(title, columns, [self.note] if self.note else [])
 
     def _error(self, beta: Numbers | None = None) -> Error | None:
         """The first-order error; None on a model."""

@@ -149,3 +149,10 @@ def test_pareto_k():
     assert_allclose(logs, found, 1e-4)
     with pytest.raises(ValueError, match="log=True"):
         jtail.pareto_k(np.log(P) - 1)
+
+
+def test_pareto_k_tells_a_tied_top_from_a_heavy_one():
+    capped = np.minimum(P, np.sort(P)[-20])
+    with pytest.warns(UserWarning, match="in 1 of 2 sets, many of the largest weights tie"):
+        found = jtail.pareto_k(np.stack([P, capped]))
+    assert_allclose(found[0], jtail.pareto_k(P))

@@ -7,10 +7,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from jtail.backend.types import Data, Numbers, Real, Result, Whole
-from jtail.contract.properties import estimates_gamma
+from jtail.contract.properties import estimates_gamma, grid_of
 from jtail.data import arrays, checks
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.drawing.charts import Mark, Panel
+from jtail.drawing.grids import styles
 from jtail.estimators.second_order import second_order
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator, require_estimator
@@ -70,21 +71,18 @@ def _stderr(estimator: Estimator, sample: EmpiricalTail, path: Result, k: np.nda
     return np.sqrt(variance / np.maximum(sample.events_among(k), 1))
 
 
-def _labelled(estimators: Estimators) -> Iterator[tuple[str, Estimator]]:
-    """Each estimator at each point of its grid."""
-    if not isinstance(estimators, Mapping):
-        listed: Any = estimators if isinstance(estimators, list | tuple) else [estimators]
-        estimators = {e.name if require_estimator(e).shape else repr(e): e for e in listed}
-    for name, estimator in estimators.items():
-        grid = {
-            parameter: np.broadcast_to(values, estimator.shape)
-            for parameter, values in require_estimator(estimator).params.items()
-            if isinstance(values, np.ndarray) and values.ndim
-        }
-        for point in np.ndindex(estimator.shape):
-            params = {parameter: values[point] for parameter, values in grid.items()}
-            settings = [f"{parameter} = {value:g}" for parameter, value in params.items()]
-            yield ", ".join([name, *settings]), estimator.bind(**params)
+def _named(estimators: Estimators) -> dict[str, Estimator]:
+    if isinstance(estimators, Mapping):
+        return {name: require_estimator(estimator) for name, estimator in estimators.items()}
+    listed: Any = estimators if isinstance(estimators, list | tuple) else [estimators]
+    return {e.name if require_estimator(e).shape else repr(e): e for e in listed}
+
+
+def _points(estimator: Estimator) -> Iterator[Estimator]:
+    """The estimator at each point of its grid."""
+    grid = grid_of(estimator)
+    for point in np.ndindex(estimator.shape):
+        yield estimator.bind(**{parameter: values[point] for parameter, values in grid.items()})
 
 
 def _range_of_the_middle(paths: list[Any], k: np.ndarray) -> tuple[float, float] | None:
@@ -113,16 +111,20 @@ def paths(
     if confidence_level is not None:
         checks.probability("confidence_level", confidence_level)
 
+    named = _named(estimators)
+    by_name, bar = styles({name: grid_of(estimator) for name, estimator in named.items()})
     marks: list[Mark] = []
-    for label, estimator in _labelled(estimators):
-        path = _path(estimator, sample, k)
-        band = None
-        if confidence_level is not None:
-            half_width = ndtri((1 + confidence_level) / 2) * _stderr(estimator, sample, path, k)
-            band = path - half_width, path + half_width
-        marks.append(Mark(k, path, label, f"C{len(marks) % 10}", band=band))
+    for name, estimator in named.items():
+        for point, style in zip(_points(estimator), by_name[name], strict=True):
+            path = _path(point, sample, k)
+            band = None
+            # The bands of a large grid would merge, so only its middle curve has one.
+            if confidence_level is not None and style.label:
+                half_width = ndtri((1 + confidence_level) / 2) * _stderr(point, sample, path, k)
+                band = path - half_width, path + half_width
+            marks.append(style._replace(x=k, y=path, band=band))
     ylim = _range_of_the_middle([mark.y for mark in marks], k)
-    return Panel("k", "estimate", {}, ylim=ylim, log_x=log_k, marks=marks)
+    return Panel("k", "estimate", {}, ylim=ylim, log_x=log_k, marks=marks, colour_bar=bar)
 
 
 def pareto_quantile(sample: EmpiricalTail) -> Panel:
