@@ -142,7 +142,8 @@ def test_what_is_undefined():
 
 def test_pareto_k():
     weights = np.stack([P, np.ones(500), np.r_[P[:40], np.zeros(460)], np.r_[P[1:], np.nan]])
-    found = jtail.pareto_k(weights)
+    with pytest.warns(UserWarning, match="in 1 of 4 sets"):
+        found = jtail.pareto_k(weights)
     assert_allclose(found[[1, 3]], [np.inf, np.nan])
     assert jtail.pareto_k(P[:20]) == np.inf
     logs = jax.jit(lambda w: jtail.pareto_k(jnp.log(w), log=True))(weights)

@@ -133,7 +133,7 @@ def test_samples_can_be_differentiated():
         (lambda: models.Pareto(0), ValueError, "gamma must lie"),
         (lambda: models.Burr(1, 0.5), ValueError, "rho must lie"),
         (lambda: models.Frechet([1, 2]), ValueError, "one number"),
-        (lambda: jax.jit(models.StudentT)(3.0), TypeError, "cannot be traced"),
+        (lambda: jax.jit(models.Gamma)(3.0), TypeError, "cannot be traced"),
         (lambda: models.Pareto(1).isf(2), ValueError, "s must lie"),
         (lambda: models.Pareto(1).order_statistics(5, top=6), ValueError, "at most n"),
         (lambda: setattr(models.Pareto(1), "gamma", 2), AttributeError, "cannot be changed"),

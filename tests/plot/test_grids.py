@@ -29,7 +29,8 @@ def study():
 
 def test_a_grid_has_a_colour_bar_and_no_colour_twice(study):
     means, errors, bar = study.plot().axes
-    assert (bar.get_ylabel(), bar.get_ylim()) == ("p", (-1, 0.45))
+    assert bar.get_ylabel() == "p"
+    assert_allclose(bar.get_ylim(), [-1, 0.45])
     assert len({str(line.get_color()) for line in errors.lines}) == 17
     assert [text.get_text() for text in errors.get_legend().get_texts()] == [HOSTILE, "mop"]
     assert means.get_legend() is None
