@@ -101,7 +101,7 @@ class Batch:
             if self.rows.stream and self.size is None:
                 raise ValueError("a stream's size is unknown until its end; give n=, or a whole k")
             n = self.most_values if self.size is None else self.size
-            k.require_within(n)
+            k.require_within(n, self.most_values)
             return k, k.highest(n)
         levels = checks.levels(k.value if isinstance(k, PerSample) else k, self.most_values)
         if not isinstance(k, PerSample):

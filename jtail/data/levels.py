@@ -23,16 +23,17 @@ class Fraction(NamedTuple):
             return np.empty(0)
         return np.array([math.floor(shares.max() * known(n).max()) + 2])
 
-    def require_within(self, n: Any) -> None:
-        """Raise if a level can be seen to lie outside 1 … n − 1."""
+    def require_within(self, n: Any, held: int | None = None) -> None:
+        """Raise if a level can be seen to lie below 1, or beyond the values that are held of n."""
         if n is None or not known(n).size:
             return
         size = known(n).max()
+        last = (held or size) - 1
         levels = known(self.share) * size
-        is_outside = (levels < 1 - 1e-6) | (levels > (size - 1) * (1 + 1e-7))
+        is_outside = (levels < 1 - 1e-6) | (levels > last * (1 + 1e-7))
         if is_outside.any():
             raise ValueError(
-                f"k must lie from 1 to n - 1 = {size - 1}, but that fraction of {size} values is "
+                f"k must lie from 1 to {last}, but that fraction of {size} values is "
                 f"{levels[is_outside][0]:g}"
             )
 

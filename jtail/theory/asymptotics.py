@@ -348,7 +348,12 @@ def _first_order(
         gamma = traced_like(gamma, estimator)
         tail = gamma, shape, beta, period, checks.real("k", LIMIT_LEVEL if k is None else k) * 1.0
         expansion, caveats, origin_bias, usual = compute_on_grid(
-            _of_estimator, estimator, *tail, heavy=heavy, differentiable=_of_estimator_safely
+            _of_estimator,
+            estimator,
+            *tail,
+            heavy=heavy,
+            differentiable=_of_estimator_safely,
+            is_light=True,
         )
         note = first_order_note(estimator, caveats)
         if not note and rho is not None and offset is None and requirements(estimator).shifts:

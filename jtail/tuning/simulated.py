@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 
 _NARROW_SPREAD = 1.5
 _MOST_CURVES = 40
+_MOST_IN_A_HISTORY = 10**7  # numbers
 
 
 @record
@@ -61,7 +62,7 @@ class Tuned:
     history
         The loss at each step.
     params_history
-        The parameters before each step, along a first axis.
+        The parameters before each step, along a first axis; None beyond ten million numbers.
     """
 
     params: Tree
@@ -97,7 +98,8 @@ class Tuned:
             shown = list(curves.values())[:: -(-len(curves) // _MOST_CURVES)]
             marks = [Mark(*curve, color=f"C{j % 10}") for j, curve in enumerate(shown)]
             panel = Panel("step", "parameter", {}, f"{len(shown)} of {len(curves)}", marks=marks)
-        return draw(Chart("tuning", "Tuning by gradient descent", [losses, panel]))
+        panels = [losses, panel] if curves else [losses]
+        return draw(Chart("tuning", "Tuning by gradient descent", panels))
 
     def __repr__(self) -> str:
         return (
@@ -206,6 +208,7 @@ def tune(
     start = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), params)
     if bounds is not None:
         bounds = jax.tree.broadcast(tuple(bounds), (start, start))
+    keeps_params = steps * sum(leaf.size for leaf in jax.tree.leaves(start)) <= _MOST_IN_A_HISTORY
     with host_job(), progress_bar(steps, 0, "step", progress) as bar:
         descent = Descent(risk, _region(estimator, risk.gammas), bounds, optimizer, key)
         step = host_program(descent.step)
@@ -213,7 +216,8 @@ def tune(
         visited = []
         reports: list[StepReport] = []
         for _ in range(steps):
-            visited.append(to_numpy(state.params))
+            if keeps_params:
+                visited.append(to_numpy(state.params))
             state, report = step(state)
             reports.append(to_numpy(report))
             if not reports[0].was_valid:
@@ -228,7 +232,7 @@ def tune(
     if not np.isfinite(after.by_batch.mean()):
         raise ValueError("the risk is undefined: on some model, no level gives an estimate")
 
-    history, params_history = (jax.tree.map(_stacked, *parts) for parts in (reports, visited))
+    history = jax.tree.map(_stacked, *reports)
     gains = before.by_batch - after.by_batch
     _warn_of_failures(jax.tree.map(np.any, history.had_gradient), gains)
     return Tuned(
@@ -242,7 +246,7 @@ def tune(
         k=None if risk.levels is None else risk.levels[np.arange(len(risk.levels)), after.chosen],
         undefined=after.undefined,
         history=history.loss,
-        params_history=params_history,
+        params_history=jax.tree.map(_stacked, *visited) if keeps_params else None,
     )
 
 

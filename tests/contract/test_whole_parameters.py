@@ -116,6 +116,8 @@ def test_a_fraction_is_interpolated_and_has_a_gradient(x64):
     assert_allclose(found, [path[99], jtail.hill(X[:500], 50)])
     with pytest.raises(ValueError, match=r"that fraction of 1000 values is 0\.1"):
         jtail.hill(X, jtail.fraction(1e-4))
+    with pytest.raises(ValueError, match="from 1 to 49, but that fraction of 1000 values is 100"):
+        jtail.hill(np.sort(X)[-50:], jtail.fraction(0.1), n=1000)
     with pytest.raises(TypeError, match="k must be plain levels"):
         jtail.simulate(models.Pareto(1), jtail.hill, n=50, k=jtail.fraction(0.5))
 
