@@ -3,6 +3,8 @@ PYTHON ?= python3
 NEWEST_PYTHON ?= python3.13
 # For `make test-all`. To get its CPU build on Linux, point PIP_EXTRA_INDEX_URL at PyTorch's CPU index.
 TORCH ?= torch==2.13.0
+# `make test` lets a dependency's deprecation pass. With these options it is an error.
+STRICT = -W error -W "ignore:Error reading persistent compilation cache"
 
 .PHONY: demo test test-all lint docs pictures bench notebooks lab
 .PRECIOUS: .venv-%/ready
@@ -16,8 +18,8 @@ test: .venv-test/ready
 
 # The whole suite, on the oldest supported JAX and on the newest, which needs a newer Python.
 test-all: .venv-oldest/ready .venv-newest/ready
-	.venv-oldest/bin/pytest -q -n auto
-	.venv-newest/bin/pytest -q -n auto
+	.venv-oldest/bin/pytest -q -n auto $(STRICT)
+	.venv-newest/bin/pytest -q -n auto $(STRICT)
 
 # mypy reads the types of the dependencies, so it shares the tests' environment.
 lint: .venv-test/ready

@@ -1,11 +1,6 @@
 """The one sheet of a workbook that is meant."""
 
-import posixpath
-import re
-import zipfile
-from collections.abc import Iterator
 from typing import Any
-from xml.etree import ElementTree
 
 from jtail.io.layout import DEEPEST_HEADER, label
 from jtail.io.messages import Option, ReadError, quoted
@@ -22,7 +17,9 @@ def _has_the_column(sheet: Any, name: str) -> bool:
 def _chosen(book: Any, options: Options) -> Any:
     name = options.sheet
     wanted = [n for n in book.sheet_names if name is None or name.lower() == n.lower()]
-    with_data = {n: s for n in wanted if (s := book.get_sheet_by_name(n)).height}
+    with_data = {
+        n: s for n in wanted if (s := book.get_sheet_by_name(n, load_merged_cells=False)).height
+    }
     if len(with_data) > 1 and options.column:
         with_it = {n: s for n, s in with_data.items() if _has_the_column(s, options.column)}
         with_data = with_it or with_data
@@ -35,46 +32,13 @@ def _chosen(book: Any, options: Options) -> Any:
     return sheet
 
 
-def _part_of(archive: zipfile.ZipFile, name: str) -> bytes:
-    """The XML of the sheet of this name."""
-    sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
-    sheet = next(sheet for sheet in sheets if sheet.get("name") == name)
-    key = next(value for attribute, value in sheet.items() if attribute.endswith("}id"))
-    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-    target = next(link.attrib["Target"] for link in links if link.get("Id") == key)
-    return archive.read(posixpath.join("/xl", target).lstrip("/"))
-
-
-def _errors(file: Bytes, name: str) -> Iterator[tuple[int, int, str]]:
-    """The row, column and text of each cell such as #DIV/0!, which calamine leaves empty."""
-    if not zipfile.is_zipfile(file):
-        return
-    archive = zipfile.ZipFile(file)
-    if "xl/workbook.xml" not in archive.namelist():
-        return
-    part = _part_of(archive, name)
-    if not re.search(rb"""\bt=["']e["']""", part):
-        return
-    for cell in ElementTree.fromstring(part).iterfind(".//{*}c[@t='e'][@r]"):
-        letters = cell.attrib["r"].rstrip("0123456789")
-        column = sum(26**j * (ord(letter) - 64) for j, letter in enumerate(reversed(letters)))
-        yield (
-            int(cell.attrib["r"][len(letters) :]) - 1,
-            column - 1,
-            cell.findtext("{*}v") or "#ERROR!",
-        )
-
-
 def workbook(file: Bytes, options: Options) -> Sheet:
     """A cell that holds an error holds its text, as it would in a CSV file."""
-    from python_calamine import CalamineWorkbook
+    from python_calamine import CalamineWorkbook, CellError
 
     require_within_limit(file.seek(0, 2), "it")
     file.seek(0)
     sheet = _chosen(CalamineWorkbook.from_filelike(file), options)
-    rows = sheet.to_python(skip_empty_area=False)
-    for row, column, text in _errors(file, sheet.name):
-        rows += [[] for _ in range(row + 1 - len(rows))]
-        rows[row] += [""] * (column + 1 - len(rows[row]))
-        rows[row][column] = text
+    stored = sheet.to_python(skip_empty_area=False, preserve_errors=True)
+    rows = [[cell.value if isinstance(cell, CellError) else cell for cell in row] for row in stored]
     return Sheet(list(enumerate(rows, start=1)))
