@@ -24,7 +24,6 @@ from bench import (
     precision,
     quantiles,
     reading,
-    released,
     simulation,
     startup,
     surveys,
@@ -35,7 +34,6 @@ from jtail.backend.limits import cores
 PARTS = {
     "simulation": simulation.run,
     "precision": precision.run,
-    "released": released.run,
     "reduced-bias": simulation.reduced_bias,
     "startup": startup.run,
     "printed-fits": startup.printed_fits,

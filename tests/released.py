@@ -1,11 +1,9 @@
-"""What a release promises: its public names, and files that it wrote.
+"""What each release leaves for later ones to pass: files that it wrote, and its manual's examples.
 
-`python -m tests.released FOLDER`, run on a released commit, records them in that folder.
+`python -m tests.released FOLDER`, run on a released commit, writes them to that folder.
 Those of 5d81554 are in `tests/fixtures/released/` itself, and each later release has a subfolder.
 """
 
-import argparse
-import inspect
 import json
 import sys
 from pathlib import Path
@@ -14,8 +12,15 @@ import numpy as np
 
 import jtail
 from jtail import models
-from jtail.cli.main import parser
-from tests.support import interrupted
+from tests.support import interrupted, manual_examples
+
+
+def hill_with_interval(samples):
+    """A procedure, written in NumPy so that no release changes it."""
+    top = np.log(np.sort(samples)[:, -11:])
+    gamma = top[:, 1:].mean(1) - top[:, 0]
+    return gamma, 0.6 * gamma, 1.8 * gamma
+
 
 STUDIES = {
     "burr": {
@@ -37,6 +42,16 @@ STUDIES = {
         "runs": 1200,
         "seed": 2**40,
         "dtype": np.float32,
+    },
+    "kept": {
+        "model": models.Burr(0.5, -1),
+        "estimators": {"hill": jtail.hill, "own": hill_with_interval},
+        "n": 40,
+        "k": [5, 12],
+        "runs": 600,
+        "seed": 3,
+        "keep": True,
+        "intervals": True,
     },
 }
 
@@ -60,60 +75,18 @@ SWEEPS = {
         "runs": 1100,
         "seed": 2**33,
     },
+    "kept": {
+        "laws": [models.Burr(0.5, -1)],
+        "estimators": [jtail.hill],
+        "n": [24, 40],
+        "k": [5, 12],
+        "runs": 600,
+        "seed": 4,
+        "sampling": "quasi",
+        "keep": True,
+        "intervals": True,
+    },
 }
-
-
-def _arguments(function):
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return []
-    return [
-        f"{p.name}{'' if p.kind is p.KEYWORD_ONLY else f' at {place}'}"
-        for place, p in enumerate(parameters)
-    ] + [f"{p.name} is optional" for p in parameters if p.default is not p.empty]
-
-
-def _members(name, value):
-    yield name
-    if callable(value):
-        own = not inspect.isclass(value) or issubclass(value, models.Model | tuple)
-        yield from (f"{name}({argument})" for argument in _arguments(value) if own)
-    if inspect.isclass(value):
-        for member in {*dir(value), *getattr(value, "__annotations__", ())}:
-            if not member.startswith("_"):
-                yield from _members(f"{name}.{member}", getattr(value, member, None))
-
-
-def _flags(command, grammar):
-    for action in grammar._actions:
-        if isinstance(action, argparse._SubParsersAction):
-            for name, inner in action.choices.items():
-                yield from _flags(f"{command} {name}", inner)
-            continue
-        for flag in action.option_strings or [action.dest]:
-            yield f"{command} {flag}"
-            yield from (f"{command} {flag} {choice}" for choice in action.choices or ())
-
-
-def public_surface():
-    """Every public name, argument and flag, as a line of text."""
-    found = set(_flags("jtail", parser()))
-    for module in (jtail, jtail.models, jtail.plot):
-        for name in module.__all__:
-            found.update(_members(f"{module.__name__}.{name}", getattr(module, name)))
-    returned = [
-        inspect.get_annotations(function, eval_str=True)["return"]
-        for function in (jtail.optimize_amse, jtail.tune, jtail.reproduce, jtail.pareto_pwm_fit)
-    ]
-    returned += [inspect.get_annotations(jtail.Study.__getitem__)["return"]]
-    returned += [
-        inspect.get_annotations(function, eval_str=True)["return"]
-        for function in (jtail.check, jtail.truncation_test)
-    ]
-    for kind in [*returned, type(jtail.second_order)]:
-        found.update(_members(kind.__name__, kind))
-    return sorted(found)
 
 
 def _record_files(run, name, settings, folder, stops):
@@ -125,7 +98,10 @@ def _record_files(run, name, settings, folder, stops):
 
 
 def record(folder):
-    (folder / "surface.json").write_text(json.dumps(public_surface(), indent=0))
+    (folder / "examples.json").write_text(json.dumps(manual_examples(), indent=1) + "\n")
+    jobs = [jtail.simulate(**STUDIES["burr"] | {"seed": seed}, replicates=1) for seed in (1, 2)]
+    jtail.merge(jobs).save(folder / "merged-2.jtail")
+    jtail.merge(jobs).extend(1).save(folder / "merged-3.jtail")
 
     def in_second_replicate(plan, task):
         return task == plan.tasks + 1

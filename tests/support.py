@@ -1,9 +1,11 @@
 """Data and estimators that several tests share."""
 
 import contextlib
+import doctest
 import functools
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -21,6 +23,8 @@ ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "fixtures"
 R = json.loads((DATA / "r-packages.json").read_text())
 R2 = json.loads((DATA / "r-packages-2.json").read_text())
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 SERIES = ["danish", "nidd", "rain", "siemens"]
 
 P = (np.arange(1, 501) / 501) ** -0.5
@@ -59,6 +63,27 @@ ESTIMATORS = exported_estimators() | {
     "pilot form": jtail.corrected_hill.bind(form="pilot", second_order=jtail.SecondOrder(-1, 1)),
 }
 """Those, and one of each combinator."""
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def manual_examples():
+    """The Python of each page and notebook as one program, and the commands of all pages."""
+    programs = {}
+    for page in PAGES:
+        session = doctest.DocTestParser().get_examples("\n".join(blocks(page, "pycon")))
+        programs[page.name] = "".join(blocks(page, "python") + [line.source for line in session])
+    for notebook in NOTEBOOKS:
+        cells = json.loads(notebook.read_text(encoding="utf-8"))["cells"]
+        code = ("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
+        programs[notebook.name] = "\n".join(code)
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    return {
+        "programs": {name: code for name, code in programs.items() if code},
+        "commands": [line for line in lines if re.match(r"(\S*/)?jtail ", line)],
+    }
 
 
 def python(code, *arguments, env=None, **options):

@@ -1,6 +1,7 @@
-"""Every notebook, and every example in the README and the manual, runs."""
+"""Every notebook and every example runs: today's, and those of each released manual."""
 
 import doctest
+import json
 import re
 import shlex
 
@@ -11,16 +12,11 @@ import pytest
 import jtail
 from jtail.cli.main import main, parser
 from notebooks.run import executed
-from tests.support import ROOT, quick_if, series
+from tests.support import DATA, NOTEBOOKS, PAGES, ROOT, blocks, manual_examples, series
 
-NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 PAPERS = ROOT / "notebooks" / "6-the-five-papers.ipynb"
-QUICK = ("README",)
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+TODAY = manual_examples()
+RELEASED = [json.loads(path.read_text()) for path in DATA.glob("released/*/examples.json")]
 
 
 @pytest.fixture(autouse=True)
@@ -84,8 +80,7 @@ def test_the_notebook_of_the_five_papers(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page",
-    [quick_if(p.stem in QUICK, p, id=p.name) for p in PAGES if blocks(p, "(?:python|pycon)")],
+    "page", [page for page in PAGES if page.name in TODAY["programs"]], ids=lambda page: page.name
 )
 def test_python_examples(page):
     names = {"__name__": "example"}
@@ -97,17 +92,21 @@ def test_python_examples(page):
     assert doctest.DocTestRunner().run(session).failed == 0
 
 
-@pytest.mark.slow
+def test_the_programs_of_released_manuals_still_run():
+    programs = {code for release in RELEASED for code in release["programs"].values()}
+    assert len(programs) > 10
+    for code in sorted(programs - set(TODAY["programs"].values())):  # Today's have their own tests.
+        exec(code, {"__name__": "example"})
+
+
 def test_command_examples(capsys):
     rows = (f"{value},{'ab'[j % 2]}\n" for j, value in enumerate(series("danish")))
     with open("losses.csv", "w") as file:
         file.writelines(["loss,region\n", *rows])
-    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
-    commands = [
-        shlex.split(line, comments=True)[1:] for line in lines if re.match(r"(\S*/)?jtail ", line)
-    ]
+    commands = {line for manual in [TODAY, *RELEASED] for line in manual["commands"]}
     assert len(commands) > 3
-    for arguments in commands:
+    for line in sorted(commands):
+        arguments = shlex.split(line, comments=True)[1:]
         if parser().parse_args(arguments).command == "fit":  # The studies have their own tests.
             assert main(arguments) == 0
             assert "gamma" in capsys.readouterr().out
