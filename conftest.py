@@ -1,12 +1,23 @@
 """Settings shared by the tests and the docstrings' examples."""
 
 import gc
+import importlib.metadata
 import os
 
 os.environ["MPLBACKEND"] = "Agg"
 # Most of the time goes to compiling, so workers and child processes share their programs.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.abspath(".pytest_cache/jax"))
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+# They are compiled with less optimisation too. JTAIL_TEST_OPTIMISED=1 compiles them as users do.
+if not os.environ.get("JTAIL_TEST_OPTIMISED") and "XLA_FLAGS" not in os.environ:
+    flags = [
+        "--xla_backend_optimization_level=1",
+        "--xla_llvm_disable_expensive_passes=true",
+        "--xla_cpu_parallel_codegen_split_count=1",
+    ]
+    if importlib.metadata.version("jaxlib").startswith("0.10."):  # Later ones lack the old emitter.
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ["XLA_FLAGS"] = " ".join(flags)
 
 import jax
 import jax.numpy as jnp

@@ -29,7 +29,7 @@ from bench import (
     surveys,
     theory,
 )
-from jtail.backend.limits import cores
+from jtail.runtime.limits import cores
 
 PARTS = {
     "simulation": simulation.run,

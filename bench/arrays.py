@@ -33,7 +33,7 @@ def _compilations() -> int:
 
 
 def _on_one_thread(work: Callable[[], np.ndarray]) -> np.ndarray:
-    with mock.patch("jtail.backend.threads.cores", return_value=1):
+    with mock.patch("jtail.runtime.jobs.cores", return_value=1):
         return work()
 
 

@@ -9,13 +9,11 @@ import numpy as np
 import jtail
 from bench import cost_model
 from bench.timing import Figure
-from jtail.backend.routes import lowering_for
-from jtail.backend.sizing import DEVICE_BUDGET, Machine
-from jtail.models.base import Recorded, draw, sampling_design, traits
-from jtail.simulation.arguments import make_plan
-from jtail.simulation.chunk import chunk_sums
-from jtail.simulation.plan import Plan
-from jtail.simulation.tasks import sorted_chunk
+from jtail.models.base import Recorded, draw, sampling_design
+from jtail.numerics.routes import lowering_for
+from jtail.runtime.sizing import DEVICE_BUDGET, Machine
+from jtail.simulation.plan import Plan, make_plan
+from jtail.simulation.tasks import chunk_sums, sorted_chunk
 
 
 def planned_bytes(function: Callable[..., Any], *arguments: Any) -> int:
@@ -43,7 +41,7 @@ def of_sums(plan: Plan) -> int:
     """The bytes with which a chunk of samples is tallied."""
     runs = _runs(plan)
     values = jax.ShapeDtypeStruct((plan.n_top, runs), plan.dtype)
-    mask = jax.ShapeDtypeStruct(values.shape, bool) if traits(plan.model).is_censored else None
+    mask = jax.ShapeDtypeStruct(values.shape, bool) if plan.model.is_censored else None
     levels = None if plan.at_every_level else plan.levels.ravel()
     n = np.asarray(plan.n, plan.dtype)
     with jax.enable_x64(plan.dtype == np.float64):
@@ -53,7 +51,7 @@ def of_sums(plan: Plan) -> int:
 
 def of_draws(plan: Plan) -> int:
     """The bytes with which a chunk is drawn, and sorted if need be."""
-    model = traits(plan.model)
+    model = plan.model
     law = plan.model.model if model.is_censored else plan.model
     n_top = None if model.is_censored or model.in_time_order else plan.n_top
     design = sampling_design(law, plan.sampling, plan.n, n_top, plan.dtype)

@@ -14,11 +14,12 @@ import jtail
 from bench import cost_model, plain_jax
 from bench.simulation import GRID
 from bench.timing import ROUNDS, Figure, race
-from jtail.backend.routes import lowering_for
-from jtail.backend.sizing import Machine
 from jtail.models.base import draw
-from jtail.simulation.arguments import make_plan
-from jtail.simulation.chunk import chunk_sums
+from jtail.numerics.routes import lowering_for
+from jtail.runtime import runner
+from jtail.runtime.sizing import Machine
+from jtail.simulation.plan import make_plan
+from jtail.simulation.tasks import chunk_sums
 
 SHAPES = (100_000, 100), (10_000, 1000), (100, 100_000), (1, 10**7)
 SIZES = 100, 1000, 100_000
@@ -46,10 +47,17 @@ def _study(estimator: Any, n: int, dtype: Any) -> tuple[Program, int]:
 
     def block(seed: Any, first: Any, model: Any, estimators_and_targets: Any) -> Any:
         with lowering_for("gpu"):
-            values = draw(model, seed, first, first, width=runs, n=n, n_top=n, dtype=plan.dtype)
+            values = runner.run(
+                draw, model, seed, first, first, None, width=runs, n=n, n_top=n, dtype=plan.dtype
+            )
             # They are two programs, so the values are stored between them.
-            return chunk_sums(
-                jax.lax.optimization_barrier(values), runs, estimators_and_targets, None, n=n
+            return runner.run(
+                chunk_sums,
+                jax.lax.optimization_barrier(values),
+                runs,
+                estimators_and_targets,
+                None,
+                n=n,
             )
 
     model = jax.tree.map(plan.dtype.type, plan.model)

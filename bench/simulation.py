@@ -12,8 +12,8 @@ import jtail
 from bench import baselines
 from bench.timing import Figure, race, seconds, speed_up
 from jtail import models
-from jtail.backend.settings import host_job
-from jtail.models.base import Chunk, largest_of_chunk
+from jtail.models.base import Chunk
+from jtail.runtime.jobs import host_job
 
 GRID = np.sort(np.r_[-1, 3.6, np.random.default_rng(0).uniform(-1, 3.6, 14)])
 N, RUNS = 1000, 16_384
@@ -126,12 +126,7 @@ def sampling() -> Iterator[Figure]:
     chunk = Chunk(np.zeros(2, np.uint32), np.uint32(0), np.uint32(0), 512)
     with host_job():
         times = race(
-            {
-                type(law).__name__: partial(
-                    largest_of_chunk, law, chunk, N, N, np.dtype(np.float64)
-                )
-                for law in laws
-            },
+            {type(law).__name__: partial(law, chunk, N, N, np.dtype(np.float64)) for law in laws},
             20,
         )
     yield Figure("Burr", times["Burr"] / (512 * N) * 1e9, "ns a value")

@@ -2,6 +2,8 @@
 
 import lazy_loader
 
+from jtail.runtime import forks as _forks  # noqa: F401  (It watches for forks from now on.)
+
 __version__ = "0.1.0"
 
 # The names are listed in __init__.pyi, and each is imported on first use.

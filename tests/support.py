@@ -15,8 +15,8 @@ import numpy as np
 import pytest
 
 import jtail
-from jtail.backend.routes import lowering_for
 from jtail.contract.properties import free_parameters
+from jtail.numerics.routes import lowering_for
 from jtail.simulation import workers
 
 ROOT = Path(__file__).parent.parent

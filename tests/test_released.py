@@ -68,7 +68,7 @@ def test_a_file_of_any_release_is_saved_again_whole(path, tmp_path):
 @pytest.mark.parametrize(("name", "release"), STUDY_FILES)
 def test_a_checkpoint_resumes_inside_a_replicate(name, release, tmp_path):
     path = shutil.copy(FOLDERS[release] / f"{name}-stopped.jtail", tmp_path)
-    state = storage.read(path)
+    (state,) = storage.read(path).values()
     assert 0 < next(iter(state.replicates[1].values())).defined.max() < STUDIES[name]["runs"]
     resumed = jtail.simulate(**STUDIES[name], replicates=3, checkpoint=path)
     assert_goes_on_as_released(resumed, jtail.load(FOLDERS[release] / f"{name}-3.jtail"))
@@ -83,7 +83,7 @@ def test_a_saved_sweep_opens_and_extends(name, release):
 @pytest.mark.parametrize(("name", "release"), SWEEP_FILES)
 def test_a_sweeps_checkpoint_resumes_inside_a_cell(name, release, tmp_path):
     path = shutil.copy(FOLDERS[release] / f"sweep-{name}-stopped.jtail", tmp_path)
-    first, second, *_ = storage.read_cells(path).values()
+    first, second, *_ = storage.read(path).values()
     assert first.finished
     assert 0 < next(iter(second.replicates[1].values())).defined.max() < SWEEPS[name]["runs"]
     resumed = jtail.sweep(**SWEEPS[name], replicates=3, checkpoint=path)

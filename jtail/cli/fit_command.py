@@ -10,20 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jtail
-from jtail.cli.fit_report import as_data, as_text
-from jtail.cli.flags import as_flag
-from jtail.cli.text import tell
+from jtail.cli import tell
+from jtail.cli.fit_report import as_data, as_flag, as_text
 from jtail.drawing.typesetting import printable
 from jtail.inference.result import fitted_tail_of
-from jtail.io.columns import Table, read_table
-from jtail.io.messages import Message, ReadError, quoted
-from jtail.io.options import Options
+from jtail.io.columns import Columns, read_table
+from jtail.io.messages import Message, Options, ReadError, quoted
 
 _MOST_PLOTS = 50
 _MOST_GROUPS = 1000
 
 
-class Input(NamedTuple):
+class FileData(NamedTuple):
     """What the file holds."""
 
     column: str
@@ -89,26 +87,19 @@ def _check_plot(options: argparse.Namespace) -> None:
 
 
 def _save_plots(fits: dict[str, Any], options: argparse.Namespace) -> None:
-    import matplotlib.pyplot as plt
-
-    from jtail.drawing.figures import draw
+    from jtail.drawing.figures import draw, save
     from jtail.inference.diagnostics.fit_panels import Periods, fit_chart
 
     path = Path(options.plot)
     numbered = options.by is not None
     for number, (title, fit) in enumerate(fits.items(), start=1):
         target = path.with_stem(f"{path.stem}-{number}") if numbered else path
-        figure = draw(
-            fit_chart(
-                fitted_tail_of(fit), printable(title)[:100], Periods(options.per, options.unit)
-            )
-        )
-        figure.savefig(target, dpi=120)
-        plt.close(figure)
+        periods = Periods(options.per, options.unit)
+        save(draw(fit_chart(fitted_tail_of(fit), printable(title)[:100], periods)), target)
         tell(f"saved the plots of {title} in {target}")
 
 
-def _groups(table: Table, options: argparse.Namespace) -> dict[str | None, dict[str, Any]]:
+def _groups(table: Columns, options: argparse.Namespace) -> dict[str | None, dict[str, Any]]:
     """The data that `fit` takes, for each group in the order in which they first appear."""
     censored = table.censored
     x = table.values
@@ -169,7 +160,7 @@ def _check(options: argparse.Namespace) -> None:
         raise ValueError("--n is the size of one sample, so it cannot go with --by")
 
 
-def read_input(options: argparse.Namespace) -> Input:
+def read_input(options: argparse.Namespace) -> FileData:
     """Read the file that the flags name."""
     given = {name: value for name, value in vars(options).items() if name in Options._fields}
     try:
@@ -179,7 +170,7 @@ def read_input(options: argparse.Namespace) -> Input:
     groups = _groups(table, options)
     remarks = [remark.worded(as_flag) for remark in table.remarks]
     remarks += [f"warning: {warning.worded(as_flag)}" for warning in table.warnings]
-    return Input(table.name, groups, remarks)
+    return FileData(table.name, groups, remarks)
 
 
 def run(options: argparse.Namespace) -> None:

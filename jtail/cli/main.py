@@ -11,11 +11,11 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import jtail
-from jtail.backend.waiting import silence
-from jtail.cli.cache import compilation_cache
-from jtail.cli.text import tell
+from jtail.cli import tell
 from jtail.drawing.typesetting import printable
-from jtail.io.options import LIMIT_MB
+from jtail.io.messages import LIMIT_MB
+from jtail.runtime.disk_cache import enable_cache_for_the_command
+from jtail.runtime.waiting import silence
 
 
 class _Parser(argparse.ArgumentParser):
@@ -161,12 +161,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: tell(str(message))
             # Called from another program, it leaves that one's JAX alone.
-            caching = arguments is None and not options.no_cache
-            with contextlib.ExitStack() as stack:
-                if caching:
-                    stack.enter_context(compilation_cache())
-                if not sys.stderr.isatty():  # A script reads only notes and errors there.
-                    stack.enter_context(silence())
+            if arguments is None and not options.no_cache:
+                enable_cache_for_the_command()
+            # A script reads only notes and errors on standard error.
+            with contextlib.nullcontext() if sys.stderr.isatty() else silence():
                 importlib.import_module(f"jtail.cli.{options.command}_command").run(options)
         sys.stdout.flush()
     except KeyboardInterrupt:

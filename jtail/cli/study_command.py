@@ -7,6 +7,7 @@ from typing import Any
 
 import jtail
 from jtail.drawing.typesetting import for_a_spreadsheet
+from jtail.runtime.files import replacing
 from jtail.studies import STUDIES
 
 
@@ -29,7 +30,7 @@ def run(options: argparse.Namespace) -> None:
     folder = Path(options.out, options.name, "full" if options.full else "quick")
     folder.mkdir(parents=True, exist_ok=True)
 
-    import matplotlib.pyplot as plt
+    from jtail.drawing.figures import save
 
     with _client(options.scheduler) as client:
         report = jtail.reproduce(
@@ -41,9 +42,8 @@ def run(options: argparse.Namespace) -> None:
         )
     for table in report.tables.values():
         cells = table.data.map(for_a_spreadsheet).rename(columns=for_a_spreadsheet)
-        cells.to_csv(folder / f"{table.name}.csv", index=False)
+        with replacing(folder / f"{table.name}.csv") as file:
+            cells.to_csv(file, index=False)
     for name in report.figures:
-        figure = report.figure(name)
-        figure.savefig(folder / f"{name}.png", dpi=120)
-        plt.close(figure)
+        save(report.figure(name), folder / f"{name}.png")
     print(f"{report}\nTables and figures are in {folder}")

@@ -1,26 +1,111 @@
 """What an estimator declares, and the same with its parameters bound."""
 
+import contextlib
 import dataclasses
 import functools
 import importlib
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from types import CodeType, FunctionType
 from typing import Any, Literal, Protocol, Self
 
 import jax
 import numpy as np
 from jax import Array
 
-from jtail.backend.types import Real, Tree
-from jtail.contract.captured import captured_by, fingerprint
-from jtail.contract.from_model import FromModel
 from jtail.contract.tail import SecondOrderSource, Tail
 from jtail.contract.tail_models import TailModel
 from jtail.data import checks
-from jtail.data.grid import grid_shape
+from jtail.data.grid import WholeParameter, grid_shape
 from jtail.data.per_sample import SecondOrder
-from jtail.data.tracing import known
-from jtail.data.whole import WholeParameter
+from jtail.numerics.portable import known
+from jtail.numerics.types import Numbers, Real, Tree, record, static
+
+
+@record
+class FromModel:
+    """What `from_model` returns."""
+
+    function: Callable[[Any], Numbers] = static()
+
+    def __repr__(self) -> str:
+        return f"from_model({getattr(self.function, '__name__', '...')})"
+
+
+def from_model(function: Callable[[Any], Numbers]) -> FromModel:
+    """A parameter's value, or grid of values, as a function of the model.
+
+    `simulate`, `sweep` and `asymptotics(model=...)` work it out for each law. It uses a truth that
+    no analyst has, so it shows what an estimator could do at best.
+
+    Examples
+    --------
+    >>> mop = jtail.mean_of_order_p.bind(p=jtail.from_model(lambda model: 0.2 / model.gamma))
+    >>> print(jtail.asymptotics(mop, model=models.Frechet(0.5)).variance.round(4))
+    0.2667
+    """
+    if not callable(function):
+        raise TypeError(f"from_model needs a function of a model; got {function!r}")
+    return FromModel(function)
+
+
+_MOST_BYTES = 2**16
+_DEEPEST = 4
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)
+
+
+def _named_by(function: FunctionType) -> Iterator[Any]:
+    for name in _names(function.__code__):
+        if name in function.__globals__:
+            yield function.__globals__[name]
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):  # It may not be assigned yet.
+            yield cell.cell_contents
+
+
+def captured_by(value: Any, home: str, depth: int = _DEEPEST) -> Iterator[Any]:
+    """The numbers and arrays in a value, and in those functions of module `home` that it names.
+
+    JAX bakes such values into a program, so a formula whose global has changed is compiled again.
+    """
+    if isinstance(value, int | float | str | np.ndarray | np.generic | jax.Array):
+        yield value
+    elif depth and isinstance(value, FunctionType) and value.__module__ == home:
+        yield value.__code__
+        for named in _named_by(value):
+            yield from captured_by(named, home, depth - 1)
+    elif depth and isinstance(value, list | tuple | dict) and len(value) <= 100:
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from captured_by(item, home, depth - 1)
+
+
+class _Same:
+    """Equal to another only if both hold the very same object."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.value is self.value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+
+def fingerprint(value: Any) -> Hashable:
+    """Something that differs once a captured value has changed."""
+    if isinstance(value, np.ndarray | np.generic) and value.nbytes <= _MOST_BYTES:
+        return value.shape, value.dtype, value.tobytes()
+    if isinstance(value, np.ndarray | jax.Array):
+        return _Same(value)
+    return repr(value) if isinstance(value, float) else value  # NaN differs from itself.
+
 
 Declared = Callable[..., Array]
 """A function of a `Tail` and of parameters."""

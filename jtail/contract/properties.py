@@ -9,15 +9,15 @@ import numpy as np
 from jtail.contract.declaration import (
     BUILT_IN,
     BoundDeclaration,
+    FromModel,
     arguments_of,
     declaration_of,
     true_gamma,
 )
-from jtail.contract.from_model import FromModel
 from jtail.data import checks
+from jtail.data.grid import WholeParameter
 from jtail.data.per_sample import is_per_sample
-from jtail.data.tracing import is_traced
-from jtail.data.whole import WholeParameter
+from jtail.numerics.portable import is_traced
 
 Bound = TypeVar("Bound", bound=BoundDeclaration)
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jtail.backend import running
-from jtail.backend.elementary import (
+from jtail.numerics import running
+from jtail.numerics.elementary import (
     NEAR_ZERO,
     box_cox,
     box_cox_near_zero,
@@ -20,10 +20,10 @@ from jtail.backend.elementary import (
     largest_exponent,
     polynomial,
 )
-from jtail.backend.fused_scan import Shortcut
-from jtail.backend.reductions import over_batches
-from jtail.backend.running import add
-from jtail.backend.types import Real, Tree
+from jtail.numerics.fused_scan import Shortcut
+from jtail.numerics.reductions import over_batches
+from jtail.numerics.running import add
+from jtail.numerics.types import Real, Tree
 
 Arrays = tuple[Array, ...]
 
@@ -298,7 +298,7 @@ class WeightedExcesses(Running):
         return total[0] / k, total[1] / (k * jnp.maximum(k - 1, 1))
 
 
-class _Stretch(NamedTuple):
+class _OrderTotal(NamedTuple):
     """The total of `MeanOfOrder` over some consecutive values."""
 
     n_values: Tree
@@ -359,23 +359,23 @@ class MeanOfOrder(Running):
         """H after one more value, at the threshold, and then a fall of the threshold."""
         return self._lower_threshold(count * h / (count + 1 - self.parameter * h), gap)
 
-    def leaf(self, step: Step) -> _Stretch:
-        return _Stretch(step.n_values, step.log_spacing, self._box_cox(step.log_spacing))
+    def leaf(self, step: Step) -> _OrderTotal:
+        return _OrderTotal(step.n_values, step.log_spacing, self._box_cox(step.log_spacing))
 
-    def advance(self, total: _Stretch, step: Step) -> _Stretch:
-        return _Stretch(
+    def advance(self, total: _OrderTotal, step: Step) -> _OrderTotal:
+        return _OrderTotal(
             n_values=total.n_values + step.n_values,
             gap=total.gap + step.log_spacing,
             h=self._next(total.h, total.n_values / step.n_values, step.log_spacing),
         )
 
-    def merge(self, upper: _Stretch, lower: _Stretch) -> _Stretch:
+    def merge(self, upper: _OrderTotal, lower: _OrderTotal) -> _OrderTotal:
         info = jnp.finfo(lower.h.dtype)
         upper_h = jnp.minimum(self._lower_threshold(upper.h, lower.gap), info.max * info.eps)
         # Each stretch weighs as its sum of e^{pV}, which is its count over 1 − pH.
         upper_weight = upper.n_values * jnp.maximum(1 - self.parameter * lower.h, info.eps)
         lower_weight = lower.n_values * jnp.maximum(1 - self.parameter * upper_h, info.eps)
-        return _Stretch(
+        return _OrderTotal(
             n_values=upper.n_values + lower.n_values,
             gap=upper.gap + lower.gap,
             h=lower.h + (upper_h - lower.h) * (upper_weight / (upper_weight + lower_weight)),
@@ -399,10 +399,10 @@ class _FromTheTop(MeanOfOrder):
         return self._transform(-self.parameter, gap)
 
     def leaf(self, step: Step) -> Tree:
-        return _Stretch(None, None, self._box_cox(step.log_spacing))
+        return _OrderTotal(None, None, self._box_cox(step.log_spacing))
 
     def advance(self, total: Tree, step: Step) -> Tree:
-        return _Stretch(None, None, self._next(total.h, step.k - 1, step.log_spacing))
+        return _OrderTotal(None, None, self._next(total.h, step.k - 1, step.log_spacing))
 
     def read(self, total: Tree, k: Array) -> Arrays:
         return (total.h,)
@@ -425,14 +425,14 @@ class _ByWeights(MeanOfOrder):
         span = (self._falls + jnp.where(steps.log_spacing > 0, steps.log_spacing, 0)).max()
         return -self.parameter * span < 0.8 * largest_exponent(span.dtype)
 
-    def in_parallel(self, steps: Step) -> _Stretch:
+    def in_parallel(self, steps: Step) -> _OrderTotal:
         p = self.parameter
         k, gaps, falls = running.in_wide_tiles((steps.k, steps.log_spacing, self._falls))
         weighted_rank = k * jnp.exp(-p * falls)
         terms = weighted_rank * self._box_cox(gaps)
         earlier = running.sums_before(terms)
         h = (earlier + terms) / (weighted_rank + p * earlier)
-        return _Stretch(None, None, lax.collapse(h, 0, 2)[: len(steps.k)])
+        return _OrderTotal(None, None, lax.collapse(h, 0, 2)[: len(steps.k)])
 
 
 class Shortfalls(Running):

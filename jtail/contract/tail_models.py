@@ -12,11 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.backend.elementary import box_cox, log1p
-from jtail.backend.normal import normal_cdf
-from jtail.backend.records import record
-from jtail.backend.roots import bisect
-from jtail.backend.types import Tree
+from jtail.numerics.elementary import box_cox, log1p, normal_cdf
+from jtail.numerics.roots import bisect
+from jtail.numerics.types import Tree, record
 
 
 class TailModel(Protocol):
@@ -41,7 +39,7 @@ class TailModel(Protocol):
         """Where the value and its bounds reach x. So the lower bound's is the deepest."""
 
 
-Model = TypeVar("Model")
+Extended = TypeVar("Extended")
 
 
 def _signs(like: Array) -> Array:
@@ -100,7 +98,7 @@ class ParetoTail:
         k = self.k / threshold_variance
         return dataclasses.replace(self, stderr=stderr, k=k)
 
-    def extended(self, kind: type[Model], **fields: Tree) -> Model:
+    def extended(self, kind: type[Extended], **fields: Tree) -> Extended:
         """A model of a subclass, with these further or changed fields."""
         return kind(**vars(self) | fields)
 

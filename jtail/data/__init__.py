@@ -1,1 +1,1 @@
-"""A caller's arrays to sorted samples, and results back: the one door between host and tracers."""
+"""Samples as arrays: from a caller's values to the sorted tails that formulas read."""

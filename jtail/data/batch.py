@@ -1,4 +1,4 @@
-"""The door: a caller's samples go to the host's route or to the device's, and results come back."""
+"""A call's samples as arrays, and the running of a function on each one's sorted values."""
 
 import dataclasses
 import math
@@ -10,24 +10,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jtail.backend import limits, sizing
-from jtail.backend.forks import require_own_threads
-from jtail.backend.portable import namespace
-from jtail.backend.settings import debug_checks_off
-from jtail.backend.types import AnyArray, Data, Real, Result, Tree, Whole
-from jtail.data import arrays, checks, on_device, on_host, summaries, tracing
-from jtail.data.alignment import lined_up
-from jtail.data.chunking import Work
-from jtail.data.dates import Dates, dates_of, seconds_of
-from jtail.data.described import Description, read_design
+from jtail.data import checks, on_device, on_host
+from jtail.data.described import Description, Split, read_design
 from jtail.data.design import SamplingDesign
-from jtail.data.groups import Groups, read_groups, ungrouped
-from jtail.data.histograms import with_an_edge_for_each_count
-from jtail.data.labels import Labels, NamedAxes, read_labels
-from jtail.data.levels import Fraction
-from jtail.data.per_sample import PerSample, is_per_sample, map_per_sample
-from jtail.data.rows import Rows, read_rows
+from jtail.data.on_host import Work
+from jtail.data.per_sample import Fraction, PerSample, map_per_sample
+from jtail.data.rows import Rows
+from jtail.numerics.loops import batch_shape, over_batch
+from jtail.numerics.portable import fetched, is_traced, known, namespace
+from jtail.numerics.types import AnyArray, Real, Tree, Whole
+from jtail.runtime import limits, sizing
+from jtail.runtime.jobs import debug_checks_off
+from jtail.runtime.runner import Chunks, Places, cast, run, stays_with_jax
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,10 +34,6 @@ class Batch:
     size: Any
     """n, if the rows hold only the top of each sample."""
     design: SamplingDesign
-    labels: Labels
-    along: Any
-    """The pandas `Index` along the caller's samples, or None."""
-    groups: Groups | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -56,25 +48,6 @@ class Batch:
     def most_values(self) -> int | None:
         """How many values the largest sample holds, if that is known."""
         return self.length if self.design.counts is None else self.design.largest_total
-
-    @property
-    def padding(self) -> np.ndarray | int:
-        """How many of each sample's missing values only fill its group up."""
-        is_skipped = self.design.counts is not None or self.design.is_weighted
-        return 0 if self.groups is None or is_skipped else self.groups.padding
-
-    def dates(self) -> Dates | None:
-        """Those of each sample, if the caller's index holds any."""
-        times = seconds_of(self.along)
-        if times is None:
-            return None
-        if self.groups is not None:
-            times = np.asarray(self.groups.gathered(times, np.nan))
-        return dates_of(times, self.shape)
-
-    def restore(self, result: Tree, name: str = "", points: Any = None) -> Result:
-        """Give a result the caller's array type, and its labels; see `Labels.attach`."""
-        return self.labels.attach(self.rows.restore(result), name, points)
 
     def repeated(self, shape: tuple[int, ...]) -> "Batch":
         """A lone sample, as a batch of copies of it."""
@@ -104,13 +77,12 @@ class Batch:
 
     def stays_with_jax(self, *args: Tree) -> bool:
         """Whether work with these arguments takes the device's route."""
-        return self.rows.on_device or tracing.is_traced(args, self.size, self.design)
+        return stays_with_jax(self.rows.given, args, self.size, self.design)
 
     def map(self, function: Callable[..., Tree], *args: Tree, work: Work | None = None) -> Tree:
         """Apply `function(sample, *args)`, whose results have the samples on their last axis.
 
-        They come back with the batch's axes first, as NumPy or JAX arrays; `restore` gives
-        them the caller's type.
+        They come back with the batch's axes first, as NumPy or JAX arrays.
         """
         work = work or Work()
         with_jax = self.stays_with_jax(args)
@@ -123,8 +95,9 @@ class Batch:
                 "second-order values, or load the data as an array"
             )
         if not with_jax:
-            by_chunk = self._by_chunk(args)
-            return on_host.map_rows(function, self.rows, self.size, self.design, by_chunk, work)
+            args = cast(jax.tree.map(fetched, args), self.rows.dtype)
+            args = map_per_sample(partial(self._spread, np), args)
+            return on_host.map_rows(function, self.rows, self.size, self.design, args, work)
         if self.design.written_out:
             self.design.require_writable("this estimator or rule", traced=True)
         with debug_checks_off():
@@ -144,7 +117,7 @@ class Batch:
         levels = checks.levels(k.value if isinstance(k, PerSample) else k, self.most_values)
         if not isinstance(k, PerSample):
             return levels, levels
-        highest = tracing.known(levels)
+        highest = known(levels)
         return PerSample(levels), highest.max(keepdims=True) if highest.size else highest
 
     def map_levels(
@@ -185,13 +158,26 @@ class Batch:
         return result.reshape(shape)
 
     def map_summaries(self, function: Callable[..., Tree], results: Tree, shared: Tree) -> Tree:
-        """Apply `function(result, shared)` to each sample's part of what `map` gave."""
-        if self.stays_with_jax(results):
-            shared = arrays.cast(shared, jax.dtypes.canonicalize_dtype(self.rows.dtype))
-            return summaries.map_with_jax(function, results, shared, len(self.shape))
-        shared = arrays.cast(shared, self.rows.dtype)
-        x64 = self.rows.dtype == np.float64
-        return summaries.map_on_host(function, results, shared, self.shape, x64)
+        """Apply `function(result, shared)` to each sample's part of what `map` gave.
+
+        On the host, one program serves every size of sample and of batch.
+        """
+
+        def take(results: Tree, places: Places) -> Tree:
+            return jax.tree.map(
+                lambda a: a.reshape(-1, *a.shape[len(self.shape) :])[places], results
+            )
+
+        return run(
+            _in_turns,
+            results,
+            shared,
+            like=min(jax.tree.leaves(results), key=np.ndim),
+            chunks=Chunks(self.shape, sizing.host_summaries() if self.shape else 1, take),
+            host_dtype=self.rows.dtype,
+            effort="full" if self.shape else "small",
+            function=function,
+        )
 
     def _spread(self, library: ModuleType, value: Real) -> AnyArray:
         try:
@@ -202,61 +188,44 @@ class Batch:
                 f"but the batch has shape {self.shape}"
             ) from None
 
-    def _by_chunk(self, args: Tree) -> Callable[[slice, int], Tree]:
-        nodes, structure = jax.tree.flatten(args, is_leaf=is_per_sample)
-        nodes = [
-            jax.tree.map(lambda a: self._spread(np, self._cast(a)).ravel(), node)
-            if is_per_sample(node)
-            else self._cast(node)
-            for node in nodes
-        ]
 
-        def of_rows(rows: slice, width: int) -> Tree:
-            def part(node: Tree) -> Tree:
-                return jax.tree.map(lambda a: np.resize(a[rows], width), node)
+def _in_turns(summaries: Tree, shared: Tree, *, function: Callable) -> Tree:
+    """Apply a function to each sample's summary, to so few at once that memory stays bounded."""
+    shape = batch_shape(summaries)
+    samples = math.prod(shape)
+    turns = sizing.turns_for_summaries(samples)
+    if turns == 1:
+        return over_batch(lambda summary: function(summary, shared), summaries)
+    width = math.ceil(samples / turns)
 
-            return jax.tree.unflatten(
-                structure, [part(a) if is_per_sample(a) else a for a in nodes]
-            )
+    def by_turn(a: jax.Array) -> jax.Array:
+        # Each turn takes samples from all over the batch, and so from every device that holds some.
+        own_axes = a.shape[len(shape) :]
+        padding = [(0, width * turns - samples), *[(0, 0)] * len(own_axes)]
+        padded = jnp.pad(a.reshape(samples, *own_axes), padding, mode="edge")
+        return padded.reshape(width, turns, *own_axes).swapaxes(0, 1)
 
-        return of_rows
+    def by_sample(a: jax.Array) -> jax.Array:
+        own_axes = a.shape[2:]
+        return (
+            a.swapaxes(0, 1).reshape(width * turns, *own_axes)[:samples].reshape(shape + own_axes)
+        )
 
-    def _cast(self, leaf: Real) -> np.ndarray:
-        leaf = tracing.on_host(leaf)
-        return leaf if leaf.dtype.kind in "biu" else leaf.astype(self.rows.dtype, copy=False)
+    one_turn = jax.checkpoint(jax.vmap(lambda summary: function(summary, shared)))
+    return jax.tree.map(by_sample, lax.map(one_turn, jax.tree.map(by_turn, summaries)))
 
 
-def read_batch(
-    x: Data,
-    axis: NamedAxes,
-    nan_policy: str,
-    n: Whole | None = None,
-    change: Callable[..., AnyArray] | None = None,
-    **described: Any,
+def make_batch(
+    rows: Rows, n: Whole | None, description: Description, split: Split | None = None
 ) -> Batch:
-    """Check the arguments that describe a call's samples. `described` makes a `Description`."""
-    require_own_threads()
-    description = Description(**described)
-    x, by = ungrouped(x, description.by, description.by_row)
-    numbered, labels, along = read_labels(x, axis, is_grouped=by is not None)
-    description = lined_up(description._replace(by=by), x, along)
-    checks.one_of((False, True))("binned", description.binned)
-    if description.binned:
-        x, counts = with_an_edge_for_each_count(x, description.counts, numbered)
-        description = description._replace(counts=counts)
-
-    rows = read_rows(x, numbered, nan_policy, change)
-    if n is not None and not tracing.is_traced(n):
+    """Check what is said of some rows. `split` cuts each of them into several samples."""
+    if n is not None and not is_traced(n):
         n = checks.count("n", n, 2)
         if n >= 2**31 and rows.dtype != np.float64:
             raise ValueError(f"n = {n:,} needs 64 bits; pass x as a NumPy array, or in float64")
-    if not description.given:
-        return Batch(rows, n, SamplingDesign(), labels, along)
+    if not description.given and split is None:
+        return Batch(rows, n, SamplingDesign())
     if rows.length is None:
         raise ValueError(f"{description.given[0]}= needs the data as an array, not a stream")
-
-    groups = None if by is None else read_groups(by, along, rows.length)
-    if groups is not None:
-        labels = labels.with_one_more(groups.dimension, rows.shape)
-    rows, design = read_design(rows.loaded(), n, description, groups)
-    return Batch(rows, n, design, labels, along, groups)
+    rows, design = read_design(rows.loaded(), n, description, split)
+    return Batch(rows, n, design)

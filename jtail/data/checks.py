@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jtail.backend.types import AnyArray, Data, Numbers, Real
-from jtail.data.tracing import is_traced, known, on_host
+from jtail.data import foreign
+from jtail.numerics.portable import fetched, is_traced, known
+from jtail.numerics.types import AnyArray, Data, Numbers, Real
 
 Check = Callable[[str, Any], None]
 
@@ -17,6 +18,7 @@ def real(name: str, value: Data) -> Any:
     """Return a JAX array as it is, and other real numbers as a float64 NumPy array."""
     if isinstance(value, list | tuple) and is_traced(value):
         value = jax.numpy.asarray(value)
+    value = foreign.taken_in(value)
     array = value if isinstance(value, jax.Array) else np.asarray(value)
     if array.dtype == object and all(type(v) in (int, float) for v in np.ravel(array)):
         array = array.astype(np.float64)  # Python's integers can outgrow NumPy's.
@@ -88,7 +90,7 @@ def levels(k: Numbers, n: int | None) -> Any:
         if k.dtype.kind not in "iu":
             raise TypeError(f"a traced k must have an integer dtype, with values {valid}")
         return k
-    k = on_host(k)
+    k = fetched(k)
     good = (k == np.floor(k)) & (k >= 1) & (k < (n or math.inf))
     if k.size == 0 or not good.all():
         got = f"{k[~good].flat[0]:g}" if k.size else "no level"

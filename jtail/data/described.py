@@ -1,17 +1,19 @@
 """Checking what a caller says of the values, and arranging it as the rows are."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jtail.backend.types import AnyArray, Data, Whole
-from jtail.data import arrays, checks
+from jtail.data import arrays, checks, foreign
 from jtail.data.design import SamplingDesign
-from jtail.data.groups import Groups
-from jtail.data.histograms import read_buckets
-from jtail.data.rows import Rows
-from jtail.data.tracing import is_traced, known, on_host
+from jtail.data.rows import Axes, Rows
+from jtail.numerics.portable import fetched, is_hidden, known, namespace
+from jtail.numerics.types import AnyArray, Data, Whole
+
+Split = Callable[[Rows, SamplingDesign], tuple[Rows, SamplingDesign]]
+"""Cuts each sample into several."""
 
 _MASK_VALUES = {"True", "False", "0", "1", "0.0", "1.0"}
 
@@ -21,7 +23,6 @@ _CONFLICTS = {
     ("dependent", "weights"): "weighted rows are taken to be drawn independently",
     ("weights", "counts"): "repeat each row as often as it occurs, and give weights= alone",
     ("weights", "n"): "probabilities need the weights of all rows; give the whole sample",
-    ("by", "n"): "n is the size of one sample; fit each group apart",
     ("binned", "censored"): "give censored values an open last bucket, with an edge of inf",
 }
 
@@ -34,7 +35,6 @@ class Description(NamedTuple):
     weights: Data | None = None
     binned: bool = False
     dependent: bool = False
-    by: Any = None
 
     @property
     def given(self) -> list[str]:
@@ -52,9 +52,10 @@ class Description(NamedTuple):
 
 
 def _mask(censored: Any) -> AnyArray:
-    if is_traced(censored):
+    censored = foreign.taken_in(censored)
+    if is_hidden(censored):
         return censored.astype(bool)
-    mask = on_host(censored)
+    mask = fetched(censored)
     if mask.dtype != bool and not set(map(str, set(mask.flat))) <= _MASK_VALUES:
         raise TypeError(
             "censored must be a mask of True and False, or of 1 and 0, with none missing. For a "
@@ -68,7 +69,7 @@ def _numbers(name: str, given: Data, kind: str) -> AnyArray:
         numbers = arrays.read(given).array
     except TypeError:
         raise TypeError(f"{name} must be an array of {kind}") from None
-    return numbers if is_traced(numbers) else on_host(numbers).astype(np.float64)
+    return numbers if is_hidden(numbers) else fetched(numbers).astype(np.float64)
 
 
 def _first(name: str, numbers: np.ndarray, is_bad: np.ndarray) -> str:
@@ -78,7 +79,7 @@ def _first(name: str, numbers: np.ndarray, is_bad: np.ndarray) -> str:
 
 def _counts(given: Data) -> AnyArray:
     counts = _numbers("counts", given, "whole numbers")
-    if is_traced(counts):
+    if is_hidden(counts):
         return counts
     is_bad = ~(np.isfinite(counts) & (counts >= 0) & (counts == np.floor(counts)))
     if is_bad.any():
@@ -93,12 +94,12 @@ def _counts(given: Data) -> AnyArray:
 def _weights(given: Data, rows: Rows) -> AnyArray:
     """A row that has no value needs no weight."""
     weights = rows.aligned("weights", _numbers("weights", given, "real numbers"))
-    if is_traced(weights):
+    if is_hidden(weights):
         return weights
     weights = np.asarray(weights)
     is_bad = ~(np.isfinite(weights) & (weights >= 0))
     if known(rows.array).size:
-        is_bad &= ~np.isnan(on_host(rows.array))
+        is_bad &= ~np.isnan(fetched(rows.array))
     if is_bad.any():
         raise ValueError(
             "weights must be finite, none negative or missing; "
@@ -119,10 +120,10 @@ def _require_no_conflict(description: Description, n: Whole | None) -> None:
 
 
 def read_design(
-    rows: Rows, n: Whole | None, description: Description, groups: Groups | None
+    rows: Rows, n: Whole | None, description: Description, split: Split | None
 ) -> tuple[Rows, SamplingDesign]:
     """The design, and the rows that go with it. Groups and histograms change their rows."""
-    censored, counts, weights, binned, dependent, _ = description
+    censored, counts, weights, binned, dependent = description
     checks.one_of((False, True))("dependent", dependent)
     _require_no_conflict(description, n)
     design = SamplingDesign(
@@ -140,12 +141,56 @@ def read_design(
         raise ValueError(
             "x holds an infinite value. If x is the edges of buckets, pass binned=True"
         )
-    if groups is not None:
-        if not (binned or is_traced(rows.array)):
-            rows.inspect(on_host(rows.array), 0)  # Now, while an error can name the caller's row.
-        rows, design = groups.split(rows, design)
-    if not binned or design.counts is None:
-        return rows, design
-    buckets = read_buckets(rows, design.counts)
-    design = dataclasses.replace(design, counts=buckets.counts, far_edges=buckets.far_edges)
-    return buckets.rows, design
+    if split is not None:
+        if not (binned or is_hidden(rows.array)):
+            rows.inspect(fetched(rows.array), 0)  # Now, while an error can name the caller's row.
+        rows, design = split(rows, design)
+    return _as_buckets(rows, design) if binned else (rows, design)
+
+
+def with_an_edge_for_each_count(edges: Any, counts: Data | None, axis: Axes) -> tuple[Data, Data]:
+    """Take edges that a batch shares, and edges that start with the lowest, as NumPy's do."""
+    if counts is None:
+        raise ValueError("binned=True needs counts=: how many values lie in each bucket")
+    counted = arrays.read(counts).array
+    if np.ndim(edges) != 1 or not counted.ndim or not isinstance(axis, int):
+        return edges, counts
+    length = np.shape(edges)[0]
+    place = np.lib.array_utils.normalize_axis_index(axis, counted.ndim)
+    if counted.shape[place] == length - 1:
+        padding = [(int(j == place), 0) for j in range(counted.ndim)]
+        counted = namespace(counted).pad(counted, padding)
+    if counted.ndim == 1 or counted.shape[place] != length:
+        return edges, counted
+    shared = arrays.read(edges).array.reshape(-1, *[1] * (counted.ndim - 1 - place))
+    return namespace(edges).broadcast_to(shared, counted.shape), counted
+
+
+def _as_buckets(rows: Rows, design: SamplingDesign) -> tuple[Rows, SamplingDesign]:
+    """Bucket j holds the values in (e_{j−1}, e_j]. The edges may come in any order.
+
+    The rows become the edges on the side of the body, and the design takes the others.
+    """
+    counts = design.counts
+    assert counts is not None
+    if rows.change is abs:
+        raise ValueError("a histogram has no absolute values; use tail='upper' or tail='lower'")
+    xp = namespace(rows.array, counts)
+    upper = xp.asarray(rows.array * 1.0)
+    if np.isneginf(known(upper)[known(counts) > 0] if known(counts).size else known(upper)).any():
+        raise ValueError("with binned=True, x holds upper edges, and no value lies below -inf")
+    order = xp.argsort(upper, -1)
+    upper = xp.take_along_axis(upper, order, -1)
+    counts = xp.take_along_axis(counts, order, -1)
+
+    # Rows that repeat an edge are one bucket, which starts at the last edge that differs.
+    before = xp.concatenate([xp.full_like(upper[..., :1], -np.inf), upper[..., :-1]], -1)
+    lower = xp.maximum.accumulate(xp.where(before < upper, before, -np.inf), axis=-1)
+    lower = xp.where(xp.isnan(upper), np.nan, lower)
+
+    is_mirrored = rows.change is not None
+    near, far = (upper, -lower) if is_mirrored else (lower, upper)
+    is_open = xp.isinf(near)
+    near_rows = dataclasses.replace(rows, given=xp.where(is_open, 0, near), axis=near.ndim - 1)
+    far_edges = xp.where(is_open, np.nan, far)
+    return near_rows, dataclasses.replace(design, counts=counts, far_edges=far_edges)

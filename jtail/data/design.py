@@ -9,18 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtail.backend import limits
-from jtail.backend.largest import largest
-from jtail.backend.records import record, static
-from jtail.backend.running import cumsum
-from jtail.backend.types import AnyArray, ByTime, Tree
-from jtail.data.empirical.binned import BinnedTail
 from jtail.data.empirical.censored import PILE, CensoredTable, CensoredTail
-from jtail.data.empirical.counted import CountedTail
+from jtail.data.empirical.counted import BinnedTail, CountedTail
 from jtail.data.empirical.tail import EmpiricalTail, Series
 from jtail.data.empirical.weighted import CensoredWeighted, WeightedTail
 from jtail.data.rows import Rows
-from jtail.data.tracing import is_traced, known, on_host
+from jtail.numerics.portable import fetched, is_hidden, known
+from jtail.numerics.running import cumsum
+from jtail.numerics.sorting import largest
+from jtail.numerics.types import AnyArray, ByTime, Tree, record, static
+from jtail.runtime import limits
 
 _MOST_WRITTEN_OUT = 20_000_000
 _FORMS: dict[tuple[str, ...], Callable[..., EmpiricalTail]] = {
@@ -43,7 +41,7 @@ class SamplingDesign:
     counts: AnyArray | None = None
     weights: AnyArray | None = None
     far_edges: AnyArray | None = None
-    """A histogram's; see `Buckets`."""
+    """A histogram's outer edges. NaN marks a bucket that is open towards the body."""
     given: AnyArray | None = None
     """Which entries are the caller's, in a chunk that is padded."""
     dependent: bool = static(default=False)
@@ -95,7 +93,7 @@ class SamplingDesign:
         """How many values the largest table stands for, if that is known."""
         if self.counts is None or not known(self.counts).size:
             return None
-        return int(on_host(self.counts).sum(-1).max())
+        return int(fetched(self.counts).sum(-1).max())
 
     def entries(self, rows: Rows) -> int | None:
         """How many entries a sample has, once it is sorted."""
@@ -118,9 +116,9 @@ class SamplingDesign:
 
     def is_capped(self, rows: Rows) -> bool:
         """Whether, as far as can be seen now, censored values pile up at a sample's maximum."""
-        if self.censored is None or is_traced(rows.array, self):
+        if self.censored is None or is_hidden(rows.array, self):
             return False
-        x = rows.changed(on_host(rows.array))
+        x = rows.changed(fetched(rows.array))
         at_top = self.censored & (x == np.fmax.reduce(x, -1, keepdims=True))
         piles = at_top if self.counts is None else at_top * self.counts
         return bool((piles.sum(-1) >= PILE).any())

@@ -4,14 +4,16 @@ An array on an accelerator stays there if JAX can share it as it is. Others go t
 """
 
 import contextlib
+import sys
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jtail.backend.types import AnyArray, Result
+from jtail.numerics.types import AnyArray, Result
 
 _IN_HOST_MEMORY = 1, 3, 11
 """DLPack's codes for plain memory, and for that which CUDA or ROCm has pinned."""
@@ -54,8 +56,20 @@ def _through_the_host(x: Any, library: Any) -> np.ndarray:
     )
 
 
-def taken_in(x: Any, library: Any) -> AnyArray:
-    """Its values, with all their digits."""
+def library_of(x: object) -> ModuleType | None:
+    """The library of such an array; None for NumPy's, JAX's and anything else."""
+    if isinstance(x, np.ndarray | np.generic | jax.Array) or not hasattr(x, "__dlpack__"):
+        return None
+    own = getattr(x, "__array_namespace__", None)
+    library = own() if own else sys.modules[type(x).__module__.partition(".")[0]]
+    return library if hasattr(library, "from_dlpack") else None
+
+
+def taken_in(x: Any) -> Any:
+    """Such an array's values, with all their digits. Anything else is returned as it is."""
+    library = library_of(x)
+    if library is None:
+        return x
     if getattr(x, "requires_grad", False):
         raise TypeError("x requires a gradient, which cannot pass through JAX; give x.detach()")
     array = None if _is_on_host(x) else _shared_with_jax(x)
@@ -67,8 +81,6 @@ def given_back(result: AnyArray, like: Any, library: Any) -> Result:
     if isinstance(result, jax.Array):
         return library.from_dlpack(result)
     result = np.require(result, None, ["C", "W"])
-    if _is_on_host(like):
-        return library.from_dlpack(result)
     try:
         return library.asarray(result, device=like.device)
     except TypeError:  # Apple's GPUs have no float64.

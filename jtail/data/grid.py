@@ -1,5 +1,6 @@
-"""Grids: the parameters of an estimator, broadcast against each other."""
+"""An estimator's parameters: grids that broadcast together, and pytrees that are taken whole."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable
@@ -10,14 +11,70 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jtail.backend import limits, sizing
-from jtail.backend.kernels import kernel
-from jtail.backend.threads import thread_map
-from jtail.backend.types import Tree
-from jtail.data.arrays import cast, jax_dtype, to_numpy
+from jtail.data import checks
 from jtail.data.per_sample import is_per_sample
-from jtail.data.tracing import is_traced
-from jtail.data.whole import WholeParameter
+from jtail.numerics.portable import is_traced, namespace
+from jtail.numerics.routes import nominal, with_width
+from jtail.numerics.types import AnyArray, Tree, record, static
+from jtail.runtime import limits, sizing
+from jtail.runtime.runner import Chunks, Places, run, stays_with_jax
+
+
+@record
+class WholeParameter:
+    """A pytree of arrays, held as one vector. Its shapes are part of an estimator's structure."""
+
+    flat: AnyArray
+    structure: Any = static()
+    shapes: tuple[tuple[int, ...], ...] = static()
+
+    @classmethod
+    def of(cls, name: str, tree: Tree) -> "WholeParameter":
+        """Check a caller's pytree. A list of plain numbers counts as a vector."""
+        leaves, structure = jax.tree.flatten(tree, is_leaf=_is_a_list_of_numbers)
+        arrays = [checks.real(f"each leaf of {name}", leaf) for leaf in leaves]
+        if not sum(array.size for array in arrays):
+            raise ValueError(f"{name} is empty; give at least one value")
+        flat = namespace(arrays).concatenate([array.ravel() for array in arrays]) * 1.0
+        checks.finite(name, flat)
+        return cls(flat, structure, tuple(array.shape for array in arrays))
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def holding(self, flat: AnyArray) -> "WholeParameter":
+        return WholeParameter(flat, self.structure, self.shapes)
+
+    @property
+    def value(self) -> Tree:
+        """The pytree. Any leading axes of the vector lead each leaf."""
+        flat: Any = self.flat
+        if not np.ndim(flat):  # A dry run has one number for it.
+            flat = namespace(flat).broadcast_to(flat, (self.size,))
+        ends = itertools.pairwise(np.cumsum([0, *map(math.prod, self.shapes)]))
+        leaves = [
+            flat[..., start:stop].reshape(flat.shape[:-1] + shape)
+            for (start, stop), shape in zip(ends, self.shapes, strict=True)
+        ]
+        return self.structure.unflatten(leaves)
+
+
+def _is_a_list_of_numbers(node: Tree) -> bool:
+    if not isinstance(node, list) or not node:
+        return False
+    return all(isinstance(item, int | float) or _is_a_list_of_numbers(item) for item in node)
+
+
+def is_whole_parameter(node: Tree) -> bool:
+    """Whether a pytree node is one."""
+    return isinstance(node, WholeParameter)
+
+
+def has_whole_parameters(tree: Tree) -> bool:
+    """Whether any node is one."""
+    return any(map(is_whole_parameter, jax.tree.leaves(tree, is_leaf=is_whole_parameter)))
+
 
 POINTS_AT_ONCE = 32
 _BYTES_FOR_A_POINT = 200  # its arguments and results, and a copy of each
@@ -84,12 +141,11 @@ def require_shared_second_order(tree: Tree) -> None:
             raise ValueError("here, the rho and beta of a SecondOrder must be single numbers")
 
 
-@kernel
 def _on_grid(tree: Tree, *, function: Any, options: tuple[Any, ...]) -> Tree:
     def work(width: int) -> Tree:
         return map_grid(lambda point: function(*point, **dict(options)), tree, width)
 
-    return sizing.in_chunks(work, math.prod(grid_shape(tree)), 256, 2**14)
+    return with_width(work, math.prod(grid_shape(tree)), 256, 2**14)
 
 
 def compute_on_grid(
@@ -110,40 +166,38 @@ def compute_on_grid(
     """
     require_shared_second_order(args)
     function = differentiable if differentiable and is_traced(args) else function
-    static = {"function": function, "options": tuple(options.items())}
     shape = grid_shape(args)
-    if (dtype := jax_dtype(args)) is not None:
-        return _on_grid(cast(args, dtype), **static)
+    size = math.prod(shape)
+    if not stays_with_jax(args):
+        # Only the functions that take a quadrature or a search at each point have a dearer form.
+        _require_a_workable_size(shape, is_dear=differentiable is not None)
+    width = width or sizing.host_points(nominal(size))
+
+    def take(args: Tree, places: Places) -> Tree:
+        def of_leaf(a: Tree) -> Tree:
+            return a if _is_whole(a) else np.broadcast_to(a, shape).flat[places]
+
+        return jax.tree.map(of_leaf, args, is_leaf=_is_whole)
+
+    return run(
+        _on_grid,
+        args,
+        chunks=Chunks(shape, width, take, label=f"a grid of {nominal(size):,} points"),
+        effort="small" if width == 1 and is_light else "full",
+        function=function,
+        options=tuple(options.items()),
+    )
+
+
+def _require_a_workable_size(shape: tuple[int, ...], is_dear: bool) -> None:
     size = math.prod(shape)
     if size == 0:
         raise ValueError(f"the grid is empty: its shape is {shape}")
     limits.require_memory(
         _BYTES_FOR_A_POINT * size, f"a grid of shape {shape}", "Pass the grid in parts"
     )
-    # Only the functions that take a quadrature or a search at each point have a dearer form.
-    if size > _MANY_POINTS and differentiable is not None:
+    if size > _MANY_POINTS and is_dear:
         warnings.warn(
             f"a grid of {size:,} points may take minutes or more; a bar will show its progress",
-            stacklevel=3,
+            stacklevel=4,
         )
-    width = width or sizing.host_points(size)
-
-    def each_leaf(change: Callable[[Any], Any], tree: Tree) -> Tree:
-        return jax.tree.map(lambda a: a if _is_whole(a) else change(a), tree, is_leaf=_is_whole)
-
-    points = each_leaf(lambda a: np.broadcast_to(a, shape).ravel(), cast(args, np.float64))
-
-    run = _on_grid.run_small if width == 1 and is_light else _on_grid.run
-
-    def chunk(start: int) -> Tree:
-        if width == 1:  # With no axis to map over, tracing is quicker.
-            result = to_numpy(run(each_leaf(lambda a: a[start, ...], points), **static))
-            return jax.tree.map(lambda a: a[None], result)
-        part = each_leaf(lambda a: np.resize(a[start : start + width], width), points)
-        return to_numpy(run(part, **static))
-
-    def join(*parts: np.ndarray) -> Tree:
-        return np.concatenate(parts)[:size].reshape(shape + parts[0].shape[1:])[()]
-
-    chunks = thread_map(chunk, range(0, size, width), label=f"a grid of {size:,} points")
-    return jax.tree.map(join, *chunks)

@@ -6,18 +6,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jtail.backend.kernels import kernel
-from jtail.backend.settings import host_job
-from jtail.backend.types import Tree, Whole
-from jtail.data import arrays
 from jtail.data.design import SamplingDesign
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.per_sample import map_per_sample
 from jtail.data.rows import Rows
 from jtail.data.top import least_positive
-from jtail.data.tracing import is_traced, on_host
+from jtail.numerics.portable import is_traced
+from jtail.numerics.types import Tree, Whole
+from jtail.runtime.jobs import host_job
+from jtail.runtime.runner import cast, run, sharded_like
 
 
 def _sorted(
@@ -46,7 +45,6 @@ def _sorted(
     )
 
 
-@kernel
 def on_unsorted(
     x: Array, size: Whole, design: SamplingDesign, args: Tree, *, function: Callable, **how: Any
 ) -> Tree:
@@ -59,7 +57,26 @@ def on_unsorted(
         result = function(_sorted(x, size, design, **how), *map_per_sample(jnp.ravel, args))
         return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0).reshape(batch + a.shape[:-1]), result)
 
-    return arrays.sharded_like(x, len(batch), compute)(x, size, design, args)
+    return sharded_like(x, len(batch), compute)(x, size, design, args)
+
+
+def _first_faults(x: Array) -> tuple[Array, Array]:
+    """The flat places of the first infinity and of the first NaN; the size of x if it has none."""
+    strides = (math.prod(x.shape[axis + 1 :]) for axis in range(x.ndim))
+    places = sum(s * lax.broadcasted_iota(int, x.shape, axis) for axis, s in enumerate(strides))
+    return jnp.where(jnp.isinf(x), places, x.size).min(), jnp.where(x != x, places, x.size).min()
+
+
+def _require_finite(rows: Rows) -> None:
+    """As `Rows.inspect`, with no fetch of the data, parts of which other processes may hold."""
+    x = rows.array
+    if is_traced(x) or not x.size:
+        return
+    with host_job(x64=rows.dtype == jnp.float64 or x.size >= 2**31):
+        infinite, missing = map(int, run(_first_faults, x))
+    first = min(infinite, missing) if rows.nan_policy == "raise" else infinite
+    if first < x.size:
+        rows.refuse(*divmod(first, x.shape[-1]), is_missing=first == missing)
 
 
 def map_rows(
@@ -71,18 +88,15 @@ def map_rows(
     n_top: int | None,
 ) -> Tree:
     """See `Batch.map`."""
-    x = rows.array
-    if not is_traced(x):
-        with host_job(rows.dtype == jnp.float64):
-            clean = rows.on_device and bool(jnp.isfinite(x).all())
-        if not clean:
-            rows.inspect(on_host(x), 0)
+    _require_finite(rows)
     dtype = jax.dtypes.canonicalize_dtype(rows.dtype)
-    x = rows.changed(x.astype(dtype))
-    return on_unsorted(
+    x = rows.changed(rows.array.astype(dtype))
+    return run(
+        on_unsorted,
         x,
         size,
-        *arrays.cast((design, args), dtype),
+        *cast((design, args), dtype),
+        host_dtype=dtype,
         function=function,
         omit=rows.nan_policy == "omit",
         n_top=min(n_top or x.shape[-1], x.shape[-1]),

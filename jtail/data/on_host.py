@@ -2,49 +2,63 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jtail.backend import limits, threads
-from jtail.backend.kernels import kernel
-from jtail.backend.settings import host_job
-from jtail.backend.types import Tree, Whole
-from jtail.data.arrays import with_numpy
-from jtail.data.chunking import ChunkPlan, Work, plan_chunks
 from jtail.data.design import SamplingDesign
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.on_device import on_unsorted
+from jtail.data.per_sample import map_per_sample
 from jtail.data.rows import Rows
 from jtail.data.top import Counts, selector
+from jtail.numerics.types import Tree, Whole
+from jtail.runtime import limits, sizing
+from jtail.runtime.runner import Effort, in_chunks, step
 
-ChunkArguments = Callable[[slice, int], Tree]
-"""Gives the arguments of some rows, padded to a width."""
+
+class Work(NamedTuple):
+    """What a function does with each sample, for sizing its chunks."""
+
+    n_top: int | None = None
+    """How many order statistics it needs; None for all."""
+    weight: int = 1
+    """How many numbers it works on at once, for each of them."""
+    passes: int = 1
+    """How many times over."""
+    trim: int | None = None
+    """How many of the levels are not padding, if the result is one array over levels."""
+    host_function: Callable | None = None
+    """A form of the function for host data. It leaves the levels first, as a loop gives them."""
+    is_light: bool = False
+    """Whether it takes only a few operations for each number."""
+    is_portable: bool = False
+    """Whether NumPy can run it on one sample; see `numerics.portable`."""
+
+
+class ChunkPlan(NamedTuple):
+    """The shape of every chunk of a batch. Few shapes are used, since each one compiles."""
+
+    samples: int
+    """In the whole batch."""
+    width: int
+    """Samples in a chunk."""
+    n_top: int
+    """Order statistics that are wanted."""
+    length: int
+    """The same, padded."""
+    held: int
+    """Entries of each sample that the kernel is given."""
+
+
 _LONGEST_FOR_NUMPY = 2**16  # Compiling would take a thousand times as long as it saves.
 _SMALL_CHUNK = 2**12  # numbers
 _BYTES_FOR_A_NUMBER = 48  # with the copies that a formula makes of it
 
 
-@kernel
-def _on_sorted(values: jax.Array, counts: jax.Array, args: Tree, *, function: Callable) -> Tree:
-    return function(EmpiricalTail(values, *counts), *args)
-
-
-def _copy_transposed(source: np.ndarray, target: np.ndarray) -> None:
-    """Move the samples from last to first, a plane at a time so that it stays in the cache.
-
-    XLA would fuse this into its loops, which then no longer vectorise.
-    """
-    if source.ndim > 2 and source[0].size >= 2**13:
-        for j, plane in enumerate(source):
-            _copy_transposed(plane, target[:, j])
-    else:
-        target[...] = source.transpose(-1, *range(source.ndim - 1))
-
-
-def _levels_back(result: np.ndarray) -> np.ndarray:
-    return result.transpose(*range(1, result.ndim - 1), 0, -1)
+def _on_sorted(values: jax.Array, counts: jax.Array, args: Tree, *, f: Callable) -> Tree:
+    return f(EmpiricalTail(values, *counts), *args)
 
 
 def _count_fields(seen: Counts, rows: Rows, size: int | None, n_top: int) -> list[Whole]:
@@ -60,17 +74,22 @@ def _count_fields(seen: Counts, rows: Rows, size: int | None, n_top: int) -> lis
     return [n_entries, observed if size is None else size, positives, missing]
 
 
+def _effort(rows: Rows, plan: ChunkPlan, work: Work) -> Effort:
+    is_lone = not rows.shape and rows.dtype == np.float64
+    if work.is_portable and is_lone and plan.length <= _LONGEST_FOR_NUMPY:
+        return "numpy"
+    is_small = work.is_light and plan.length * plan.width * work.weight <= _SMALL_CHUNK
+    return "small" if is_small else "full"
+
+
 def _plain_chunks(
     function: Callable, rows: Rows, size: int | None, plan: ChunkPlan, work: Work
 ) -> Callable[[int, Tree], Tree]:
     """The function on the chunk that starts at some row, which NumPy sorts."""
     select = selector(rows, plan.n_top)
-    is_small = work.is_light and plan.length * plan.width * work.weight <= _SMALL_CHUNK
-    is_lone = not rows.shape and rows.dtype == np.float64
-    by_numpy = work.is_portable and is_lone and plan.length <= _LONGEST_FOR_NUMPY
-    run_kernel = _on_sorted.run_small if is_small else _on_sorted.run
+    effort = _effort(rows, plan, work)
 
-    def run(start: int, args: Tree) -> Tree:
+    def of_chunk(start: int, args: Tree) -> Tree:
         remaining = plan.samples - start
         # With rows a power of two apart, the transpose would thrash the cache.
         negated = np.empty((plan.width, plan.length + 8), rows.dtype)
@@ -81,88 +100,67 @@ def _plain_chunks(
             fields = _count_fields(select(start, negated), rows, size, plan.n_top)
             for row, field in zip(counts, fields, strict=True):
                 row[:remaining] = field
-        values: Any = np.negative(negated.T[: plan.length], order="C")
-        if by_numpy:
-            result = with_numpy(function, EmpiricalTail(values[:, 0], *counts[:, 0]), *args)
-            return jax.tree.map(lambda a: a[..., None], result)
-        if work.host_function is None:
-            return run_kernel(values, counts, args, function=function)
-        result = run_kernel(values, counts, args, function=work.host_function)
-        return _levels_back(np.asarray(result))
+        values = np.negative(negated.T[: plan.length], order="C")
+        if effort == "numpy":
+            result = step(_on_sorted, values[:, 0], counts[:, 0], args, effort=effort, f=function)
+            return jax.tree.map(lambda a: np.asarray(a)[None], result)
+        # NumPy moves the samples first. XLA would fuse that into its loops, and not vectorise.
+        result = step(
+            _on_sorted, values, counts, args, effort=effort, f=work.host_function or function
+        )
+        if work.host_function is not None:
+            return np.asarray(result).swapaxes(0, -1)
+        return jax.tree.map(lambda a: np.moveaxis(np.asarray(a), -1, 0), result)
 
-    return run
+    return of_chunk
 
 
 def _designed_chunks(
     function: Callable, rows: Rows, size: int | None, design: SamplingDesign, plan: ChunkPlan
 ) -> Callable[[int, Tree], Tree]:
     """The same for data that are not plain, which JAX sorts together with their design."""
+    how = {"omit": rows.nan_policy == "omit", "n_top": min(plan.length, plan.held)}
 
-    def run(start: int, args: Tree) -> Tree:
+    def of_chunk(start: int, args: Tree) -> Tree:
         x, own_design = design.chunk(rows, slice(start, start + plan.width), plan.width, plan.held)
-        result = on_unsorted.run(
-            x,
-            size,
-            own_design,
-            args,
-            function=function,
-            omit=rows.nan_policy == "omit",
-            n_top=min(plan.length, plan.held),
+        result = step(
+            on_unsorted, x, size, own_design, args, effort="full", function=function, **how
         )
-        return jax.tree.map(lambda a: np.moveaxis(np.asarray(a), 0, -1), result)
+        return jax.tree.map(np.asarray, result)
 
-    return run
+    return of_chunk
 
 
-def _gathered(run: Callable[[int], Tree], rows: Rows, plan: ChunkPlan, trim: int | None) -> Tree:
-    """The results of every chunk, without their padding and with the batch's axes first."""
-    x64 = rows.dtype == np.float64
-
-    def unpadded(start: int) -> tuple[list[np.ndarray], Tree]:
-        parts, structure = jax.tree.flatten(run(start))
-        parts = [np.asarray(part)[..., : plan.samples - start] for part in parts]
-        if trim is not None:
-            parts = [part[..., :trim, :] for part in parts]
-        return parts, structure
-
-    # The first chunk compiles the kernel, and shows the shapes of the results.
-    with host_job(x64):
-        first, structure = unpadded(0)
-    results = [np.empty((plan.samples, *part.shape[:-1]), part.dtype) for part in first]
-
-    def store(start: int) -> None:
-        parts = unpadded(start)[0] if start else first
-        for whole, part in zip(results, parts, strict=True):
-            _copy_transposed(part, whole[start : start + plan.width])
-
-    if plan.samples <= plan.width:
-        store(0)
-    else:
-        threads.thread_map(store, range(0, plan.samples, plan.width), x64)
-    return structure.unflatten([a.reshape(rows.shape + a.shape[1:]) for a in results])
+def _plan_chunks(rows: Rows, design: SamplingDesign, work: Work) -> ChunkPlan:
+    samples = math.prod(rows.shape)
+    entries = design.entries(rows) or 2**62  # A stream's are unknown.
+    n_top = min(work.n_top or entries, entries)
+    length = sizing.padded(n_top, samples * work.passes)
+    held = length if design.is_plain else sizing.padded(entries, samples * work.passes)
+    width = sizing.host_rows(samples, held, work.weight)
+    limits.require_memory(
+        _BYTES_FOR_A_NUMBER * held * width * work.weight,
+        f"working on {n_top:,} order statistics",
+        "Give the largest k that you need, so that only the top of each sample is kept",
+    )
+    return ChunkPlan(samples, width, n_top, length, held)
 
 
 def map_rows(
-    function: Callable,
-    rows: Rows,
-    size: int | None,
-    design: SamplingDesign,
-    args: ChunkArguments,
-    work: Work,
+    function: Callable, rows: Rows, size: int | None, design: SamplingDesign, args: Tree, work: Work
 ) -> Tree:
-    """See `Batch.map`."""
-    plan = plan_chunks(math.prod(rows.shape), design.entries(rows), work, design.is_plain)
-    limits.require_memory(
-        _BYTES_FOR_A_NUMBER * plan.held * plan.width * work.weight,
-        f"working on {plan.n_top:,} order statistics",
-        "Give the largest k that you need, so that only the top of each sample is kept",
-    )
+    """See `Batch.map`. Each argument that is given for each sample has the batch's shape."""
+    plan = _plan_chunks(rows, design, work)
     if design.is_plain:
-        of_chunk = _plain_chunks(function, rows, size, plan, work)
+        of_rows = _plain_chunks(function, rows, size, plan, work)
     else:
-        of_chunk = _designed_chunks(function, rows, size, design, plan)
+        of_rows = _designed_chunks(function, rows, size, design, plan)
 
-    def run(start: int) -> Tree:
-        return of_chunk(start, args(slice(start, start + plan.width), plan.width))
+    def of_chunk(start: int) -> Tree:
+        own = map_per_sample(
+            lambda a: np.resize(a.flat[start : start + plan.width], plan.width), args
+        )
+        result = of_rows(start, own)
+        return result if work.trim is None else result[..., : work.trim]
 
-    return _gathered(run, rows, plan, work.trim)
+    return in_chunks(of_chunk, rows.shape, plan.width, x64=rows.dtype == np.float64)

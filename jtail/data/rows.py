@@ -3,14 +3,14 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple, Protocol, cast, runtime_checkable
+from typing import Any, NamedTuple, NoReturn, Protocol, cast, runtime_checkable
 
 import jax
 import numpy as np
 
-from jtail.backend.portable import namespace
-from jtail.backend.types import AnyArray, Data, Result, Tree
 from jtail.data import arrays, checks
+from jtail.numerics.portable import namespace
+from jtail.numerics.types import AnyArray, Data, Result, Tree
 
 Axes = int | tuple[int, ...] | None
 
@@ -91,11 +91,6 @@ class Rows:
         return self.given.length if isinstance(self.given, Stream) else self.given.shape[self.axis]
 
     @property
-    def on_device(self) -> bool:
-        """Whether JAX holds the values, in a tracer or on a device that NumPy cannot see."""
-        return isinstance(self.given, jax.Array)
-
-    @property
     def is_loaded(self) -> bool:
         return isinstance(self.given, np.ndarray | jax.Array)
 
@@ -150,12 +145,16 @@ class Rows:
         bad = ~np.isfinite(data) if self.nan_policy == "raise" else np.isinf(data)
         if bad.any():
             i, j = np.argwhere(bad)[0]
-            index = list(np.unravel_index(row + i, self.shape))
-            index.insert(self.axis, offset + j)
-            place = f"x[{', '.join(map(str, index))}]"
-            if np.isnan(data[i, j]):
-                raise ValueError(f"{place} is missing (NaN); pass nan_policy='omit' to skip it")
-            raise ValueError(f"{place} is infinite; remove it, or set it to NaN and omit it")
+            self.refuse(row + i, offset + j, is_missing=np.isnan(data[i, j]))
+
+    def refuse(self, row: int, entry: int, is_missing: bool) -> NoReturn:
+        """Raise for the value at this entry of this row, by its place in the caller's array."""
+        index = list(map(int, np.unravel_index(row, self.shape)))
+        index.insert(self.axis, entry)
+        place = f"x[{', '.join(map(str, index))}]"
+        if is_missing:
+            raise ValueError(f"{place} is missing (NaN); pass nan_policy='omit' to skip it")
+        raise ValueError(f"{place} is infinite; remove it, or set it to NaN and omit it")
 
 
 def _is_long(x: Data, axis: int) -> bool:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jtail.backend.types import DType, Whole
 from jtail.data.rows import LONG_ROW, Rows
+from jtail.numerics.types import DType, Whole
 
 _CHUNK = 2**16  # stays in a core's cache over the few passes made
 

@@ -1,6 +1,7 @@
 """Drawing charts with matplotlib."""
 
 import textwrap
+from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -13,10 +14,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from jtail.drawing.charts import Chart, ColourBar, Map, Mark, Panel
+from jtail.drawing.charts import LINE_STYLES, Chart, ColourBar, Map, Mark, Panel
 from jtail.drawing.typesetting import printable
+from jtail.runtime.files import replacing
 
-_LINE_STYLES = "-", "--", ":", "-."
 _MOST_LABELS_INSIDE = 4
 """A longer legend would hide curves, so it stands beside the axes."""
 
@@ -78,7 +79,7 @@ def draw_panel(panel: Panel, ax: Axes | None = None, labelled: bool = True) -> A
     for mark in panel.marks:
         _draw_mark(mark, ax, panel.colour_bar)
     for j, (label, (x, y)) in enumerate(panel.curves.items()):
-        style = {"color": f"C{j % 10}", "linestyle": _LINE_STYLES[j // 10 % 4], "linewidth": 1.3}
+        style = {"color": f"C{j % 10}", "linestyle": LINE_STYLES[j // 10 % 4], "linewidth": 1.3}
         marker = "o" if np.size(x) < 8 else None
         steps = "steps-post" if panel.steps else "default"
         ax.plot(x, y, label=label, marker=marker, drawstyle=steps, **style)  # type: ignore[arg-type]
@@ -151,3 +152,10 @@ def draw(chart: Chart) -> Figure:
             is_shared = any(set(_labels(panel)) <= set(_labels(other)) for other in right)
             draw_panel(panel, ax, labelled=not is_shared)
     return figure
+
+
+def save(figure: Figure, path: Path) -> None:
+    """Write a figure in the format that its name gives, and close it."""
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=120)
+    plt.close(figure)

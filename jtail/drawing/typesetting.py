@@ -1,11 +1,13 @@
-"""Tables of text as Markdown or LaTeX. The first row is the heading."""
+"""Text and tables for a terminal, Markdown, LaTeX or a notebook. A user's text is escaped."""
 
+import html
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
-Table = Sequence[Sequence[str]]
+TextTable = Sequence[Sequence[str]]
+"""Its first row is the heading."""
 
 _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -50,7 +52,7 @@ def number(value: float, digits: int) -> str:
     return "" if math.isnan(value) else f"{value:.{digits}f}"
 
 
-def markdown(table: Table, labels: int) -> str:
+def markdown(table: TextTable, labels: int) -> str:
     """The first `labels` columns hold names, and the rest numbers."""
 
     def line(cells: Sequence[str]) -> str:
@@ -61,7 +63,7 @@ def markdown(table: Table, labels: int) -> str:
     return "\n".join([line(table[0]), rule, *map(line, table[1:])])
 
 
-def latex(table: Table, labels: int) -> str:
+def latex(table: TextTable, labels: int) -> str:
     """The same. Rows that share their first cell form a group, which names it once."""
     lines = [rf"\begin{{tabular}}{{{'l' * labels}{'r' * (len(table[0]) - labels)}}}"]
     for j, cells in enumerate(table):
@@ -71,3 +73,21 @@ def latex(table: Table, labels: int) -> str:
         figures = [cell.replace("-", "$-$") for cell in cells[labels:]]
         lines += [r"\hline"] * starts + [" & ".join(escaped + figures) + r" \\"]
     return "\n".join([*lines, r"\hline", r"\end{tabular}"])
+
+
+_MOST_ROWS = 60
+
+
+def as_html(title: str, columns: Mapping[str, object], notes: Iterable[str] = ()) -> str:
+    """A titled table of columns that broadcast together, with notes below it."""
+    import numpy as np  # The command imports this file, and may need neither.
+    import pandas as pd
+
+    arrays = np.broadcast_arrays(*map(np.asarray, columns.values()))
+    frame = pd.DataFrame({name: a.ravel() for name, a in zip(columns, arrays, strict=True)})
+    frame = frame.map(lambda cell: printable(cell) if isinstance(cell, str) else cell)
+    table = frame.to_html(
+        index=False, na_rep="", max_rows=_MOST_ROWS, float_format="{:.4g}".format, escape=True
+    )
+    paragraphs = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
+    return f"<div><p><strong>{html.escape(title)}</strong></p>{table}{paragraphs}</div>"

@@ -5,9 +5,9 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.backend.elementary import box_cox, log
 from jtail.contract.tail import Tail
 from jtail.evaluation.estimator import estimator
+from jtail.numerics.elementary import box_cox, log
 
 
 def _negative_part(ratio: Array) -> Array:

@@ -5,11 +5,11 @@ from typing import Any
 from jax import Array
 from jax.tree_util import Partial
 
-from jtail.backend.types import Numbers, Real
 from jtail.contract.properties import estimates_gamma
 from jtail.contract.tail import Tail
 from jtail.data import checks
 from jtail.evaluation.estimator import Estimator, estimator, excess_scale, require_estimator
+from jtail.numerics.types import Numbers, Real
 
 _FRACTION = checks.between(0, 1, "[)")
 

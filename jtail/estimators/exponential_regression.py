@@ -11,20 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtail.backend.roots import root_between
-from jtail.backend.types import Real
 from jtail.contract.tail import Tail
 from jtail.data import checks
 from jtail.data.per_sample import SecondOrder
 from jtail.estimators.reduced_bias import resolve
 from jtail.evaluation.estimator import estimator
+from jtail.numerics.roots import root_between
+from jtail.numerics.types import Real
 
 _LARGEST_DRIFT = 30.0
 _RHOS = -np.geomspace(5, 0.25, 9)
 """The likelihood is often flat in ρ, so ρ is kept within these."""
 
 
-class _Fitted(NamedTuple):
+class _Regression(NamedTuple):
     gamma: Array
     log_likelihood: Array
     """For each spacing, up to a constant."""
@@ -35,7 +35,7 @@ def _rank_mean(tail: Tail, weight: Callable[[Array], Array]) -> Array:
     return tail.rank_mean(lambda _, u: weight(u))
 
 
-def _given_rho(tail: Tail, rho: Real) -> _Fitted:
+def _given_rho(tail: Tail, rho: Real) -> _Regression:
     mean_regressor = _rank_mean(tail, lambda u: u**-rho)
 
     # For each b, the best γ is the mean of U_i exp(−b (i/k)^{−ρ}). That leaves one equation.
@@ -48,7 +48,7 @@ def _given_rho(tail: Tail, rho: Real) -> _Fitted:
 
     drift = tail.root(score, -_LARGEST_DRIFT, _LARGEST_DRIFT)
     gamma = tail.spacing_mean(lambda u: jnp.exp(-drift * u**-rho))
-    return _Fitted(gamma, -jnp.log(gamma) - drift * mean_regressor)
+    return _Regression(gamma, -jnp.log(gamma) - drift * mean_regressor)
 
 
 def _best_rho(tail: Tail) -> Array:

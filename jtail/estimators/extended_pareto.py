@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.backend.records import record
-from jtail.backend.roots import root_between
 from jtail.contract.tail import Tail
 from jtail.contract.tail_models import ParetoTail, TailModel
 from jtail.data import checks
 from jtail.evaluation.estimator import estimator
+from jtail.numerics.roots import root_between
+from jtail.numerics.types import record
 
 _LAGUERRE = np.polynomial.laguerre.laggauss(24)
 

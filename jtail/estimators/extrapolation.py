@@ -5,8 +5,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.backend.elementary import box_cox, log
-from jtail.backend.types import Numbers, Real
 from jtail.contract.declaration import Law, arguments_of, declaration_of
 from jtail.contract.properties import is_same_formula
 from jtail.contract.tail import SecondOrderGiven, Tail
@@ -15,6 +13,8 @@ from jtail.estimators.combinators import of_gamma
 from jtail.estimators.power_means import hill
 from jtail.estimators.reduced_bias import CHECKS, resolve
 from jtail.evaluation.estimator import Estimator, estimator
+from jtail.numerics.elementary import box_cox, log
+from jtail.numerics.types import Numbers, Real
 
 _NEWTON_STEPS = 8
 

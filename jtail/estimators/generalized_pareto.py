@@ -6,14 +6,13 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.backend.elementary import box_cox
-from jtail.backend.normal import normal_cdf
-from jtail.backend.records import record
 from jtail.contract.tail import Tail, is_on_a_model
 from jtail.contract.tail_models import GeneralizedParetoTail, TailModel
 from jtail.estimators.classical import moment
 from jtail.estimators.likelihood import Excesses, Fitted
 from jtail.evaluation.estimator import estimator
+from jtail.numerics.elementary import box_cox, normal_cdf
+from jtail.numerics.types import record
 
 
 def _efficient(tail: Tail) -> Fitted:

@@ -6,16 +6,16 @@ import warnings
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.backend.types import AnyArray, Data, Real, Result
 from jtail.contract.tail import Tail
 from jtail.data import checks
-from jtail.data.batch import read_batch
-from jtail.data.chunking import Work
 from jtail.data.empirical.tail import EmpiricalTail
-from jtail.data.tracing import known
+from jtail.data.on_host import Work
 from jtail.estimators.likelihood import Excesses
 from jtail.evaluation.estimator import Estimator, estimator
 from jtail.evaluation.sources import estimate
+from jtail.labels.samples import read_samples
+from jtail.numerics.portable import known
+from jtail.numerics.types import AnyArray, Data, Real, Result
 
 _SHORTEST_TAIL = 5
 _TIED_SHARE = 0.05
@@ -81,9 +81,9 @@ def pareto_k(
     array([0.7, 0.8, 0.8])
     """
     checks.one_of((False, True))("log", log)
-    batch = read_batch(
-        weights, axis, nan_policy, change=_without_minus_infinity if log else _not_negative
-    )
+    change = _without_minus_infinity if log else _not_negative
+    samples = read_samples(weights, axis, nan_policy, change=change)
+    batch = samples.batch
     n_top = None if batch.length is None else math.ceil(3 * batch.length**0.5) + 1
     k_hat, is_tied = batch.map(_pareto_k, _shrunk_shape.bind(log=log), work=Work(n_top, passes=50))
     if tied := int(known(is_tied).sum()):
@@ -93,7 +93,7 @@ def pareto_k(
             "heavy tail",
             stacklevel=2,
         )
-    return batch.restore(k_hat)
+    return samples.restore(k_hat)
 
 
 def _not_negative(weights: AnyArray) -> AnyArray:

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jtail.backend.elementary import largest_exponent, log, log1p, polynomial
-from jtail.backend.roots import root_between
-from jtail.backend.routes import by_platform
 from jtail.contract.tail import Tail
+from jtail.numerics.elementary import largest_exponent, log, log1p, polynomial
+from jtail.numerics.roots import root_between
+from jtail.numerics.routes import by_platform
 
 _SCANNED = 32
 _REFINED = 3

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.backend.types import Real, Whole
 from jtail.contract.tail import Tail
 from jtail.evaluation.estimator import Estimator, estimator
+from jtail.numerics.types import Real, Whole
 
 
 @estimator(censoring="any")

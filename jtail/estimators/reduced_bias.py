@@ -3,14 +3,15 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.backend.elementary import box_cox
-from jtail.backend.types import Real
 from jtail.contract.tail import SecondOrderGiven, Tail
+from jtail.data import checks
 from jtail.data.checks import one_of
 from jtail.data.per_sample import SecondOrder
 from jtail.estimators.second_order import check_second_order, drift_at_level, hill_pilot
 from jtail.estimators.second_order import second_order as default_rule
 from jtail.evaluation.estimator import estimator
+from jtail.numerics.elementary import box_cox
+from jtail.numerics.types import Real
 
 CHECKS = {"second_order": check_second_order}
 
@@ -130,3 +131,20 @@ def reduced_bias_mean_of_order_p(
     given = resolve(tail, second_order)
     h = tail.mean_of_order(p)
     return h * (1 - tail.drift(given) * (1 - p * h) / (1 - given.rho - p * h))
+
+
+@estimator(fixed=("rho",), checks={"rho": checks.negative})
+def generalized_jackknife(tail: Tail, *, rho: Real = -1.0) -> Array:
+    """(H − (1 − ρ) M_2/(2H))/ρ. For γ > 0; it has no leading bias if `rho` is the true ρ.
+
+    Parameters
+    ----------
+    rho
+        The ρ < 0 to assume. At −1 the variance is five times Hill's.
+
+    References
+    ----------
+    Gomes, Martins and Neves (2000).
+    """
+    m1, m2 = tail.log_moments(2)
+    return (m1 - (1 - rho) * m2 / (2 * m1)) / rho

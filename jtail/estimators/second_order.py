@@ -10,19 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtail.backend.elementary import box_cox, log
-from jtail.backend.records import record, static
-from jtail.backend.routes import stored_on_cpu, zero_nan_cotangent
-from jtail.backend.sorting import rows, sort_descending
-from jtail.backend.types import Data, DType, Levels, Numbers, Real, Whole
 from jtail.contract.declaration import Law
 from jtail.contract.statistics import Arrays
 from jtail.contract.tail import Tail, as_formula
 from jtail.data import checks
-from jtail.data.batch import read_batch
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.per_sample import SecondOrder
-from jtail.data.tracing import known
 from jtail.evaluation.deep_levels import (
     WeightedMeans,
     log_moments_at,
@@ -31,6 +24,12 @@ from jtail.evaluation.deep_levels import (
 )
 from jtail.evaluation.estimator import estimator
 from jtail.evaluation.paths import PilotSource, SampleSource
+from jtail.labels.samples import read_samples
+from jtail.numerics.elementary import box_cox, log
+from jtail.numerics.portable import known
+from jtail.numerics.routes import stored_on_cpu, zero_nan_cotangent
+from jtail.numerics.sorting import rows, sort_descending
+from jtail.numerics.types import Data, DType, Levels, Numbers, Real, Whole, record, static
 
 _FIRST_POWER = 0.995
 _LAST_POWER = 0.999
@@ -206,7 +205,8 @@ class SecondOrderRule:
         >>> bool(-1.5 < rho < -0.5 and 0.8 < beta < 1.2)
         True
         """
-        batch = read_batch(x, axis, nan_policy, n)
+        samples = read_samples(x, axis, nan_policy, n)
+        batch = samples.batch
         tau = self.tau if tau is None else tau
         if tau is not None:
             tau = _one_tau(tau)
@@ -215,7 +215,7 @@ class SecondOrderRule:
         k = None if k is None else checks.levels(k, batch.length)
         result = batch.map(_at_levels, self, None if k is None else k.reshape(-1, 1), tau)
         shape = batch.shape + (() if k is None else np.shape(k))
-        return SecondOrder(*(batch.restore(field.reshape(shape)) for field in result))
+        return SecondOrder(*(samples.restore(field.reshape(shape)) for field in result))
 
     def bind(
         self, *, k: Numbers | Callable[..., Real] | None = None, tau: float | None = None

@@ -9,14 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jtail.backend.elementary import box_cox, expm1, log1p, polynomial
-from jtail.backend.normal import normal_cdf
-from jtail.backend.records import record
-from jtail.backend.types import Data, Numbers, Real, Result
 from jtail.contract.tail import Tail
 from jtail.contract.tail_models import ParetoTail, TailModel
 from jtail.estimators.power_means import hill
 from jtail.evaluation.estimator import estimator
+from jtail.numerics.elementary import box_cox, expm1, log1p, normal_cdf, polynomial
+from jtail.numerics.types import Data, Numbers, Real, Result, record
 
 _NEAR = 0.5
 _BERNOULLI = 1 / 12, -1 / 720, 1 / 30240, -1 / 1209600, 1 / 47900160, -691 / 1307674368000

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jtail.backend.elementary import power_of_two_below
-from jtail.backend.types import Data
 from jtail.contract.declaration import Law
 from jtail.contract.tail import Tail
-from jtail.data.batch import read_batch
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.estimators.extrapolation import true_scale
 from jtail.evaluation.estimator import estimator
 from jtail.evaluation.sources import estimate
+from jtail.labels.samples import read_samples
+from jtail.numerics.elementary import power_of_two_below
+from jtail.numerics.types import Data
 
 
 class PWMFit(NamedTuple):
@@ -119,8 +119,9 @@ def _whole_sample_moments(sample: EmpiricalTail) -> tuple[Array, Array]:
 
 
 def _fit(law: Any, x: Data, axis: int, nan_policy: str) -> PWMFit:
-    batch = read_batch(x, axis, nan_policy)
-    return PWMFit(*map(batch.restore, batch.map(law)))
+    samples = read_samples(x, axis, nan_policy)
+    batch = samples.batch
+    return PWMFit(*map(samples.restore, batch.map(law)))
 
 
 def _finite(fit: PWMFit) -> PWMFit:

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.backend.elementary import log, moderate_exp
-from jtail.backend.reductions import column_sums
-from jtail.backend.routes import stored_on_cpu
-from jtail.backend.running import accumulate, cumsum
-from jtail.backend.sorting import rows
 from jtail.contract.statistics import Arrays, LogMoments, Step
 from jtail.data.empirical.tail import EmpiricalTail
+from jtail.numerics.elementary import log, moderate_exp
+from jtail.numerics.reductions import column_sums
+from jtail.numerics.routes import stored_on_cpu
+from jtail.numerics.running import accumulate, cumsum
+from jtail.numerics.sorting import rows
 
 
 def log_moments_at(sample: EmpiricalTail, k: Array, order: int) -> Arrays:

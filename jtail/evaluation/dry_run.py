@@ -11,15 +11,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jtail.backend import jaxprs
-from jtail.backend.types import Tree
 from jtail.contract.declaration import arguments_of, declaration_of
 from jtail.contract.properties import is_built_in
-from jtail.contract.requirements import Requirements
 from jtail.contract.statistics import Arrays, Point, Running, Statistic
-from jtail.contract.tail import SecondOrderGiven, Tail
+from jtail.contract.tail import Requirements, SecondOrderGiven, Tail
+from jtail.data.grid import has_whole_parameters
 from jtail.data.per_sample import SecondOrder
-from jtail.data.whole import has_whole_parameters
+from jtail.numerics import jaxprs
+from jtail.numerics.types import Tree
 
 _PASSES_IN_A_LOOP = 20
 _PASSES_OVER_AN_ARRAY = 100

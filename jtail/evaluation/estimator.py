@@ -12,37 +12,39 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jtail.backend.sizing import nominal
-from jtail.backend.types import Data, Numbers, Result, Tree
 from jtail.contract.declaration import (
     BUILT_IN,
     BoundDeclaration,
     Censoring,
     Declaration,
     Declared,
+    FromModel,
     Target,
     arguments_of,
     declaration_of,
     true_gamma,
 )
-from jtail.contract.from_model import FromModel
 from jtail.contract.properties import inner_of, layers_of, specialise, traced_like
 from jtail.contract.tail import Tail, tail_for_limit
 from jtail.contract.tail_models import TailModel
 from jtail.data import checks
-from jtail.data.batch import Batch, read_batch
-from jtail.data.chunking import Work
+from jtail.data.batch import Batch
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.grid import POINTS_AT_ONCE, map_grid
-from jtail.data.labels import NamedAxes
-from jtail.data.levels import Fraction
-from jtail.data.per_sample import PerSample
-from jtail.evaluation.censoring import adapt_to_censoring
-from jtail.evaluation.cost import warn_if_slow
+from jtail.data.on_host import Work
+from jtail.data.per_sample import Fraction, PerSample
 from jtail.evaluation.dry_run import requirements, warn_if_no_grid_is_meant
-from jtail.evaluation.levels import AskedLevels, at_levels
 from jtail.evaluation.scan import path
-from jtail.evaluation.weighted import require_valid_with_weights
+from jtail.evaluation.sources import AskedLevels, at_levels
+from jtail.evaluation.suitability import (
+    adapt_to_censoring,
+    require_valid_with_weights,
+    warn_if_slow,
+)
+from jtail.labels.names import NamedAxes
+from jtail.labels.samples import read_samples
+from jtail.numerics.routes import nominal
+from jtail.numerics.types import Data, Numbers, Result, Tree
 
 _FEWEST_TO_SCAN = 32  # samples; fewer do not fill the vector lanes
 _CALL_OPTIONS = ("x", "k", "axis", "nan_policy", "n")
@@ -112,8 +114,8 @@ class Estimator(BoundDeclaration):
                 owner = params if name in own else design
                 owner[name] = value
         bound = self.bind(**params)
-        batch = read_batch(traced_like(x, bound), axis, nan_policy, n, **design)
-        bound, batch = matched(specialise(require_estimator(bound)), batch)
+        samples = read_samples(traced_like(x, bound), axis, nan_policy, n, **design)
+        bound, batch = matched(specialise(require_estimator(bound)), samples.batch)
         levels, whole_levels = batch.checked_levels(k)
 
         needed = requirements(bound)
@@ -129,7 +131,9 @@ class Estimator(BoundDeclaration):
             is_light=not (needed.paths or needed.vmap_scalar),
         )
         estimates = batch.map_levels(_estimates, bound, levels, grid, work)
-        return batch.restore(estimates, "k", range(1, estimates.shape[-1] + 1) if k is None else k)
+        return samples.restore(
+            estimates, "k", range(1, estimates.shape[-1] + 1) if k is None else k
+        )
 
     def on(self, tail: Tail) -> Array:
         """Its value on a `Tail`, for use inside another estimator's formula."""

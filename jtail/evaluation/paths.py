@@ -1,33 +1,62 @@
 """Answering a formula from samples, at many levels at once."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, TypeGuard
+from typing import Any, NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jtail.backend.elementary import log, moderate_exp
-from jtail.backend.reductions import down_ranks
-from jtail.backend.routes import zero_nan_cotangent
-from jtail.backend.running import accumulate, cumsum
-from jtail.backend.sizing import nominal
-from jtail.backend.sorting import rows
-from jtail.backend.types import DType, Tree
-from jtail.backend.windows import window
-from jtail.contract.requirements import Requirements
 from jtail.contract.statistics import Arrays, LogMoments, Point, Running, Statistic, Step
-from jtail.contract.tail import SecondOrderGiven, Tail
+from jtail.contract.tail import Requirements, SecondOrderGiven, Source, Tail
 from jtail.data.empirical.tail import EmpiricalTail
+from jtail.data.grid import has_whole_parameters, is_whole_parameter
 from jtail.data.per_sample import SecondOrder
-from jtail.data.summaries import over_batch
-from jtail.data.whole import has_whole_parameters, is_whole_parameter
 from jtail.evaluation.deep_levels import log_moments_at
 from jtail.evaluation.scalars import on_each
-from jtail.evaluation.tape import Recorder, Replay
+from jtail.numerics.elementary import log, moderate_exp, nudge
+from jtail.numerics.loops import over_batch
+from jtail.numerics.reductions import down_ranks
+from jtail.numerics.routes import nominal, zero_nan_cotangent
+from jtail.numerics.running import accumulate, cumsum
+from jtail.numerics.sorting import rows
+from jtail.numerics.types import Real, Tree
+from jtail.numerics.windows import window
+
+
+class _Asked(NamedTuple):
+    """One question to a source, and its answer."""
+
+    arguments: tuple[Any, ...]
+    answer: Tree
+
+
+class Recorder:
+    """A source that passes each question on and notes the answer."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self.tape: list[_Asked] = []
+
+    def __getattr__(self, question: str) -> Callable[..., Any]:
+        def ask(*arguments: Any) -> Any:
+            self.tape.append(_Asked(arguments, getattr(self._source, question)(*arguments)))
+            return self.tape[-1].answer
+
+        return ask
+
+
+class Replay:
+    """A source that gives prepared answers in turn, whatever it is asked."""
+
+    def __init__(self, answers: Iterable[Any]) -> None:
+        self._answers = iter(answers)
+
+    def __getattr__(self, question: str) -> Callable[..., Any]:
+        return lambda *arguments: next(self._answers)
 
 
 def has_recurrence(statistic: object) -> TypeGuard[Running]:
@@ -40,9 +69,14 @@ def steps(sample: EmpiricalTail) -> Step:
     return Step(sample.levels.astype(sample.dtype), sample.log_spacings, sample.spacings)
 
 
-def nudge(dtype: DType) -> float:
-    """Enough to make 0.1 × 30 count as 3."""
-    return 4 * float(jnp.finfo(dtype).eps)
+class Standing(NamedTuple):
+    """Where an entry stands among the k largest values."""
+
+    is_among: Array
+    weight: Real
+    rank: Array
+    log_rank: Array
+    """ln(k/rank)."""
 
 
 class SampleSource:
@@ -94,7 +128,7 @@ class SampleSource:
         return jnp.maximum(self.sample.positives, 1).astype(self.sample.dtype)
 
     def threshold(self) -> Array:
-        return self._at_level(self.sample.values[1:])
+        return self._at_threshold(self.sample.values)
 
     def _over_threshold(self, values: Array) -> Array:
         """The excesses, or NaN where XLA has read a tiny difference or a tiny threshold as 0."""
@@ -162,41 +196,53 @@ class SampleSource:
         totals = accumulate(statistic, steps(self.sample))
         return statistic.read(jax.tree.map(self._at_level, totals), self.level())
 
-    def _values_for(self, statistic: Statistic) -> Array:
-        sample = self.sample
-        return (
-            jnp.where(sample.present, sample.values, 0)
-            if statistic.in_data_units
-            else sample.scaled
-        )
+    def _entries(self) -> tuple[Arrays, Array]:
+        """What `_standing` needs to know of each entry, and what its spacing is scaled by."""
+        ranks = self.sample.levels.astype(self.sample.dtype)
+        return (ranks, log(ranks)), ranks
+
+    def _standing(self, entry: Arrays) -> Standing:
+        i, log_i = entry
+        k = self.level()
+        return Standing((i > 0) & (i <= k), 1.0, jnp.clip(i, 1, k), log(k) - log_i)
+
+    def _total_weight(self) -> Array:
+        return self.level()
+
+    def _at_threshold(self, by_entry: Array) -> Array:
+        return self._at_level(by_entry[1:])
 
     def _means(self, statistic: Statistic) -> Arrays:
-        """The means from their definition, a few ranks i at a time."""
+        """The means from their definition, a few entries at a time."""
         sample = self.sample
-        k = self.level()
-        logs = sample.logs
-        values = self._values_for(statistic)
-        log_threshold = self._at_level(logs[1:])
-        threshold = self._at_level(values[1:])
         usable = self._usable(statistic)
-        ranks = sample.levels.astype(sample.dtype)
+        logs = sample.logs
+        values = jnp.where(sample.present, sample.values, 0)
+        values = values if statistic.in_data_units else sample.scaled
+        log_threshold = self._at_threshold(logs)
+        threshold = self._at_threshold(values)
 
-        def terms(piece: Arrays) -> Arrays:
-            i, log_i, log_value, value, *spacings = piece
-            inside = (i > 0) & (i <= k) & usable
-            lengths = log_value - log_threshold, value - threshold, *spacings
-            log_rank = jnp.where(inside, log(k) - log_i, 0)
-            # Outside the tail a length of 1 keeps every term, and its derivative,
-            # finite.
-            safe = [zero_nan_cotangent(jnp.where(inside, length, 1)) for length in lengths]
-            point = Point(jnp.clip(i, 1, k), k, safe[0], safe[1], safe[2], safe[3], log_rank)
-            return tuple(jnp.where(inside, term, 0) for term in statistic.terms(point))
+        def terms(piece: Tree) -> Arrays:
+            entry, log_value, value, *spacings = piece
+            is_among, weight, rank, log_rank = self._standing(entry)
+            inside = is_among & usable
+            # Outside the tail a length of 1 keeps every term, and its derivative, finite.
+            log_excess, excess, log_spacing, spacing = (
+                zero_nan_cotangent(jnp.where(inside, length, 1))
+                for length in (log_value - log_threshold, value - threshold, *spacings)
+            )
+            log_rank = jnp.where(inside, log_rank, 0)
+            point = Point(rank, self.level(), log_excess, excess, log_spacing, spacing, log_rank)
+            return tuple(jnp.where(inside, weight * term, 0) for term in statistic.terms(point))
 
-        spacings = ranks * sample.log_spacings, ranks * sample.spacings
-        sums = self._add_up(terms, (ranks, log(ranks), logs[:-1], values[:-1], *spacings))
-        return tuple(jnp.where(usable, total / k, 1) for total in sums)
+        entries, scaling = self._entries()
+        count = len(entries[0])
+        spacings = [scaling * gaps for gaps in (sample.log_spacings, sample.spacings)]
+        spacings = [jnp.pad(gaps, ((0, count - len(gaps)), (0, 0))) for gaps in spacings]
+        sums = self._add_up(terms, (entries, logs[:count], values[:count], *spacings))
+        return tuple(jnp.where(usable, total / self._total_weight(), 1) for total in sums)
 
-    def _add_up(self, terms: Callable[[Arrays], Arrays], inputs: Arrays) -> Arrays:
+    def _add_up(self, terms: Callable[[Tree], Arrays], inputs: Tree) -> Arrays:
         return down_ranks(terms, inputs, len(self.exists) * nominal(self.exists.shape[1]))
 
     def at(self, formula: Partial, scale: float, offset: int) -> Array:
@@ -246,13 +292,13 @@ class SampleSource:
 
     def for_each_sample(self, function: Callable[..., Tree], *values: Array) -> Tree:
         values = tuple(jnp.broadcast_arrays(*values))
-        return over_batch(lambda each: function(*each), values, values[0].ndim)
+        return over_batch(lambda each: function(*each), values)
 
 
 class OneSampleSource(SampleSource):
     """The same at one level of one sample, where a mean needs no pieces."""
 
-    def _add_up(self, terms: Callable[[Arrays], Arrays], inputs: Arrays) -> Arrays:
+    def _add_up(self, terms: Callable[[Tree], Arrays], inputs: Tree) -> Arrays:
         return tuple(term.sum(0, keepdims=True) for term in terms(inputs))
 
 

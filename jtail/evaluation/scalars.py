@@ -12,14 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jtail.backend import sizing
-from jtail.backend.routes import zero_nan_cotangent
-from jtail.backend.types import Tree
-from jtail.contract.requirements import Requirements
-from jtail.contract.tail import Source, Tail
+from jtail.contract.tail import Requirements, Source, Tail
 from jtail.data.empirical.tail import EmpiricalTail
-from jtail.data.grid import map_grid
-from jtail.data.whole import is_whole_parameter
+from jtail.data.grid import is_whole_parameter, map_grid
+from jtail.numerics.routes import nominal, with_width, zero_nan_cotangent
+from jtail.numerics.types import Tree
 
 _TERMS_AT_ONCE = 2**19, 2**24  # on a CPU, and on a GPU
 
@@ -109,11 +106,11 @@ def on_each(
             own_formula = jax.tree.unflatten(structure, map(one.guarded, own_leaves))
             return own_formula(one.tail())
 
-        terms = len(sample.values) * sizing.nominal(sample.values.shape[1])
+        terms = len(sample.values) * nominal(sample.values.shape[1])
         narrow, wide = (
             max(most // terms, 1) if needs.passes else len(k) for most in _TERMS_AT_ONCE
         )
-        return sizing.in_chunks(
+        return with_width(
             lambda levels: map_grid(at_level, (k, leaves), levels), len(k), narrow, wide
         )
 

@@ -8,15 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.backend.fused_scan import FusedScan, Shortcut
-from jtail.backend.reductions import Sums, over_runs
-from jtail.backend.routes import stored_on_cpu
-from jtail.backend.types import Tree
 from jtail.contract.statistics import Step
 from jtail.contract.tail import HasFormula, Tail
 from jtail.data.empirical.tail import EmpiricalTail
-from jtail.evaluation.paths import SampleSource, has_recurrence, steps
-from jtail.evaluation.tape import Recorder, Replay
+from jtail.evaluation.paths import Recorder, Replay, SampleSource, has_recurrence, steps
+from jtail.numerics.fused_scan import FusedScan, Shortcut
+from jtail.numerics.reductions import Sums, over_runs
+from jtail.numerics.routes import stored_on_cpu
+from jtail.numerics.types import Tree
 
 
 class _Level(NamedTuple):

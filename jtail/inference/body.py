@@ -8,9 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.backend.portable import rows
-from jtail.backend.types import Scalar, WithBounds
 from jtail.data.empirical.tail import EmpiricalTail
+from jtail.numerics.portable import rows
+from jtail.numerics.types import Scalar, WithBounds
 
 
 class Body(NamedTuple):

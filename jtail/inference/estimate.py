@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jtail.backend.types import BySample, CountBySample
 from jtail.contract.tail_models import TailModel
 from jtail.data.empirical.tail import EmpiricalTail
-from jtail.inference.ceiling import Ceiling, UnderCeiling
-from jtail.inference.dependence.far_levels import Clustering, clustering
-from jtail.inference.dependence.inflation import variance_inflation
+from jtail.inference.clusters import Clustering, clustering
+from jtail.inference.inflation import variance_inflation
+from jtail.inference.origin import Ceiling, UnderCeiling
+from jtail.numerics.types import BySample, CountBySample
 
 
 class Estimate(NamedTuple):

@@ -7,8 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jtail.backend.portable import namespace
-from jtail.backend.types import Data, Numbers, Real, Result, Seed
 from jtail.contract.properties import (
     closes_over_a_tracer,
     has_excess_scale,
@@ -16,22 +14,18 @@ from jtail.contract.properties import (
     traced_like,
 )
 from jtail.data import arrays, checks
-from jtail.data.batch import Batch, read_batch
+from jtail.data.batch import Batch
 from jtail.data.described import Description
-from jtail.data.labels import NamedAxes
-from jtail.data.levels import Fraction
-from jtail.data.per_sample import PerSample
-from jtail.data.tracing import is_traced, known
+from jtail.data.per_sample import Fraction, PerSample
 from jtail.estimators.power_means import hill
-from jtail.evaluation.censoring import require_valid_quantiles
 from jtail.evaluation.estimator import Estimator, matched
+from jtail.evaluation.suitability import require_valid_quantiles
 from jtail.inference.estimate import Estimate, Observations
-from jtail.inference.fitted_tail import FittedTail
+from jtail.inference.fitted_tail import SIDES, FittedTail, Side
+from jtail.inference.goodness_of_fit import Recipe
 from jtail.inference.model_averaging.method import by_averaging
 from jtail.inference.origin import FEWEST_POSITIVES
-from jtail.inference.recipe import Recipe
 from jtail.inference.result import Fit, with_labels
-from jtail.inference.sides import SIDES, Side
 from jtail.inference.single_estimator.buckets import by_likelihood_of_buckets
 from jtail.inference.single_estimator.method import (
     Method,
@@ -43,6 +37,10 @@ from jtail.inference.single_estimator.method import (
 )
 from jtail.inference.status import why_no_estimate
 from jtail.inference.threshold.selection import level_search, require_single_estimator
+from jtail.labels.names import NamedAxes
+from jtail.labels.samples import Samples, read_samples
+from jtail.numerics.portable import is_traced, known, namespace
+from jtail.numerics.types import Data, Numbers, Real, Result, Seed
 
 _AVERAGING = {
     "any": "averaging over heavy, tapered, light and bounded laws",
@@ -50,7 +48,7 @@ _AVERAGING = {
 }
 
 
-class _Outcome(NamedTuple):
+class _MethodResult(NamedTuple):
     """What a method made of a batch."""
 
     estimate: Estimate
@@ -152,11 +150,12 @@ def fit(
     k = k.value if isinstance(k, PerSample) else k
     if isinstance(estimator, Estimator):
         x = traced_like(x, estimator)
-    description = Description(censored, counts, weights, binned, dependent, by)
-    batch = read_batch(x, axis, nan_policy, n, side.as_upper, **description._asdict())
+    description = Description(censored, counts, weights, binned, dependent)
+    samples = read_samples(x, axis, nan_policy, n, side.as_upper, by, **description._asdict())
     threshold = _checked_threshold(threshold, k, side)
-    batch = _for_each_choice(batch, k if threshold is None else threshold)
-    is_too_short = _warn_if_too_short(batch, is_automatic=threshold is None and _is_a_rule(k))
+    batch = _for_each_choice(samples.batch, k if threshold is None else threshold)
+    samples = samples._replace(batch=batch)
+    is_too_short = _warn_if_too_short(samples, is_automatic=threshold is None and _is_a_rule(k))
 
     if k is None and estimator is None and threshold is None:
         if interval is not None:
@@ -165,7 +164,7 @@ def fit(
                 "default fit's own intervals allow for the bias"
             )
         fits = by_averaging(batch, assume)
-        outcome = _Outcome(*fits, _AVERAGING[assume], assume == "heavy", Recipe(hill))
+        outcome = _MethodResult(*fits, _AVERAGING[assume], assume == "heavy", Recipe(hill))
     else:
         estimator = _checked(hill if estimator is None else estimator, batch, assume)
         method = single_estimator_method(estimator, interval, seed)
@@ -173,14 +172,14 @@ def fit(
         outcome = by_method(batch, method, k, threshold, seed)
 
     data = outcome.observations
-    if batch.groups is not None:
-        data = data._replace(missing=data.missing - batch.padding)
+    if samples.groups is not None:
+        data = data._replace(missing=data.missing - samples.padding)
     is_a_series = not batch.rows.is_read_in_parts and counts is None and weights is None
     fitted = FittedTail(
         estimate=outcome.estimate,
         observations=data,
         as_given=batch.rows.array.copy() if is_a_series else None,
-        dates=batch.dates(),
+        dates=samples.dates(),
         side=side,
         assumes_heavy=outcome.assumes_heavy,
         threshold_is_given=threshold is not None,
@@ -201,9 +200,9 @@ def fit(
         method=", ".join([outcome.method, *batch.design.qualifiers]),
         tail=tail,
         _recipe=outcome.recipe,
-        _labels=batch.labels,
+        _labels=samples.labels,
     )
-    return with_labels(jax.tree.map(batch.rows.restore, result), batch.labels)
+    return with_labels(jax.tree.map(batch.rows.restore, result), samples.labels)
 
 
 def _is_a_rule(k: object) -> bool:
@@ -216,12 +215,13 @@ def _for_each_choice(batch: Batch, choice: Any) -> Batch:
     return batch.repeated(shape) if shape and not batch.shape else batch
 
 
-def _warn_if_too_short(batch: Batch, is_automatic: bool) -> bool:
+def _warn_if_too_short(samples: Samples, is_automatic: bool) -> bool:
     """Say before the work that the samples are more likely the columns. True if it warned."""
+    batch = samples.batch
     length = batch.most_values or FEWEST_POSITIVES
-    if not (batch.shape and is_automatic) or length >= FEWEST_POSITIVES or batch.groups:
+    if not (batch.shape and is_automatic) or length >= FEWEST_POSITIVES or samples.groups:
         return False
-    is_a_frame = batch.along is not None and not batch.labels.is_xarray
+    is_a_frame = samples.along is not None and not samples.labels.is_xarray
     by_name = ', or axis="index"' if is_a_frame else ""
     warnings.warn(
         f"none of the {math.prod(batch.shape)} samples, of {length} values each, can have a fit. "
@@ -256,7 +256,7 @@ def _checked_threshold(threshold: Numbers | None, k: object, side: Side) -> Real
 
 def _by_buckets(
     batch: Batch, method: Method, k: Numbers | Fraction | None, threshold: Real | None, _: Seed
-) -> _Outcome:
+) -> _MethodResult:
     if method.interval is not None:
         raise ValueError("interval= is not valid for binned data; the usual interval is")
     if threshold is None and (k is None or isinstance(k, str | Fraction)):
@@ -268,7 +268,7 @@ def _by_buckets(
     estimator = method.estimator
     fitted = by_likelihood_of_buckets(batch, estimator, level, threshold)
     name = f"the likelihood of {estimator}"
-    return _Outcome(*fitted, name, not has_excess_scale(estimator), Recipe(None))
+    return _MethodResult(*fitted, name, not has_excess_scale(estimator), Recipe(None))
 
 
 def _by_one_estimator(
@@ -277,7 +277,7 @@ def _by_one_estimator(
     k: Numbers | Fraction | None,
     threshold: Real | None,
     seed: Seed,
-) -> _Outcome:
+) -> _MethodResult:
     estimator = method.estimator
     _, batch = matched(estimator, batch)
     search = None
@@ -297,7 +297,7 @@ def _by_one_estimator(
     if method.interval is not None:
         where += f", with {method.interval.replace('_', '-')} intervals"
     is_repeatable = not (is_traced(estimator, search) or closes_over_a_tracer(estimator))
-    return _Outcome(
+    return _MethodResult(
         estimate,
         observations,
         method=f"{estimator} {where}",

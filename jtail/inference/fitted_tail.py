@@ -1,21 +1,15 @@
 """All that a fit knows. `Fit` shows it to the caller, and the diagnostics read it."""
 
+import operator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jtail.backend.kernels import kernel
-from jtail.backend.normal import normal_half_width
-from jtail.backend.portable import namespace
-from jtail.backend.records import record, static
-from jtail.backend.types import Data, Numbers, Real, Result, Scalar
 from jtail.data import arrays, checks
-from jtail.data.dates import Dates
 from jtail.data.empirical.tail import EmpiricalTail
-from jtail.data.summaries import over_batch
-from jtail.data.tracing import is_traced, may_be_true
 from jtail.inference.estimate import Estimate, Observations
 from jtail.inference.model_averaging.tail import AveragedTail
 from jtail.inference.questions import (
@@ -30,7 +24,39 @@ from jtail.inference.questions import (
     ask_the_model,
     mean_waits,
 )
-from jtail.inference.sides import Side
+from jtail.labels.dates import Dates
+from jtail.numerics.elementary import normal_half_width
+from jtail.numerics.loops import over_batch
+from jtail.numerics.portable import is_traced, may_be_true, namespace
+from jtail.numerics.types import AnyArray, Data, Numbers, Real, Result, Scalar, record, static
+from jtail.runtime.runner import cast
+
+
+class Side(NamedTuple):
+    """Which end of the data is fitted. Methods see an upper tail, and answers are mirrored."""
+
+    name: str
+    title: str
+    as_upper: Callable[..., AnyArray] | None
+    """What makes it an upper tail."""
+    axis_label: str
+    """Of the values after that change."""
+    is_mirrored: bool = False
+
+    def mirror(self, values: Any) -> Any:
+        """From the upper tail's sign to the data's, or back."""
+        return -values if self.is_mirrored else values
+
+
+SIDES = {
+    side.name: side
+    for side in (
+        Side("upper", "Upper tail", None, "value"),
+        Side("lower", "Lower tail", operator.neg, "−value", is_mirrored=True),
+        Side("absolute", "Tail of the absolute values", abs, "|value|"),
+    )
+}
+
 
 _MOST_POINTS_FOR_NUMPY = 256
 
@@ -47,7 +73,6 @@ class Summary(NamedTuple):
     endpoint: Result
 
 
-@kernel
 def _summarise(estimates: Estimate, confidence_level: Scalar, *, assumes_heavy: bool) -> Summary:
     def of_sample(estimate: Estimate) -> Summary:
         xp = namespace(estimate)
@@ -65,7 +90,7 @@ def _summarise(estimates: Estimate, confidence_level: Scalar, *, assumes_heavy: 
         )
         return jax.tree.map(lambda a: xp.where(xp.isnan(estimate.gamma), xp.nan, a), summary)
 
-    return over_batch(of_sample, estimates, estimates.gamma.ndim)
+    return over_batch(of_sample, estimates)
 
 
 def _confidence_level(value: Real) -> Real:
@@ -124,17 +149,17 @@ class FittedTail:
     def on_host(self) -> "FittedTail":
         """The same in NumPy, with the data in float64."""
         fitted = jax.tree.map(lambda leaf: np.asarray(leaf)[()], arrays.unwrapped(self))
-        sample = arrays.cast(fitted.sample, np.float64)
+        sample = cast(fitted.sample, np.float64)
         return replace(fitted, observations=fitted.observations._replace(sample=sample))
 
     def summary(self, confidence_level: Real = 0.95) -> Summary:
-        summary: Summary = arrays.compute_like(
+        summary: Summary = arrays.run_like(
             self.gamma,
             _summarise,
             self.estimate,
             _confidence_level(confidence_level),
             assumes_heavy=self.assumes_heavy,
-            by_numpy=self._is_portable,
+            effort="numpy" if self._is_portable else "full",
         )
         return summary._replace(endpoint=self.side.mirror(summary.endpoint))
 
@@ -168,9 +193,7 @@ class FittedTail:
 
     def mean_wait(self, x: Data, confidence_level: Real = 0.95) -> Answer:
         known = self.observations.clustering, self.exceedance(x, confidence_level)
-        return arrays.compute_like(
-            self.gamma, mean_waits, known, _confidence_level(confidence_level)
-        )
+        return arrays.run_like(self.gamma, mean_waits, known, _confidence_level(confidence_level))
 
     def _answer(self, question: Question, confidence_level: Real, rate: Any = None) -> Answer:
         asked = question, _confidence_level(confidence_level)
@@ -178,12 +201,11 @@ class FittedTail:
         tails = Extrapolation(self.estimate, data.n, data.clustering, rate)
         answer: Answer
         is_small = type(question) is Quantile and question.s.size <= _MOST_POINTS_FOR_NUMPY
-        answer, in_body = arrays.compute_like(
-            self.gamma, ask_the_model, tails, *asked, by_numpy=self._is_portable and is_small
-        )
+        effort = "numpy" if self._is_portable and is_small else "full"
+        answer, in_body = arrays.run_like(self.gamma, ask_the_model, tails, *asked, effort=effort)
         if may_be_true(arrays.unwrapped(in_body)):
             so_far = tails, data, answer, in_body
-            answer = arrays.compute_like(self.gamma, ask_the_data, so_far, *asked)
+            answer = arrays.run_like(self.gamma, ask_the_data, so_far, *asked)
         if question.is_a_value and self.side.is_mirrored:
             return Answer(-answer.value, low=-answer.high, high=-answer.low)
         return answer

@@ -4,37 +4,62 @@ The statistic is Anderson and Darling's. Its law depends on what was estimated, 
 is fitted as the data were, with its own level if a rule chose that (Clauset et al. 2009).
 """
 
+import dataclasses
 import math
 import operator
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.backend import limits
-from jtail.backend.elementary import expm1, log
-from jtail.backend.kernels import kernel
-from jtail.backend.records import record, static
-from jtail.backend.reductions import column_sums
-from jtail.backend.types import BySample, Result, Scalar, Seed
 from jtail.contract.properties import has_excess_scale
 from jtail.contract.tail_models import ParetoTail
-from jtail.data import arrays, checks
-from jtail.data.batch import read_batch
-from jtail.data.chunking import Work
+from jtail.data import checks
 from jtail.data.empirical.tail import EmpiricalTail
+from jtail.data.on_host import Work
 from jtail.data.per_sample import PerSample, is_per_sample
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator
 from jtail.inference.fitted_tail import FittedTail
-from jtail.inference.recipe import Recipe
 from jtail.inference.single_estimator.method import level_by_rule
 from jtail.inference.single_estimator.tail import tail_model
 from jtail.inference.threshold import ties
 from jtail.inference.threshold.selection import LevelSearch
+from jtail.labels.samples import read_samples
+from jtail.numerics.elementary import expm1, log
+from jtail.numerics.reductions import column_sums
+from jtail.numerics.types import BySample, Result, Scalar, Seed, record, static
+from jtail.runtime import limits
+from jtail.runtime.runner import run
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Recipe:
+    """How a fit was made. All recipes are equal, so that none changes a fit's pytree structure."""
+
+    estimator: Estimator | None
+    """None if its parameters were traced."""
+    search: LevelSearch | None = None
+    """None unless a rule chose the level."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Recipe)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # `pickle` alone cannot store a formula from a notebook.
+        return _unpickled, (cloudpickle.dumps((self.estimator, self.search)),)
+
+
+def _unpickled(fields: bytes) -> Recipe:
+    return Recipe(*cloudpickle.loads(fields))
+
 
 RESAMPLES = 999
 _FEWEST = 2
@@ -92,7 +117,7 @@ class _NotApplicable(ValueError):
     """The test has no meaning for one sample."""
 
 
-class _Fitted(NamedTuple):
+class _Tested(NamedTuple):
     statistic: BySample
     model: ParetoTail
 
@@ -105,7 +130,7 @@ def _anderson_darling(depths: Array, k: Array) -> BySample:
     return column_sums(jnp.where(i <= k, terms, 0))[0] / k - k
 
 
-def _fit(sample: EmpiricalTail, estimator: Estimator, where: Where) -> _Fitted:
+def _fit(sample: EmpiricalTail, estimator: Estimator, where: Where) -> _Tested:
     if isinstance(where, PerSample):
         moved, k = ties.over_threshold(sample, where.value)
     else:
@@ -117,14 +142,13 @@ def _fit(sample: EmpiricalTail, estimator: Estimator, where: Where) -> _Fitted:
 
     depths = jax.vmap(jax.vmap(depth, -1), (None, 0))(model, sample.values)
     beyond = sample.n_above(model.threshold[None])[0].astype(sample.dtype)
-    return _Fitted(_anderson_darling(depths, beyond), model)
+    return _Tested(_anderson_darling(depths, beyond), model)
 
 
 def _statistic(sample: EmpiricalTail, estimator: Estimator, where: Where) -> BySample:
     return _fit(sample, estimator, where).statistic
 
 
-@kernel
 def _values_at(model: ParetoTail, depths: Array) -> Array:
     return jax.vmap(lambda t: model.value(t, jnp.zeros_like(t))[0])(depths)
 
@@ -132,7 +156,7 @@ def _values_at(model: ParetoTail, depths: Array) -> Array:
 def _draws(model: ParetoTail, count: int, rng: np.random.Generator) -> np.ndarray:
     """From the fitted tail, in calls of one size, so that one program serves every fit."""
     depths = rng.standard_exponential((math.ceil(count / _DRAWS_IN_A_CALL), _DRAWS_IN_A_CALL))
-    return np.ravel([arrays.compute(_values_at, model, part) for part in depths])[:count]
+    return np.ravel([run(_values_at, model, part) for part in depths])[:count]
 
 
 def _resamples(
@@ -182,7 +206,7 @@ def _test(
     n = int(fitted.observations.n)
     where = recipe.search or PerSample(np.float64(fitted.estimate.threshold))
     work = Work(passes=_PASSES * (recipe.search.passes if recipe.search else 1))
-    observed, model = read_batch(values, -1, "omit", n).map(
+    observed, model = read_samples(values, -1, "omit", n).batch.map(
         _fit, recipe.estimator, where, work=work
     )
     if np.isnan(observed):
@@ -195,7 +219,7 @@ def _test(
     statistics = []
     for start in range(0, resamples, in_a_call):
         drawn = _resamples(values, model, where, min(in_a_call, resamples - start), rng)
-        batch = read_batch(np.where(np.isinf(drawn), np.nan, drawn), -1, "propagate", n)
+        batch = read_samples(np.where(np.isinf(drawn), np.nan, drawn), -1, "propagate", n).batch
         statistics.append(batch.map(_statistic, recipe.estimator, where, work=work))
     found = np.concatenate(statistics)
     found = found[~np.isnan(found)]

@@ -1,10 +1,16 @@
 """Where 0 is put, so that methods on logarithms serve data wherever they lie."""
 
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jtail.backend.portable import stop_gradient
-from jtail.backend.types import BySample, Real
+from jtail.contract.tail_models import TailModel
 from jtail.data.empirical.tail import EmpiricalTail
+from jtail.numerics.portable import log, namespace, stop_gradient
+from jtail.numerics.types import BySample, Real, Scalar, WithBounds
 
 FEWEST_POSITIVES = 20
 """With fewer values above its origin, no method chooses its own threshold."""
@@ -41,3 +47,86 @@ def origin_near(sample: EmpiricalTail, floor: BySample) -> BySample:
     high, low = sample.value_at(stop_gradient(ranks))
     nearest = xp.where(high > low, low - _FARTHEST * (high - low), -xp.inf)
     return xp.maximum(xp.minimum(floor, 0), nearest)
+
+
+_NODES, _WEIGHTS = np.polynomial.laguerre.laggauss(16)
+_NEGLIGIBLE_DEPTH = 12
+"""What lies this much deeper hardly adds to a mean."""
+_FAR_KNEE = 0.1
+"""As a share of the distance from the largest value to 0."""
+_MOST_DECAY = 60
+"""Of ln|x| past the knee. It keeps every answer from rounding to 0."""
+
+
+class Ceiling(NamedTuple):
+    """The ceiling at 0 of samples that lie below it, as mirrored positive data do.
+
+    Their fit stays below 0 too. It works on a *stretched* scale, which is the data's own up to some
+    distance from 0, the `knee`, and logarithmic from there on. So 0 itself lies infinitely far off.
+    """
+
+    knee: BySample
+    """0 for a sample that has no ceiling."""
+
+    def _is_past_the_knee(self, values: Array) -> Array:
+        return (self.knee > 0) & (values > -self.knee)
+
+    def stretched(self, x: Array) -> Array:
+        """From the data's scale. It is infinite from 0 on."""
+        xp = namespace(self, x)
+        is_past = self._is_past_the_knee(x)
+        is_within = is_past & (x < 0)
+        share = xp.where(is_within, -x, 1) / xp.where(is_within, self.knee, 1)
+        past = xp.where(is_within, -self.knee * (1 + log(share)), np.inf)
+        return xp.where(is_past, past, x)
+
+    def squeezed(self, y: Array) -> Array:
+        """Back to the data's scale."""
+        xp = namespace(self, y)
+        is_past = self._is_past_the_knee(y)
+        decay = 1 + xp.where(is_past, y, 0) / xp.where(is_past, self.knee, 1)
+        return xp.where(is_past, -self.knee * xp.exp(-xp.minimum(decay, _MOST_DECAY)), y)
+
+    def squeezing_at(self, x: Array) -> Array:
+        """The derivative of `squeezed`, where its value is x."""
+        xp = namespace(self, x)
+        is_past = self._is_past_the_knee(x)
+        return xp.where(is_past, xp.maximum(-x, 0) / xp.where(is_past, self.knee, 1), 1)
+
+
+def far_ceiling(sample: EmpiricalTail) -> Ceiling:
+    """For a model that is the caller's choice. It bends only far past the data, and close to 0."""
+    return Ceiling(knee=stop_gradient(_FAR_KNEE * jnp.maximum(-sample.values[0], 0)))
+
+
+class UnderCeiling(NamedTuple):
+    """The answers of one sample's model, which is on the stretched scale, on the data's."""
+
+    model: TailModel
+    ceiling: Ceiling
+
+    @property
+    def endpoint(self) -> Scalar:
+        own = self.model.endpoint
+        xp = namespace(own)
+        return xp.where(xp.isfinite(own), self.ceiling.squeezed(own), own)
+
+    def scale_of_excesses(self, threshold: Scalar) -> Scalar:
+        return self.model.scale_of_excesses * self.ceiling.squeezing_at(threshold)
+
+    def value(self, t: Scalar, z: Scalar) -> WithBounds:
+        return self.ceiling.squeezed(self.model.value(t, z))
+
+    def depth_of(self, x: Scalar, z: Scalar) -> WithBounds:
+        y = self.ceiling.stretched(x)
+        is_reached = y != jnp.inf
+        return jnp.where(is_reached, self.model.depth_of(jnp.where(is_reached, y, 0), z), jnp.inf)
+
+    def mean_beyond(self, t: Scalar, z: Scalar) -> WithBounds:
+        # Where the ceiling matters, integrate the value over the further depth by Laguerre's rule.
+        depths = t + jnp.asarray(np.append(_NODES, _NEGLIGIBLE_DEPTH), t.dtype)
+        values = jax.vmap(self.model.value, (0, None))(depths, z)
+        matters = self.ceiling._is_past_the_knee(values[-1])
+        squeezed = self.ceiling.squeezed(jnp.where(matters, values[:-1], 0))
+        integral = jnp.asarray(_WEIGHTS, t.dtype) @ squeezed
+        return jnp.where(matters, integral, self.ceiling.squeezed(self.model.mean_beyond(t, z)))

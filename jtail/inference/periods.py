@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from jtail.backend.types import Numbers, Real
-from jtail.data import checks, dates
+from jtail.data import checks
 from jtail.inference.fitted_tail import FittedTail
 from jtail.inference.questions import Answer
+from jtail.labels import dates
+from jtail.numerics.types import Numbers, Real
 
 _CLOSE = 0.04  # 252 trading days pass for the 261 weekdays of a year.
 _DAYS_IN_A_YEAR = 365, 365.2425, 365.25
@@ -34,7 +35,7 @@ def observations_per(fitted: FittedTail, per: Numbers | None, unit: str | None) 
     """One unit's observations: `per`, or 1, or for each sample those that its dates give."""
     if unit is None:
         per = 1.0 if per is None else per
-        checks.positive("per (or rate)", per)
+        checks.positive("per", per)
         return checks.real("per", per)
     if per is not None:
         raise TypeError("give unit or per, not both: each says how long a period is")

@@ -11,15 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.backend.kernels import kernel
-from jtail.backend.normal import normal_half_width
-from jtail.backend.portable import namespace
-from jtail.backend.records import record
-from jtail.backend.types import BySample, Result, Scalar, Tree, WithBounds
-from jtail.data.summaries import over_batch
 from jtail.inference.body import Body, BucketBody
-from jtail.inference.dependence.far_levels import Clustering
+from jtail.inference.clusters import Clustering
 from jtail.inference.estimate import Estimate, Observations
+from jtail.numerics.elementary import normal_half_width
+from jtail.numerics.loops import over_batch
+from jtail.numerics.portable import namespace
+from jtail.numerics.types import BySample, Result, Scalar, Tree, WithBounds, record
 
 
 class Extrapolation(NamedTuple):
@@ -140,14 +138,9 @@ class Answer(NamedTuple):
 def _over_points(function: Callable[..., Tree], question: Question, *others: Tree) -> Tree:
     if namespace(question, others) is np:  # Only models that broadcast are run by NumPy.
         return function(question, *others)
-    return over_batch(lambda at: function(*at), (question, *others), _n_axes(question))
+    return over_batch(lambda at: function(*at), (question, *others))
 
 
-def _n_axes(question: Question) -> int:
-    return jax.tree.leaves(question)[0].ndim
-
-
-@kernel
 def ask_the_model(
     tails: Extrapolation, question: Question, confidence_level: Scalar
 ) -> tuple[Answer, Array]:
@@ -164,10 +157,9 @@ def ask_the_model(
 
         return _over_points(at, question)
 
-    return over_batch(of_sample, tails, tails.n.ndim)
+    return over_batch(of_sample, tails)
 
 
-@kernel
 def ask_the_data(
     fits: tuple[Extrapolation, Observations, Answer, Array],
     question: Question,
@@ -189,10 +181,9 @@ def ask_the_data(
 
         return _over_points(at, question, answers, in_body)
 
-    return over_batch(of_sample, fits, fits[0].n.ndim)
+    return over_batch(of_sample, fits)
 
 
-@kernel
 def mean_waits(fits: tuple[Clustering, Answer], confidence_level: Scalar) -> Answer:
     """The mean number of observations between clusters, from the probability of exceeding."""
     clustering, probability = fits

@@ -7,20 +7,17 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jtail.backend.records import record, static
-from jtail.backend.types import Data, Numbers, Result, Seed
-from jtail.data.labels import Labels, is_xarray
-from jtail.data.tracing import is_traced, known, require_concrete
-from jtail.drawing.notebooks import as_html
+from jtail.drawing.typesetting import as_html
 from jtail.inference import periods
 from jtail.inference.diagnostics.notes import notes_on
-from jtail.inference.diagnostics.printing import printed, verdict
-from jtail.inference.diagnostics.tables import summary_table
+from jtail.inference.diagnostics.printing import printed, summary_table, verdict
 from jtail.inference.fitted_tail import FittedTail, Summary
-from jtail.inference.goodness_of_fit import RESAMPLES, GoodnessOfFit, goodness_of_fit
+from jtail.inference.goodness_of_fit import RESAMPLES, GoodnessOfFit, Recipe, goodness_of_fit
 from jtail.inference.questions import Answer
-from jtail.inference.recipe import Recipe
 from jtail.inference.status import status_of
+from jtail.labels.names import Labels, is_xarray
+from jtail.numerics.portable import is_traced, known, require_concrete
+from jtail.numerics.types import Data, Numbers, Result, Seed, record, static
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -150,12 +147,7 @@ class Fit:
         return self._labelled(self._fitted.expected_shortfall(s, confidence_level), "s", s).interval
 
     def return_level(
-        self,
-        period: Numbers,
-        rate: Numbers | None = None,
-        *,
-        per: Numbers | None = None,
-        unit: str | None = None,
+        self, period: Numbers, per: Numbers | None = None, *, unit: str | None = None
     ) -> Result:
         """The value exceeded once a period on average. For dependent data a cluster counts once.
 
@@ -163,27 +155,26 @@ class Fit:
         ----------
         period
             By default it counts observations.
-        per, rate
-            Two names for the number of observations in a unit of the period. For daily data and
-            a period in years, it is 365.25.
+        per
+            The number of observations in a unit of the period. For daily data and a period in
+            years, it is 365.25.
         unit
             In place of that, for data with dates: `"year"`, `"month"`, `"week"`, `"day"`,
             `"hour"`, `"minute"` or `"second"`. The dates then give the rate.
         """
-        answer = periods.return_level(self._fitted, period, _per(rate, per), unit)
+        answer = periods.return_level(self._fitted, period, per, unit)
         return self._labelled(answer, "period", period).value
 
     def return_level_interval(
         self,
         period: Numbers,
-        rate: Numbers | None = None,
+        per: Numbers | None = None,
         confidence_level: float = 0.95,
         *,
-        per: Numbers | None = None,
         unit: str | None = None,
     ) -> tuple[Result, Result]:
         """An interval for `return_level`."""
-        answer = periods.return_level(self._fitted, period, _per(rate, per), unit, confidence_level)
+        answer = periods.return_level(self._fitted, period, per, unit, confidence_level)
         return self._labelled(answer, "period", period).interval
 
     def return_period(
@@ -334,9 +325,3 @@ def with_labels(fit: Fit, labels: Labels) -> Fit:
 def labels_of(fit: Fit) -> Labels:
     """Its labels, for the plots."""
     return fit._labels
-
-
-def _per(rate: Numbers | None, per: Numbers | None) -> Numbers | None:
-    if rate is not None and per is not None:
-        raise TypeError("rate is another name for per; give one of them")
-    return per if rate is None else rate

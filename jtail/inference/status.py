@@ -6,13 +6,12 @@ from dataclasses import replace
 import numpy as np
 from jax import Array
 
-from jtail.backend.kernels import kernel
-from jtail.backend.types import Result
 from jtail.data import arrays
-from jtail.data.summaries import over_batch
 from jtail.inference.fitted_tail import FittedTail
 from jtail.inference.origin import FEWEST_POSITIVES, lowest_used
 from jtail.inference.threshold.selection import FAILURE_CAUSES
+from jtail.numerics.loops import over_batch
+from jtail.numerics.types import Result
 
 
 class FitStatus(enum.IntEnum):
@@ -100,14 +99,13 @@ def _status(fitted: FittedTail) -> Array:
     return xp.select(list(causes.values()), codes, np.int32(FitStatus.NO_LEVEL))
 
 
-@kernel
 def _statuses(fitted: FittedTail) -> Array:
-    return over_batch(_status, fitted, fitted.gamma.ndim)
+    return over_batch(_status, fitted)
 
 
 def status_of(fitted: FittedTail) -> Result:
     """Each sample's `FitStatus`, as an integer."""
-    return arrays.compute_like(fitted.gamma, _statuses, replace(fitted, as_given=None, dates=None))
+    return arrays.run_like(fitted.gamma, _statuses, replace(fitted, as_given=None, dates=None))
 
 
 def why_no_estimate(fitted: FittedTail) -> str:

@@ -1,22 +1,82 @@
 """The rows of a sheet's table, and the cells of the columns asked for."""
 
+import collections
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from jtail.io import layout as layouts
 from jtail.io import rows as table_rows
-from jtail.io.cells import Cells
+from jtail.io.cells import ColumnCells
 from jtail.io.dates import only_date_column
-from jtail.io.layout import Layout, cell_at
-from jtail.io.messages import Message, Option, ReadError
-from jtail.io.numbers import is_missing
-from jtail.io.options import Options
-from jtail.io.report import Report
-from jtail.io.rows import Body
-from jtail.io.sheet import Cell, Row, Sheet
+from jtail.io.layout import DEEPEST_HEADER, Layout
+from jtail.io.messages import Option, Options, ReadError, Remarks
+from jtail.io.numbers import is_missing, looks_numeric
+from jtail.io.rows import UsualRows
+from jtail.io.sheet import Cell, Rest, Row, Sheet, cell_at, label
+
+_WIDE = 60
+_AT_AN_END = 3
+"""The first columns hold labels, and the last show a row that is too long or too short."""
+_LISTED = 16
+"""Enough for a message that lists the columns to choose from."""
+
+
+class _Narrowed(Sheet):
+    def __init__(self, whole: Sheet, kept: list[int], width: int) -> None:
+        self._whole = whole
+        self._kept = kept
+        self._width = width
+        self.delimiter = whole.delimiter
+        self.numbers = [j + 1 for j in (*kept, width)]
+        self.hidden = width - len(kept)
+        self.names = None if whole.names is None else list(self._cut(whole.names))
+        self.head = self._rows(whole.head)
+
+    def _cut(self, row: Sequence[Cell]) -> Sequence[Cell]:
+        return [row[j] for j in self._kept if j < len(row)] + list(row[self._width :][:_LISTED])
+
+    def _rows(self, rows: list[Row]) -> list[Row]:
+        return [(line, self._cut(row)) for line, row in rows]
+
+    def rest(self, columns: list[int], width: int) -> Rest:
+        rest = self._whole.rest([self.numbers[j] - 1 for j in columns], width + self.hidden)
+        return rest._replace(loose=self._rows(rest.loose))
+
+    def row(self, line: int) -> Sequence[Cell]:
+        return self._cut(self._whole.row(line))
+
+
+def _places_of(names: list[str], sheet: Sheet, width: int) -> set[int]:
+    """Those of the columns that may have these names, or these numbers."""
+    places = {int(name) - 1 for name in names if name.isdecimal()}
+    wanted = {"".join(label(name).casefold().split()) for name in names}
+    # Numbers are no names, and a row of them is not worth a search.
+    top = [row for _, row in sheet.head[:DEEPEST_HEADER]] if sheet.names is None else [sheet.names]
+    for row in top[:1] + [row for row in top[1:] if not all(map(looks_numeric, row[-_AT_AN_END:]))]:
+        for j, cell in enumerate(row if wanted else ()):
+            is_plain = isinstance(cell, str) and cell.isascii()
+            if "".join((cell if is_plain else label(cell)).casefold().split()) in wanted:
+                places |= {j - 1, j, j + 1}  # A header may be one cell short of its rows.
+    return {j for j in places if 0 <= j < width}
+
+
+def _narrowed(sheet: Sheet, options: Options) -> Sheet:
+    """The sheet itself, unless it is wide. Every cell that is looked at costs time."""
+    widths = collections.Counter(len(row) for _, row in sheet.head if len(row) > 1)
+    width = widths.most_common(1)[0][0] if widths else 0
+    if width <= _WIDE:
+        return sheet
+    asked_for = _places_of(list(options.columns.values()), sheet, width)
+    first = _AT_AN_END if asked_for and options.column and not options.seeks_dates else _LISTED
+    ends = {*range(first), *range(width - _AT_AN_END, width)}
+    narrow = _Narrowed(sheet, sorted(ends | asked_for), width)
+    # With no name to go by, a lone column of numbers may be anywhere.
+    last = next(row for _, row in reversed(narrow.head) if len(row) > 1)
+    may_hide_it = options.column is None and sum(map(looks_numeric, last)) <= len(asked_for) + 2
+    return sheet if may_hide_it else narrow
 
 
 def _chosen(layout: Layout, head: list[Row], options: Options) -> dict[str, int]:
@@ -34,39 +94,53 @@ def _chosen(layout: Layout, head: list[Row], options: Options) -> dict[str, int]
     return places
 
 
-class Assembly:
-    """The rows below a sheet's header. Places count the loose rows first, and then the bulk."""
+def _in_order(rest: Rest, places: Iterable[int], last_line: float) -> Rest:
+    """Up to the last line, with the loose rows that lie among the bulk moved into it."""
+    lines, columns, loose = rest
+    among = [(line, row) for line, row in loose if len(lines) and line > lines[0]]
+    if among:
+        import pyarrow
 
-    def __init__(self, sheet: Sheet, options: Options, report: Report) -> None:
-        self._sheet = sheet
+        lines = np.append(lines, np.array([line for line, _ in among], np.int32))
+        order = np.argsort(lines, kind="stable")
+        cells = (pyarrow.array([cell_at(row, j) for _, row in among], "string") for j in places)
+        pairs = zip(columns, cells, strict=True)
+        columns = [pyarrow.chunked_array([*old.chunks, new]).take(order) for old, new in pairs]
+        lines = lines[order]
+    count = int(lines.searchsorted(min(last_line, 2**31 - 1), "right"))
+    return Rest(lines[:count], [c[:count] for c in columns], loose[: len(loose) - len(among)])
+
+
+class Assembly:
+    """The rows below a sheet's header, in order: first loose rows, and then the bulk."""
+
+    def __init__(self, sheet: Sheet, options: Options, report: Remarks) -> None:
+        self._sheet = sheet = _narrowed(sheet, options)
         self._options = options
         self._report = report
         last = math.inf if options.last_line is None else options.last_line
         head = [row for row in sheet.head if row[0] <= last]
-        rows = table_rows.filled(head, Report(), True)
+        rows = table_rows.filled(head, Remarks(), True)
         self.layout = layouts.find_layout(rows, sheet, options)
         if not (rows := rows[self.layout.start :]):
             raise ValueError("the input holds no rows of data")
-        self._body = Body(self.layout, rows, sheet)
+        self._body = UsualRows(self.layout, rows, sheet)
         self.roles = _chosen(
             self.layout, [r for r in rows if not self._body.is_comment(r[1])], options
         )
         if self._may_spill_over(rows):
             self.roles["overflow"] = self.roles["column"] + 1
-        lines, bulk, loose = sheet.rest(list(self.roles.values()), self._body.width)
-        if len(lines) and lines[-1] > last:
-            lines = lines[lines <= last]
-            bulk = [column[: len(lines)] for column in bulk]
-        every = table_rows.filled(head + loose, report, trailing=not len(lines))
+        rest = sheet.rest(list(self.roles.values()), self._body.width)
+        every = table_rows.filled(head + rest.loose, report, trailing=not len(rest.lines))
         self._note_the_top(every)
-        self._loose = self._screened(every[self.layout.start :])
-        self.lines = np.concatenate([np.array([j for j, _ in self._loose], np.int32), lines])
+        loose = self._screened(every[self.layout.start :])
+        rest = _in_order(rest._replace(loose=loose), self.roles.values(), last)
+        self._loose = rest.loose
+        self.lines = np.concatenate([np.array([j for j, _ in self._loose], np.int32), rest.lines])
         self.cells = {
-            role: Cells([cell_at(row, j) for _, row in self._loose], column, self.lines)
-            for (role, j), column in zip(self.roles.items(), bulk, strict=True)
+            role: ColumnCells([cell_at(row, j) for _, row in self._loose], column, self.lines)
+            for (role, j), column in zip(self.roles.items(), rest.columns, strict=True)
         }
-        in_order = not (len(lines) and loose)
-        self.order = None if in_order else np.argsort(self.lines, kind="stable")
 
     def _may_spill_over(self, rows: list[Row]) -> bool:
         """Whether the next column, which holds few numbers, could take the end of 12,263.50."""
@@ -89,7 +163,7 @@ class Assembly:
         self._report.drop("with units", above[-1:] if has_units else [])
         if self._sheet.names is None and header is None and self._options.header is None:
             cause = "found no header, so the first numbers are data; if not, give "
-            self._report.notes.append(Message(cause, Option("header")))
+            self._report.note(cause, Option("header"))
 
     def _screened(self, rows: list[Row]) -> list[Row]:
         body = self._body
@@ -107,16 +181,13 @@ class Assembly:
             kept.append((line, row))
         if short:
             line, width = short[0]
-            warning = Message(
+            self._report.warn(
                 f"line {line} has {width} cells, and the header "
                 f"{len(self.layout.names) + self._sheet.hidden} "
                 f"({len(short)} such rows); cells may be misplaced"
             )
-            self._report.warnings.append(warning)
         if hashed:
-            self._report.notes.append(
-                Message(f"kept line {hashed[0]}, which starts with #, as data")
-            )
+            self._report.note(f"kept line {hashed[0]}, which starts with #, as data")
         return kept
 
     def name(self, role: str) -> str:

@@ -1,15 +1,15 @@
 """The cells of one column, wherever the sheet holds them, as numbers, labels or flags."""
 
+import contextlib
 import itertools
 import re
 from typing import NamedTuple
 
 import numpy as np
 
-from jtail.io import arrow, numbers
-from jtail.io.layout import label
-from jtail.io.messages import Message, Option, ReadError, quoted
-from jtail.io.sheet import Cell, Column, cell_of
+from jtail.io import numbers
+from jtail.io.messages import Option, ReadError, Remarks, quoted
+from jtail.io.sheet import Cell, Column, label
 
 _WITNESSES = 2000
 _TELLING = re.compile(r"\d[.,](\d\d?|\d{4,})\b")
@@ -26,7 +26,48 @@ class ParsedColumn(NamedTuple):
     unit: str
 
 
-class Cells:
+def _plain_numbers(text: Column, convention: str, model: str) -> np.ndarray:
+    """The numbers that are written with just what stands around the model's. The rest are NaN."""
+    import pyarrow
+    from pyarrow import compute
+
+    mark, group = numbers.MARKS[convention]
+    around = re.fullmatch(r"([^\d(.,+-]*)-?[\d.,' ]*\d([^\d%)-]*)", model.strip())
+    if "%" in model or (around and "\\" in model):
+        return np.full(len(text), np.nan)
+    before, after = around.groups() if around else ("", "")
+    digits = rf"-?(?:\d+|[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+)(?:[{mark}]\d+)?(?:[eE][-+]?\d\d?)?"
+    pattern = rf"^ *\Q{before}\E(?P<digits>{digits})\Q{after}\E *$"
+
+    def of_chunk(chunk: Column) -> Column:
+        if convention == "point" and not before + after:
+            with contextlib.suppress(pyarrow.ArrowInvalid):
+                return chunk.cast("float64")
+        written = compute.struct_field(compute.extract_regex(chunk, pattern), "digits")
+        written = compute.replace_substring(
+            compute.replace_substring(written, group, ""), mark, "."
+        )
+        return written.cast("float64")
+
+    return pyarrow.chunked_array(list(map(of_chunk, text.chunks)), "float64").to_numpy()
+
+
+def _written_out(column: Column) -> Column:
+    """A column with its categories as their values, each cut to what a number could take."""
+    import pyarrow
+    from pyarrow import compute
+
+    def of_chunk(chunk: Column) -> Column:
+        values = chunk.dictionary
+        if pyarrow.types.is_string(values.type):
+            values = compute.utf8_slice_codeunits(values, 0, numbers.LONGEST + 1)
+        return values.take(chunk.indices)
+
+    is_categorical = pyarrow.types.is_dictionary(column.type)
+    return pyarrow.chunked_array(list(map(of_chunk, column.chunks))) if is_categorical else column
+
+
+class ColumnCells:
     """First those of the loose rows, and then those that were read in bulk."""
 
     def __init__(self, loose: list[Cell], bulk: Column, lines: np.ndarray) -> None:
@@ -36,36 +77,48 @@ class Cells:
 
     def __getitem__(self, place: int) -> Cell:
         count = len(self._loose)
-        return self._loose[place] if place < count else cell_of(self._bulk, place - count)
+        return self._loose[place] if place < count else self._bulk[int(place - count)].as_py()
 
     def _witnesses(self, text: Column | None) -> list[int]:
         """The places of the cells that can tell the decimal mark."""
         count = len(self._loose)
         told = any(isinstance(cell, str) and _TELLING.search(cell) for cell in self._loose)
-        further = [] if text is None or told else arrow.with_a_mark(text, _WITNESSES)
+        if text is None or told:
+            return list(range(count))
+        from pyarrow import compute
+
+        marked = compute.or_(*(compute.match_substring(text, mark) for mark in ".,"))
+        further = compute.indices_nonzero(marked)[:_WITNESSES].to_pylist()
         return [*range(count), *(count + j for j in further)]
 
     def _bare(self, places: list[int], unit: tuple[str, str] | None) -> list[Cell]:
         return [numbers.without_unit(self[j], unit) for j in places]
 
     def numbers(
-        self, convention: str | None, delimiter: str | None, remarks: list[Message]
+        self, convention: str | None, delimiter: str | None, remarks: Remarks
     ) -> ParsedColumn:
         count = len(self._loose)
-        bulk = arrow.stored_numbers(self._bulk)
-        text = arrow.as_arrow(self._bulk).cast("string") if bulk is None else None
+        bulk, text = np.empty(0), None
+        if len(self._bulk):
+            self._bulk = _written_out(self._bulk)
+            if re.match("u?int|halffloat|float|double|decimal", str(self._bulk.type)):
+                bulk = self._bulk.cast("float64", safe=False).to_numpy()
+            else:
+                text = self._bulk.cast("string")
         unit = numbers.loose_unit(self._loose[:500])
         places = list(range(count))
         if convention is None:
             witnesses = self._witnesses(text)
             cells = self._bare(witnesses, unit)
-            convention = numbers.decimal_mark(cells, self._lines[witnesses], delimiter, remarks)
-        if bulk is None:  # What Arrow leaves is read one cell at a time.
+            convention = numbers.decimal_mark(
+                cells, self._lines[witnesses], delimiter, remarks.notes
+            )
+        if text is not None:  # What Arrow leaves is read one cell at a time.
             read = (
                 numbers.read_number(numbers.without_unit(c, unit), convention) for c in self._loose
             )
             model = next(itertools.compress(self._loose, read), "")
-            bulk = arrow.plain_numbers(text, convention, str(model))
+            bulk = _plain_numbers(text, convention, str(model))
             places += (count + np.flatnonzero(np.isnan(bulk))).tolist()
         values = np.concatenate([np.empty(count), bulk])
         cells = self._bare(places, unit)
@@ -90,7 +143,9 @@ class Cells:
 
         codes = np.array(list(map(code, self._loose)), np.int32)
         if len(self._bulk):
-            places, distinct = arrow.distinct(self._bulk)
+            packed = self._bulk.combine_chunks().dictionary_encode()
+            distinct = packed.dictionary.to_pylist() + [None] * bool(packed.null_count)
+            places = packed.indices.cast("int32").fill_null(len(distinct) - 1).to_numpy()
             codes = np.concatenate([codes, np.array(list(map(code, distinct)), np.int32)[places]])
         return codes, list(codes_by_label)
 

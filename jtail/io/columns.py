@@ -7,18 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jtail.io import second_tables, suspects, totals
+from jtail.io import rows as table_rows
+from jtail.io import suspects, totals
 from jtail.io.assembly import Assembly
 from jtail.io.cells import ParsedColumn
 from jtail.io.dates import parse_dates
 from jtail.io.files import open_sheet
-from jtail.io.layout import label
-from jtail.io.messages import Message, Option, ReadError, quoted
-from jtail.io.narrowing import narrowed
+from jtail.io.messages import Message, Option, Options, ReadError, Remarks, quoted
 from jtail.io.numbers import looks_numeric
-from jtail.io.options import Options
-from jtail.io.report import Report
-from jtail.io.sheet import Cell
+from jtail.io.sheet import Cell, label
 
 _MOST_LOOKED_AT = 2000
 
@@ -29,21 +26,21 @@ _HUNDREDS = re.compile(r"\d{3}(\.\d+)?\)?")
 _OPEN_BUCKET = re.compile(r"[>≥]=? ?\d.*|\d.*\+|∞|\+∞|(?i:more|over .*|above .*)")
 
 
-class Table(NamedTuple):
+class Columns(NamedTuple):
     """The rows of data, in the file's order."""
 
     name: str
     lines: np.ndarray
     values: np.ndarray
     """NaN where a row has none."""
-    groups: tuple[np.ndarray, list[str]] | None
-    """Each row's place in the list of labels."""
-    counts: np.ndarray | None
-    censored: np.ndarray | None
-    weights: np.ndarray | None
-    dates: np.ndarray | None
     remarks: list[Message]
     warnings: list[Message]
+    groups: tuple[np.ndarray, list[str]] | None = None
+    """Each row's place in the list of labels."""
+    counts: np.ndarray | None = None
+    censored: np.ndarray | None = None
+    weights: np.ndarray | None = None
+    dates: np.ndarray | None = None
 
 
 class _Reading(Assembly):
@@ -51,21 +48,19 @@ class _Reading(Assembly):
 
     def _is_another_table(self, line: int) -> bool:
         """Whether what follows a repeated header differs in kind from what came before."""
-        places = np.arange(len(self.lines)) if self.order is None else self.order
-        here = int(np.searchsorted(self.lines[places], line))
+        places = range(len(self.lines))
+        here = int(np.searchsorted(self.lines, line))
         parts = places[:_NEARBY], places[:here][-_NEARBY:], places[here + 1 :][:_NEARBY]
         first, before, after = ([self.row(place) for place in part] for part in parts)
-        title = second_tables.new_title(self._above_the_table, before[-1]) if before else ""
+        title = table_rows.new_title(self._above_the_table, before[-1]) if before else ""
         is_keyed = self.roles["column"] > 0
-        if is_keyed and second_tables.keys_change_their_form(before, after):
+        if is_keyed and table_rows.keys_change_their_form(before, after):
             return True
-        if title and is_keyed and second_tables.keys_start_again(first, after):
+        if title and is_keyed and table_rows.keys_start_again(first, after):
             return True
         if title:
             cause = f"the header comes again on line {line}, under another title; if that table is "
-            self._report.warnings.append(
-                Message(cause, "not to be joined on, give ", Option("last_line", line - 1))
-            )
+            self._report.warn(cause, "not to be joined on, give ", Option("last_line", line - 1))
         return False
 
     def _require_whole_numbers_in_cells(self) -> None:
@@ -78,7 +73,7 @@ class _Reading(Assembly):
         places = np.flatnonzero(is_an_end[codes])[:_MOST_LOOKED_AT]
         if not len(places) or not all(_THOUSANDS.fullmatch(label(cells[j])) for j in places):
             return
-        place = places[self.lines[places].argmin()]
+        place = places[0]
         line = int(self.lines[place])
         end = labels[codes[place]]
         cause = (
@@ -90,7 +85,7 @@ class _Reading(Assembly):
         has_words = (~is_an_end).sum() > 1 or self._body.width <= self.roles["overflow"]
         if (has_decimals and "." in end) or has_words:
             raise ReadError(cause, line=line)
-        self._report.warnings.append(Message(cause))
+        self._report.warn(cause)
 
     def _require_one_table(self, place: int, values: np.ndarray) -> None:
         line = int(self.lines[place])
@@ -127,7 +122,6 @@ class _Reading(Assembly):
             return
         last_line = self.lines[~np.isnan(values)].max()
         largest = np.nanmax(values)
-        invalid = sorted(invalid, key=self.lines.__getitem__)
         risky = []
         for count, place in enumerate(invalid):
             text = label(self.cells["column"][place])
@@ -149,13 +143,12 @@ class _Reading(Assembly):
                 risky.append(f"{quoted(text)} on line {line}")
         self._report.drop("with text in place of a number", self.lines[invalid])
         if risky:
-            warning = Message(
+            self._report.warn(
                 f"{len(risky)} of the dropped cells, such as {risky[0]}, may exceed every value "
                 "kept, and the tail is then far too light; write them as numbers, with ",
                 Option("censored"),
                 " for those that are only bounds",
             )
-            self._report.warnings.append(warning)
 
     def _summaries(self, values: np.ndarray, places: np.ndarray) -> np.ndarray:
         if self._options.totals == "keep" or "counts" in self.roles:
@@ -178,22 +171,19 @@ class _Reading(Assembly):
 
     def _look_for_a_gap(self, values: np.ndarray, absent: np.ndarray) -> None:
         """Warn if the largest value is among a few rows that the only gap sets apart."""
-        if self.order is not None or len(self.layout.names) < 2 or len(self._loose) < len(values):
+        if len(self.layout.names) < 2 or len(self._loose) < len(values):
             return
         gaps = np.flatnonzero(np.diff(self.lines) > 1) + 1
         place_of_largest = np.where(absent, -np.inf, values).argmax()
         if len(gaps) == 1 and 0.8 * len(values) < gaps[0] <= place_of_largest:
-            warning = Message(
+            self._report.warn(
                 f"the rows from line {self.lines[gaps[0]]} stand apart and hold the maximum; "
                 "if they are another table, give ",
                 Option("last_line", int(self.lines[gaps[0] - 1])),
             )
-            self._report.warnings.append(warning)
 
     def _numbers(self, role: str) -> ParsedColumn:
-        return self.cells[role].numbers(
-            self._options.decimal, self._sheet.delimiter, self._report.notes
-        )
+        return self.cells[role].numbers(self._options.decimal, self._sheet.delimiter, self._report)
 
     def _require_finite_numbers(self, values: np.ndarray) -> None:
         if np.isinf(values).any() and not self._options.binned:
@@ -221,9 +211,9 @@ class _Reading(Assembly):
             invalid = sorted(set(invalid) - set(open_ended))
         self._require_finite_numbers(values)
         if unit == "%":
-            report.notes.append(Message("read the percentages as fractions: 5% is 0.05"))
+            report.note("read the percentages as fractions: 5% is 0.05")
         elif unit.isalpha():
-            report.notes.append(Message(f"read the values in units of {quoted(unit)}"))
+            report.note(f"read the values in units of {quoted(unit)}")
 
         absent = np.isnan(values)
         report.drop("with no value", self.lines[np.setdiff1d(np.flatnonzero(absent), invalid)])
@@ -244,10 +234,8 @@ class _Reading(Assembly):
             raise ReadError(Option("missing"), " leaves no values")
 
         # A large column is copied only if it has to be.
-        places = np.flatnonzero(~absent) if self.order is None else self.order[~absent[self.order]]
-        in_order = values[places] if absent.any() or self.order is not None else values
-        summaries = self._summaries(in_order, places)
-        del in_order
+        places = np.flatnonzero(~absent)
+        summaries = self._summaries(values[places] if absent.any() else values, places)
         report.drop("with a total or a mean", self.lines[summaries])
         absent[summaries] = True
         is_no_data = np.zeros(len(values), bool)
@@ -296,49 +284,30 @@ def _codes(missing: Sequence[str]) -> tuple[list[float], list[str]]:
     return numbers, [word for word in words if word != "none"]
 
 
-def read_table(options: Options) -> Table:
+def read_table(options: Options) -> Columns:
     """Read the columns that the options name, or the only one of numbers."""
-    report = Report()
+    report = Remarks()
     with contextlib.ExitStack() as stack:
-        sheet = narrowed(open_sheet(options, report.notes, stack), options)
-        reading = _Reading(sheet, options, report)
+        reading = _Reading(open_sheet(options, report, stack), options, report)
         values, is_no_data = reading.values()
 
     used = ~np.isnan(values) & ~is_no_data
+    further: dict[str, Any] = {}
     if "dates" in reading.cells:
-        every_date = parse_dates(
-            *reading.cells["dates"].labels(), used, reading.lines, report.notes
+        further["dates"] = parse_dates(
+            *reading.cells["dates"].labels(), used, reading.lines, report
         )
-        is_no_data |= np.isnat(
-            every_date
-        )  # With no date and no value, it is no part of the series.
-    kept: Any
-    if reading.order is not None:
-        kept = reading.order[~is_no_data[reading.order]]
-    else:
-        kept = ~is_no_data if is_no_data.any() else slice(None)  # A slice copies nothing.
-    groups = counts = censored = weights = dates = None
+        is_no_data |= np.isnat(further["dates"])  # With no date and no value, it is no observation.
+    for role in reading.cells.keys() & {"counts", "weights"}:
+        further[role] = reading.amounts(role, used)
+    if "censored" in reading.cells:
+        further["censored"] = reading.cells["censored"].flags(used, reading.name("censored"))
+    kept = ~is_no_data if is_no_data.any() else slice(None)  # A slice copies nothing.
+    further = {role: column[kept] for role, column in further.items()}
     if "by" in reading.cells:
         codes, labels = reading.cells["by"].labels()
-        groups = codes[kept], labels
+        further["groups"] = codes[kept], labels
         suspects.check_labels([labels[code] for code in np.unique(codes[used])], report)
-    if "counts" in reading.cells:
-        counts = reading.amounts("counts", used)[kept]
-    if "weights" in reading.cells:
-        weights = reading.amounts("weights", used)[kept]
-    if "dates" in reading.cells:
-        dates = every_date[kept]
-    if "censored" in reading.cells:
-        censored = reading.cells["censored"].flags(used, reading.name("censored"))[kept]
-    return Table(
-        name=reading.name("column"),
-        lines=reading.lines[kept],
-        values=values[kept],
-        groups=groups,
-        counts=counts,
-        censored=censored,
-        weights=weights,
-        dates=dates,
-        remarks=report.remarks,
-        warnings=report.warnings,
-    )
+    lines = reading.lines[kept]
+    name = reading.name("column")
+    return Columns(name, lines, values[kept], report.remarks, report.warnings, **further)

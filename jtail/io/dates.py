@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jtail.io.layout import Layout, cell_at, describe, label
-from jtail.io.messages import Message, Option, ReadError, quoted
-from jtail.io.sheet import Row
+from jtail.io.layout import Layout, describe
+from jtail.io.messages import Option, ReadError, Remarks, quoted
+from jtail.io.sheet import Row, cell_at, label
 
 _WRITTEN_OUT = re.compile(
     r"\d{4}[-/.]\d\d?[-/.]\d\d?\b|\d{4}-\d\d$|\d\d?([-/.])\d\d?\1\d\d(\d\d)?\b|\d{4}-\d\d-\d\dT"
@@ -64,7 +64,7 @@ def parse_dates(
     labels: list[str],
     used: np.ndarray,
     lines: np.ndarray,
-    remarks: list[Message],
+    remarks: Remarks,
 ) -> np.ndarray:
     """Each row's date, from its place among the distinct labels. A row that is used needs one."""
     import pandas as pd
@@ -85,8 +85,16 @@ def parse_dates(
             Option("dates"),
             line=int(lines[place]),
         )
-    form = min(whole, key=lambda form: _disorder(readings[form][used]))
-    if len(whole) > 1:
+    disorder = {form: _disorder(readings[form][used]) for form in whole}
+    form, *others = sorted(whole, key=disorder.__getitem__)
+    if others and (differs := used & (readings[form] != readings[others[0]])).any():
+        place = int(differs.argmax())
+        if disorder[form][0] or disorder[form] == disorder[others[0]]:
+            raise ReadError(
+                f"line {lines[place]}: {quoted(labels[codes[place]])} could have the day or the "
+                "month first, and the order of the rows does not tell; write each as 2024-01-31",
+                line=int(lines[place]),
+            )
         order = "day" if form.index("%d") < form.index("%m") else "month"
-        remarks.append(Message(f"read the dates with the {order} first, which spaces them best"))
+        remarks.note(f"read the dates with the {order} first, which spaces them best")
     return readings[form]

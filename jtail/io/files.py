@@ -1,41 +1,26 @@
-"""Opening a file of any supported kind as a sheet."""
+"""Opening a file, a pipe or an archive as a sheet. Its content tells its kind, and not its name."""
 
 import contextlib
+import io
+import os
 import re
-from collections.abc import Callable
+import sys
+import tempfile
+import zipfile
+from collections.abc import Callable, Iterator
+from typing import IO, Any
 
-import numpy as np
-
-from jtail.io import sheet as sheets
-from jtail.io.messages import Message, ReadError
-from jtail.io.options import Options
-from jtail.io.parquet import ParquetSheet
-from jtail.io.sheet import Rest, Sheet
+from jtail.io.messages import File, Options, ReadError, Remarks, require_within_limit
+from jtail.io.sheet import Sheet
+from jtail.io.stored import ArraySheet, ParquetSheet, workbook
 from jtail.io.text import TextSheet
-from jtail.io.unpacking import Bytes, require_within_limit, start_of, unpacked
-from jtail.io.workbook import workbook
 
+_CHUNK = 2**20
+_DEEPEST = 2
+"""A zip archive may hold a compressed file."""
 
-class _Array(Sheet):
-    def __init__(self, file: Bytes, _: Options) -> None:
-        require_within_limit(file.seek(0, 2), "it")
-        file.seek(0)
-        array = np.load(file, allow_pickle=False)
-        names = array.dtype.names
-        if array.ndim not in ((1,) if names else (1, 2)):
-            raise ValueError(f"its shape is {array.shape}, and a column or a table is needed")
-        table = array if names else array.reshape(len(array), -1)
-        self._columns = [array[name] for name in names] if names else list(table.T)
-        self.names = list(names or [""] * len(self._columns))
-        self.head = list(enumerate((row.tolist() for row in table[: sheets.HEAD]), start=1))
-
-    def rest(self, columns: list[int], width: int) -> Rest:
-        lines = np.arange(len(self.head), len(self._columns[0]), dtype=np.int32) + 1
-        return Rest(lines, [self._columns[j][len(self.head) :] for j in columns], [])
-
-
-_READERS: dict[bytes, tuple[str, Callable[[Bytes, Options], Sheet]]] = {
-    b"\x93NUMPY": ("a .npy file", _Array),
+_READERS: dict[bytes, tuple[str, Callable[[IO[bytes], Options], Sheet]]] = {
+    b"\x93NUMPY": ("a .npy file", ArraySheet),
     b"PAR1": ("a Parquet file", ParquetSheet),
     b"PK\x03\x04": ("a workbook", workbook),
     b"\xd0\xcf\x11\xe0": ("a workbook", workbook),
@@ -55,23 +40,82 @@ _UNREAD = {
 }
 
 
-def open_sheet(options: Options, remarks: list[Message], stack: contextlib.ExitStack) -> Sheet:
+def _copied(source: IO[Any], what: str, stack: contextlib.ExitStack) -> IO[bytes]:
+    """A temporary file, which can be read more than once. The copying stops at the limit."""
+    file = stack.enter_context(tempfile.SpooledTemporaryFile(16 * _CHUNK))  # noqa: SIM115
+    while part := source.read(_CHUNK):
+        file.write(part.encode() if isinstance(part, str) else part)
+        require_within_limit(file.tell(), what)
+    file.seek(0)
+    return file
+
+
+def _opened(source: File, stack: contextlib.ExitStack) -> IO[bytes]:
+    if source == "-":
+        if sys.stdin is None or sys.stdin.isatty():
+            raise ValueError("nothing is piped to standard input")
+        return _copied(sys.stdin.buffer, "the input", stack)
+    if isinstance(source, str | os.PathLike):
+        # Opened by its number, it has no name for xopen to go by.
+        file = stack.enter_context(open(os.path.expanduser(source), "rb"))  # noqa: SIM115
+        nameless = io.FileIO(file.fileno(), closefd=False)
+        return nameless if file.seekable() else _copied(file, "the input", stack)
+    if not hasattr(source, "read"):
+        raise TypeError(f"give a path or an open file, not {type(source).__name__}")
+    return _copied(source, "the input", stack)
+
+
+def _unpacking(file: IO[bytes]) -> IO[bytes]:
+    """What a compressed file holds, or the one file in a zip archive. Else the file itself."""
+    from xopen import xopen
+
+    is_zip = file.read(4) == b"PK\x03\x04"
+    file.seek(0)
+    if not is_zip:
+        return xopen(file, "rb", threads=0)
+    archive = zipfile.ZipFile(file)
+    names = [m.filename for m in archive.infolist() if not m.is_dir()]
+    if {"[Content_Types].xml", "mimetype"} & set(names):
+        require_within_limit(sum(m.file_size for m in archive.infolist()), "unpacked, the workbook")
+        return file
+    names = [name for name in names if not name.startswith("__MACOSX/") and ".DS_" not in name]
+    if len(names) != 1:
+        raise ReadError(f"it is a zip archive of {len(names)} files; unpack it, and name one")
+    return archive.open(names[0])
+
+
+@contextlib.contextmanager
+def _as(kind: str) -> Iterator[None]:
+    """Say what the input was taken for. Each library has its own kinds of error."""
+    try:
+        yield
+    except ReadError as error:
+        raise ReadError(f"cannot read the input as {kind}: ", *error.message.parts) from None
+    except Exception as error:
+        cause = " ".join(str(error).split())
+        raise ValueError(f"cannot read the input as {kind}: {cause}") from error
+
+
+def open_sheet(options: Options, remarks: Remarks, stack: contextlib.ExitStack) -> Sheet:
     """Open the input, which stays open until the stack closes."""
-    file = unpacked(options.file, stack)
-    start = start_of(file, 512)
+    file = _opened(options.file, stack)
+    for _ in range(_DEEPEST):
+        with _as("a workbook or a packed file"):
+            if (inner := _unpacking(file)) is not file:
+                file = _copied(stack.enter_context(inner), "unpacked, the input", stack)
+        file.seek(0)
+    start = file.read(512)
+    size = file.seek(0, os.SEEK_END)
+    file.seek(0)
+    if not start.startswith(b"PAR1"):  # Only those of its columns that are read count.
+        require_within_limit(size, "the input")
+    if not size:
+        raise ValueError("the input is empty")
     for signature, (kind, reader) in _READERS.items():
         if start.startswith(signature):
-            try:
+            with _as(kind):
                 return reader(file, options)
-            except ReadError as error:
-                raise ReadError(
-                    f"cannot read the input as {kind}: ", *error.message.parts
-                ) from None
-            except Exception as error:  # Each library has its own kinds.
-                cause = " ".join(str(error).split())
-                raise ValueError(f"cannot read the input as {kind}: {cause}") from error
     for pattern, kind in _UNREAD.items():
         if re.match(pattern, start):
             raise ValueError(f"the input is {kind}; save its table as CSV, xlsx or Parquet")
-    require_within_limit(file.seek(0, 2), "the input")
-    return TextSheet(file, options, remarks, stack)
+    return TextSheet(file.read(), options, remarks)

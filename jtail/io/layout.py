@@ -2,14 +2,12 @@
 
 import itertools
 import re
-import unicodedata
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
-from jtail.io.messages import Option, ReadError, quoted
+from jtail.io.messages import Option, Options, ReadError, quoted
 from jtail.io.numbers import is_missing, looks_numeric, loose_unit, without_unit
-from jtail.io.options import Options
-from jtail.io.sheet import Row, Sheet
+from jtail.io.sheet import Cell, Row, Sheet, cell_at, label
 
 DEEPEST_HEADER = 40
 _SEEN = 500
@@ -40,31 +38,16 @@ class Layout(NamedTuple):
     """Each column's number in the file."""
 
 
-def label(cell: Any) -> str:
-    """A cell as a name. A workbook stores 2020 as 2020.0."""
-    if isinstance(cell, float) and cell.is_integer():
-        cell = int(cell)
-    elif isinstance(cell, bytes):
-        cell = cell.decode(errors="replace")
-    text = "" if cell is None else str(cell)
-    return " ".join(unicodedata.normalize("NFC", text).split())
-
-
-def cell_at(row: Sequence[Any], column: int) -> Any:
-    """A row may stop short."""
-    return row[column] if column < len(row) else None
-
-
-def shape(cell: Any) -> str:
+def shape(cell: Cell) -> str:
     """A label with each run of letters and of digits made one: R001 and AB17 are both a9."""
     return re.sub(r"\d+", "9", re.sub(r"[^\W\d]+( [^\W\d]+)*", "a", label(cell)))
 
 
-def _is_text(cell: Any) -> bool:
+def _is_text(cell: Cell) -> bool:
     return not is_missing(cell) and not looks_numeric(cell)
 
 
-def _filled(row: Sequence[Any]) -> int:
+def _filled(row: Sequence[Cell]) -> int:
     return sum(bool(label(cell)) for cell in row)
 
 
@@ -79,7 +62,7 @@ def _without_units(rows: list[Row]) -> list[Row]:
     )
 
 
-def _holds_units(row: Sequence[Any], below: list[Row], numeric: list[int]) -> bool:
+def _holds_units(row: Sequence[Cell], below: list[Row], numeric: list[int]) -> bool:
     """Whether a row beneath the names gives their units, and is no row of data."""
     own = [label(cell_at(row, j)) for j in numeric]
     if all(_FIELD_FORMAT.fullmatch(label(cell)) for cell in row):
@@ -90,7 +73,7 @@ def _holds_units(row: Sequence[Any], below: list[Row], numeric: list[int]) -> bo
     return are_units and bool(below)
 
 
-def _is_labelled_as(row: Sequence[Any], below: list[Row]) -> bool:
+def _is_labelled_as(row: Sequence[Cell], below: list[Row]) -> bool:
     """Whether a row has a label of the same make as the next row's, such as a date or R001."""
     pairs = zip(row, below[0][1], strict=False) if below else ()
     return any(
@@ -126,7 +109,7 @@ def _header(rows: list[Row], numeric: list[int], wanted: list[str]) -> int | Non
         if names and names <= {label(cell).casefold() for cell in row}:
             return place
 
-    def count(test: Any, row: Sequence[Any]) -> int:
+    def count(test: Any, row: Sequence[Cell]) -> int:
         return sum(test(cell_at(row, j)) for j in numeric)
 
     # Words after a blank line end a preamble, even one with numbers in it, such as "Year, 2020".
@@ -161,7 +144,7 @@ def _header(rows: list[Row], numeric: list[int], wanted: list[str]) -> int | Non
 
 
 def _first_data(rows: list[Row]) -> int:
-    def is_data(cell: Any) -> bool:
+    def is_data(cell: Cell) -> bool:
         return looks_numeric(cell) or bool(_ONLY_A_NUMBER.fullmatch(label(cell)))
 
     return next((j for j, (_, row) in enumerate(rows) if any(map(is_data, row))), 0)
@@ -191,7 +174,7 @@ def _commented_names(
     return max(fitting, key=rank, default=None)
 
 
-def is_commented(row: Sequence[Any]) -> bool:
+def is_commented(row: Sequence[Cell]) -> bool:
     first = row[0] if len(row) else None
     return (
         isinstance(first, str)

@@ -12,6 +12,8 @@ import numpy as np
 
 from jtail.io.messages import Message, Option, ReadError, quoted
 
+LONGEST = 100
+"""No longer cell is a number."""
 _MISSING = {
     "",
     "-",
@@ -84,7 +86,7 @@ def read_number(cell: Any, convention: str) -> tuple[float, str] | None:
         return (float(cell), "") if _is_stored_number(cell) else None
     if convention == "point" and _SIMPLE.fullmatch(cell):
         return float(cell), ""
-    if len(cell) > 100 or any(unicodedata.category(c) == "No" for c in cell):  # such as ² or ½
+    if len(cell) > LONGEST or any(unicodedata.category(c) == "No" for c in cell):  # such as ² or ½
         return None
     text = (
         unicodedata.normalize("NFKC", cell).translate(_LOOKALIKES).strip().lstrip("'=").strip('"')

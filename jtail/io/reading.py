@@ -7,12 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jtail.io.columns import Table, read_table
-from jtail.io.options import Options, Source
-
-
-def _column(name_or_number: str | int | None) -> str | None:
-    return None if name_or_number is None else str(name_or_number)
+from jtail.io.columns import Columns, read_table
+from jtail.io.messages import File, Options
 
 
 def _require_one_of(name: str, value: str | None, first: str, second: str) -> None:
@@ -20,7 +16,7 @@ def _require_one_of(name: str, value: str | None, first: str, second: str) -> No
         raise ValueError(f"{name} must be {first!r} or {second!r}; got {value!r}")
 
 
-def _as_pandas(table: Table, by: str | None) -> Any:
+def _as_pandas(table: Columns, by: str | None) -> Any:
     """A Series of the values, or a DataFrame if there are further columns."""
     index = pd.Index(table.lines, name="line", copy=False)
     if table.dates is not None:
@@ -35,7 +31,7 @@ def _as_pandas(table: Table, by: str | None) -> Any:
 
 
 def read(
-    path: Source,
+    path: File,
     column: str | int | None = None,
     *,
     by: str | int | None = None,
@@ -103,14 +99,12 @@ def read(
     """
     _require_one_of("decimal", decimal, "point", "comma")
     _require_one_of("totals", totals, "keep", "drop")
+    roles = {"column": column, "by": by, "dates": dates}
+    roles |= {"counts": counts, "censored": censored, "weights": weights}
+    named: dict[str, Any] = {role: str(name) for role, name in roles.items() if name is not None}
     options = Options(
-        file=path,
-        column=_column(column),
-        by=_column(by),
-        counts=_column(counts),
-        censored=_column(censored),
-        weights=_column(weights),
-        dates=_column(dates),
+        path,
+        **named,
         binned=binned,
         decimal=decimal,
         delimiter=delimiter,

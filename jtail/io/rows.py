@@ -2,19 +2,19 @@
 
 import collections
 import itertools
+import re
 from collections.abc import Iterable, Sequence
 
-from jtail.io.layout import Layout, cell_at, is_commented, label, shape, units_of
-from jtail.io.messages import Option, ReadError
+from jtail.io.layout import Layout, is_commented, shape, units_of
+from jtail.io.messages import Option, ReadError, Remarks
 from jtail.io.numbers import is_missing, looks_numeric, without_unit
-from jtail.io.report import Report
-from jtail.io.sheet import Cell, Row, Sheet
+from jtail.io.sheet import Cell, Row, Sheet, cell_at, label
 
 _LABELS_WITH_A_HASH = 0.2
 _USUAL = 0.8
 
 
-def filled(rows: Iterable[Row], report: Report, trailing: bool) -> list[Row]:
+def filled(rows: Iterable[Row], report: Remarks, trailing: bool) -> list[Row]:
     """Those that are not blank. Blank lines at the very end are no rows."""
     kept: list[Row] = []
     blank: list[int] = []
@@ -31,7 +31,7 @@ def filled(rows: Iterable[Row], report: Report, trailing: bool) -> list[Row]:
     return kept
 
 
-class Body:
+class UsualRows:
     """What the rows of a table are usually like, from its first ones."""
 
     def __init__(self, layout: Layout, rows: list[Row], sheet: Sheet) -> None:
@@ -131,3 +131,41 @@ class Body:
 
     def repeats_the_header(self, row: Sequence[Cell]) -> bool:
         return [text for text in map(label, row) if text] == [n for n in self._layout.names if n]
+
+
+SomeRows = Sequence[Sequence[Cell]]
+
+
+def _title(row: Sequence[Cell]) -> str:
+    """The words of a row that holds nothing else. Pages differ in their numbers."""
+    filled = [text for text in map(label, row) if text]
+    is_words = len(filled) == 1 and re.search(r"[^\W\d]{3}", filled[0])
+    return re.sub(r"\d+", "9", filled[0]) if is_words else ""
+
+
+def _keys(rows: SomeRows) -> list[str]:
+    """The first cells that hold a digit, as a date or a serial number does."""
+    firsts = (label(row[0]) for row in rows if len(row) > 1 and not _title(row))
+    return [text for text in firsts if re.search(r"\d", text)]
+
+
+def new_title(above_the_table: SomeRows, just_before: Sequence[Cell]) -> str:
+    """The title over a repeated header, unless it is the first table's or a page's."""
+    title = _title(just_before)
+    is_known = title in map(_title, above_the_table) or re.search(r"(?i)page|seite|contin", title)
+    return "" if is_known else title
+
+
+def keys_change_their_form(before: SomeRows, after: SomeRows) -> bool:
+    """As they do from months to years."""
+    forms = [{re.sub(r"\d", "9", key) for key in _keys(rows)} for rows in (before, after)]
+    if not all(len(each) == 1 for each in forms) or forms[0] == forms[1]:
+        return False
+    last, first = _keys(before)[-1], _keys(after)[0]
+    counts_on = last.isdecimal() and first.isdecimal() and 0 < int(first) - int(last) < 10
+    return len(_keys(after)) > 2 and not counts_on
+
+
+def keys_start_again(first: SomeRows, after: SomeRows) -> bool:
+    keys = _keys(after)[:3]
+    return len(set(keys)) == 3 and keys == _keys(first)[:3]

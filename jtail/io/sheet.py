@@ -1,5 +1,6 @@
 """A table as a file holds it: its first rows cell by cell, and the rest a column at a time."""
 
+import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ Cell = Any
 Row = tuple[int, Sequence[Cell]]
 """The number of a line, and its cells."""
 Column = Any
-"""An Arrow array, or a NumPy array of numbers."""
+"""An Arrow array. A short file has none, and so never waits for that import."""
 
 HEAD = 5000
 
@@ -40,12 +41,23 @@ class Sheet:
 
     def rest(self, columns: list[int], width: int) -> Rest:
         """These columns, in the rows of this width."""
-        return Rest(np.empty(0, np.int32), [np.empty(0)] * len(columns), [])
+        return Rest(np.empty(0, np.int32), [()] * len(columns), [])
 
     def row(self, line: int) -> Sequence[Cell]:
         """The cells of one of the rest's lines, as far as they are at hand."""
         return ()
 
 
-def cell_of(column: Column, place: int) -> Cell:
-    return column[place].item() if isinstance(column, np.ndarray) else column[int(place)].as_py()
+def label(cell: Cell) -> str:
+    """A cell as a name. A workbook stores 2020 as 2020.0."""
+    if isinstance(cell, float) and cell.is_integer():
+        cell = int(cell)
+    elif isinstance(cell, bytes):
+        cell = cell.decode(errors="replace")
+    text = "" if cell is None else str(cell)
+    return " ".join(unicodedata.normalize("NFC", text).split())
+
+
+def cell_at(row: Sequence[Cell], column: int) -> Any:
+    """A row may stop short."""
+    return row[column] if column < len(row) else None

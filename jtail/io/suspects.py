@@ -4,8 +4,7 @@ import re
 
 import numpy as np
 
-from jtail.io.messages import Message, Option, ReadError, quoted
-from jtail.io.report import Report
+from jtail.io.messages import Option, ReadError, Remarks, quoted
 
 _NINES = np.array([10.0**digits - 1 for digits in range(3, 13)])
 _REPEATED = np.outer(_NINES[2:] / 9, [7, 8]).ravel()
@@ -20,7 +19,7 @@ _VERY_FAR = 10
 _VAST = re.compile(r"(?i)[mb]il+[ij]?[oóa]|thousand|tausend")
 
 
-def check_codes(values: np.ndarray, lines: np.ndarray, report: Report, may_refuse: bool) -> None:
+def check_codes(values: np.ndarray, lines: np.ndarray, report: Remarks, may_refuse: bool) -> None:
     """Refuse an extreme such as 999999 that stands far from the rest, and warn of one repeated."""
     for sign, codes in ((1, np.r_[_SHORT_CODES, _HIGH_CODES]), (-1, _LOW_CODES)):
         extreme = values.max() if sign > 0 else values.min()
@@ -50,10 +49,10 @@ def check_codes(values: np.ndarray, lines: np.ndarray, report: Report, may_refus
         if is_far and is_large and is_clear and may_refuse:
             raise ReadError(*parts, line=line)
         if (is_piled and is_large and not is_short) or (is_far and (is_large or count > 1)):
-            report.warnings.append(Message(*parts))
+            report.warn(*parts)
 
 
-def check_labels(labels: list[str], report: Report) -> None:
+def check_labels(labels: list[str], report: Remarks) -> None:
     """Warn of groups whose labels differ only in their letter case, spaces or punctuation."""
     seen: dict[str, str] = {}
     for text in labels:
@@ -62,7 +61,7 @@ def check_labels(labels: list[str], report: Report) -> None:
             cause = (
                 f"{quoted(twin)} and {quoted(text)} are two groups; if they are one, mend the file"
             )
-            report.warnings.append(Message(cause))
+            report.warn(cause)
             return
 
 

@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jtail.io.layout import label
-from jtail.io.sheet import Cell
+from jtail.io.sheet import Cell, label
 
 _WORDS = (
     "(grand |sub|sub-|sous-|zwischen|gesamt)?(totals?|totale|totaal|totalt|sum|summe|summa|suma|"
@@ -51,7 +50,7 @@ class _Chain(NamedTuple):
     links: int
 
 
-class _Search:
+class _TotalSearch:
     """Over the values that are present. `summaries` maps a place to its chance of being data."""
 
     def __init__(self, values: np.ndarray) -> None:
@@ -276,7 +275,7 @@ def find_totals(
     is_odd: Callable[[Sequence[Cell]], bool],
 ) -> tuple[list[int], list[int]]:
     """The places of the totals and other summaries, and of those rows that may be."""
-    search = _Search(values)
+    search = _TotalSearch(values)
     rows = {place: row_at(place) for place in _inspected(values, at_hand)}
 
     def is_marked(row: Sequence[Cell]) -> bool:

@@ -3,6 +3,7 @@
 import inspect
 import math
 import sys
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -10,19 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtail.backend import limits, random
-from jtail.backend.kernels import kernel
-from jtail.backend.loops import repeat
-from jtail.backend.running import cumsum
-from jtail.backend.settings import host_job
-from jtail.backend.types import AnyArray, Data, DType, Numbers, Real, Result, Seed, Tree
 from jtail.contract.declaration import describe
 from jtail.data import checks
-from jtail.data.arrays import compute, jax_dtype
 from jtail.data.per_sample import SecondOrder
-from jtail.data.tracing import require_concrete
 from jtail.models import quasi
 from jtail.models.quasi import Design, Sampling
+from jtail.numerics import random
+from jtail.numerics.portable import require_concrete
+from jtail.numerics.roots import bisect
+from jtail.numerics.running import cumsum
+from jtail.numerics.types import AnyArray, Data, DType, Numbers, Real, Result, Seed, Tree
+from jtail.runtime import limits
+from jtail.runtime.jobs import host_job
+from jtail.runtime.runner import jax_dtype, run, step
 
 _COPIES_OF_A_RESULT = 2  # XLA's, and the caller's
 _LARGEST_FLOAT = int(sys.float_info.max)
@@ -51,18 +52,6 @@ class Recorded(NamedTuple):
     censored: AnyArray | None = None
 
 
-class Traits(NamedTuple):
-    """What those who draw from a model must know of it."""
-
-    is_traceable: bool
-    is_censored: bool
-    in_time_order: bool
-    any_size: bool
-    """Whether one program draws its largest values for every n."""
-    arrays_for_a_draw: int
-    """How many numbers a GPU holds at once for each one that is drawn."""
-
-
 class Model:
     """A law to draw samples from. It is immutable, and a pytree of its parameters.
 
@@ -82,14 +71,16 @@ class Model:
     second_order: Any = None
     scale: Any = None
     extremal_index: Real = 1.0
-    _positive_share: Real = 1.0
-    _arrays_for_a_draw: Any = 8
-    _in_time_order: Any = False
+    positive_share: Real = 1.0
+    """P(X > 0), for a model with a second order."""
+    arrays_for_a_draw: Any = 8
+    """How many numbers a GPU holds at once for each one that is drawn."""
+    in_time_order: Any = False
     """Whether the order of its values matters."""
-    _is_censored = False
-    _traceable: Any = True
+    is_censored = False
+    is_traceable: Any = True
     """Whether JAX can draw from it. If not, NumPy does, on the host."""
-    _any_size: Any = True
+    any_size: Any = True
     """Whether one program draws its largest values for every n."""
     _sorts = False
     """Whether it finds its largest values by drawing them all."""
@@ -116,13 +107,13 @@ class Model:
     def __setattr__(self, name: str, value: Real) -> None:
         raise AttributeError(f"a model cannot be changed; make a new one with that {name}")
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         """What its class was called with."""
         names = inspect.signature(type(self)).parameters
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     def __repr__(self) -> str:
-        shown = (f"{name}={describe(value)}" for name, value in self._arguments().items())
+        shown = (f"{name}={describe(value)}" for name, value in self.arguments().items())
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def _quantile(self, c: Array) -> Array:
@@ -152,11 +143,15 @@ class Model:
         """How many random numbers a whole sample takes."""
         return n
 
-    def _marginal(self) -> "Model":
+    def values_drawn(self, n: int, n_top: int) -> int:
+        """How many values it draws to find the largest of n."""
+        return self._draws_for(n) if self._sorts else n_top
+
+    def marginal(self) -> "Model":
         """A model whose `isf` is that of one value of this one's samples."""
         return self
 
-    def _check_size(self, n: int) -> None:
+    def require_size(self, n: int) -> None:
         """Raise if it has no samples of this size."""
 
     def _at(self, c: Array) -> Array:
@@ -167,19 +162,20 @@ class Model:
         """The host's part of a draw, for a model that JAX cannot trace."""
         return drawn
 
-    def _on_host(self, chunk: Chunk, n: int, n_top: int | None, dtype: DType) -> Any:
-        """`draw`, from the host, for any model."""
+    def draw_chunk(self, chunk: Chunk, n: int, n_top: int | None, dtype: DType) -> Any:
+        """In a `host_job`, a column for each run: its largest values, or with None all of them."""
         which = self, chunk.seed, chunk.replicate, chunk.first
         design = sampling_design(self, chunk.sampling, n, n_top, dtype)
-        if self._any_size and n_top is not None:
-            size = np.asarray(n, dtype)
-            drawn = _draw_top.run(*which, size, design, width=chunk.width, n_top=n_top)
+        shape: dict[str, Any] = {"width": chunk.width, "n_top": n_top, "dtype": dtype}
+        if self.any_size and n_top is not None:  # With n as data, ranks beyond it are padding.
+            drawn = step(draw, *which, design, np.asarray(n, dtype), **shape)
         else:
-            drawn = draw.run(*which, design, width=chunk.width, n=n, n_top=n_top, dtype=dtype)
-        return drawn if self._traceable else np.asarray(self._finish(drawn, n, n_top), dtype)
+            drawn = step(draw, *which, design, n=n, **shape)
+        return drawn if self.is_traceable else np.asarray(self._finish(drawn, n, n_top), dtype)
 
-    def _recorded(self, chunk: Chunk, n: int, dtype: DType) -> Recorded:
-        return Recorded(self._on_host(chunk, n, None, dtype))
+    def recorded_chunk(self, chunk: Chunk, n: int, dtype: DType) -> Recorded:
+        """The same for whole samples as they come, with their mask if they are censored."""
+        return Recorded(self.draw_chunk(chunk, n, None, dtype))
 
     @property
     def positive_second_order(self) -> SecondOrder | None:
@@ -187,21 +183,21 @@ class Model:
         if self.second_order is None:
             return None
         rho, beta = self.second_order
-        return SecondOrder(rho, beta * self._positive_share**-rho)
+        return SecondOrder(rho, beta * self.positive_share**-rho)
 
     def isf(self, s: Numbers) -> Real:
         """The value exceeded with probability s."""
         checks.probability("s", s)
-        return compute(_isf, self, checks.real("s", s))
+        return run(_isf, self, checks.real("s", s))
 
     def ppf(self, q: Numbers) -> Real:
         """The quantile at probability q."""
         checks.probability("q", q)
-        return compute(_ppf, self, checks.real("q", q))
+        return run(_ppf, self, checks.real("q", q))
 
     def sf(self, x: Data) -> Real:
         """The probability of exceeding x."""
-        return compute(_sf, self, checks.real("x", x))
+        return run(_sf, self, checks.real("x", x))
 
     def sample(self, shape: int | tuple[int, ...], seed: Seed = 0) -> Result:
         """Draws: float64 NumPy for an int seed, and a JAX array for a JAX key.
@@ -264,17 +260,17 @@ class Model:
         n_top: int | None,
         sampling: Sampling = "plain",
     ) -> Result:
-        self._check_size(n)
+        self.require_size(n)
         dtype = jax_dtype(self, seed)
         self._require_memory(runs, n, n_top, np.dtype(dtype or np.float64))
         where = checks.seed_words(seed), np.uint32(replicate), np.uint32(0)
-        if dtype is not None and self._traceable:
+        if dtype is not None and self.is_traceable:
             design = sampling_design(self, sampling, n, n_top, dtype)
-            return draw(self, *where, design, width=runs, n=n, n_top=n_top, dtype=dtype)
+            return run(draw, self, *where, design, width=runs, n=n, n_top=n_top, dtype=dtype)
         require_concrete((self, seed), f"{self} is drawn with NumPy, so it cannot be traced by JAX")
         with host_job():
             chunk = Chunk(*where, runs, sampling)
-            values = np.array(self._on_host(chunk, n, n_top, np.dtype(np.float64)))
+            values = np.array(self.draw_chunk(chunk, n, n_top, np.dtype(np.float64)))
         return values if dtype is None else jnp.asarray(values, dtype)
 
 
@@ -287,9 +283,9 @@ class Disturbed(Model):
     second_order = property(lambda self: self.model.second_order)
     scale = property(lambda self: self.model.scale)
     extremal_index = property(lambda self: self.model.extremal_index)
-    _positive_share = property(lambda self: self.model._positive_share)
-    _in_time_order = property(lambda self: self.model._in_time_order)
-    _arrays_for_a_draw = property(lambda self: self.model._arrays_for_a_draw)
+    positive_share = property(lambda self: self.model.positive_share)
+    in_time_order = property(lambda self: self.model.in_time_order)
+    arrays_for_a_draw = property(lambda self: self.model.arrays_for_a_draw)
 
     def isf(self, s: Numbers) -> Real:
         return self.model.isf(s)
@@ -309,27 +305,6 @@ def require_model(value: Any, name: str = "model") -> Model:
             f"models.from_quantile, from_sampler or from_scipy. Got {value!r}"
         )
     return value
-
-
-def traits(model: Model) -> Traits:
-    """What those who draw from a model must know of it."""
-    return Traits(
-        is_traceable=model._traceable,
-        is_censored=model._is_censored,
-        in_time_order=model._in_time_order,
-        any_size=model._any_size,
-        arrays_for_a_draw=model._arrays_for_a_draw,
-    )
-
-
-def constructor_arguments(model: Model) -> dict[str, Any]:
-    """What its class was called with."""
-    return model._arguments()
-
-
-def require_size(model: Model, n: int) -> None:
-    """Raise if it has no samples of this size."""
-    model._check_size(n)
 
 
 def require_sampling(model: Model, sampling: Sampling) -> Sampling:
@@ -353,21 +328,6 @@ def sampling_design(
     return quasi.design(in_all, model._exponentials_for(n_top), np.dtype(dtype))
 
 
-def values_drawn(model: Model, n: int, n_top: int) -> int:
-    """How many values it draws to find the largest of n."""
-    return model._draws_for(n) if model._sorts else n_top
-
-
-def marginal(model: Model) -> Model:
-    """A model whose `isf` is that of one value of this one's samples, or an error if none is."""
-    return model._marginal()
-
-
-def positive_share(model: Model) -> Real:
-    """P(X > 0), for a model with a second order."""
-    return model._positive_share
-
-
 def no_marginal(model: Model, reason: str) -> ValueError:
     """The error for a model that has none."""
     return ValueError(f"theory needs the law of one value, but {model} {reason}; use simulate")
@@ -375,7 +335,7 @@ def no_marginal(model: Model, reason: str) -> ValueError:
 
 def has_quantile_function(model: Model) -> bool:
     """Whether JAX can trace its quantile function."""
-    return model._traceable and type(model)._quantile is not Model._quantile
+    return model.is_traceable and type(model)._quantile is not Model._quantile
 
 
 def values_at(model: Model, c: Array) -> Array:
@@ -391,19 +351,9 @@ def largest_values(
     return model._top(key, runs, n, n_top, jnp.float64, jax.tree.map(jnp.asarray, design))
 
 
-def largest_of_chunk(model: Model, chunk: Chunk, n: int, n_top: int, dtype: DType) -> Any:
-    """(n_top, width), from the host, for any model."""
-    return model._on_host(chunk, n, n_top, dtype)
-
-
-def recorded_chunk(model: Model, chunk: Chunk, n: int, dtype: DType) -> Recorded:
-    """(n, width), from the host, for any model."""
-    return model._recorded(chunk, n, dtype)
-
-
 def traceable(model: Model) -> Model:
     """Return a model that others can be built from."""
-    if not require_model(model)._traceable or type(model)._top is not Model._top:
+    if not require_model(model).is_traceable or type(model)._top is not Model._top:
         raise TypeError(
             f"{model} cannot be mixed: a component needs a quantile function that JAX can "
             "trace. List the parts of a mixture directly, or use models.from_sampler"
@@ -411,16 +361,15 @@ def traceable(model: Model) -> Model:
     return model
 
 
-@kernel
 def draw(
     model: Model,
     seed: Array,
     replicate: Array,
     first: Array,
-    design: Design | None = None,
+    design: Design | None,
+    n: Any,
     *,
     width: int,
-    n: int,
     n_top: int | None,
     dtype: DType,
 ) -> Array:
@@ -433,59 +382,27 @@ def draw(
     return model._top(key, runs, n, n_top, dtype, design)
 
 
-@kernel
-def _draw_top(
-    model: Model,
-    seed: Array,
-    replicate: Array,
-    first: Array,
-    n: Array,
-    design: Design | None,
-    *,
-    width: int,
-    n_top: int,
-) -> Array:
-    """`draw`, with n as data. Ranks beyond n are padding."""
-    return draw.function(
-        model, seed, replicate, first, design, width=width, n=n, n_top=n_top, dtype=n.dtype
-    )
-
-
-@kernel
 def _isf(model: Model, s: Array) -> Array:
     return model._quantile(-jnp.log1p(-s))
 
 
-@kernel
 def _ppf(model: Model, q: Array) -> Array:
     return model._quantile(-jnp.log(q))
 
 
-class _Bracket(NamedTuple):
-    low: Array
-    high: Array
-
-
-@kernel
 def _sf(model: Model, x: Array) -> Array:
     """Invert the quantile function, by bisection on ln c."""
     floor = math.log(jnp.finfo(x.dtype).tiny) + 1
+    half_width = (4 - floor) / 2
 
-    def bisect(miss: Any, start: Array) -> Array:
-        def halve(bracket: _Bracket) -> _Bracket:
-            middle = (bracket.low + bracket.high) / 2
-            exceeds = miss(middle) > 0
-            return _Bracket(
-                low=jnp.where(exceeds, middle, bracket.low),
-                high=jnp.where(exceeds, bracket.high, middle),
-            )
-
-        return repeat(halve, _Bracket(start, jnp.full_like(start, 4)), 64).low
+    def search(miss: Callable[[Array], Array], middle: Array) -> Array:
+        return bisect(lambda log_c: jnp.where(miss(log_c) > 0, 1, -1), middle, half_width, 64)
 
     log_c = lax.custom_root(
         lambda log_c: model._quantile(jnp.exp(log_c)) - x,
-        jnp.full_like(x, floor),
-        bisect,
+        jnp.full_like(x, floor + half_width),
+        search,
         lambda slope, y: y / slope(jnp.ones_like(y)),
     )
-    return jnp.where(jnp.isnan(x), x, jnp.where(log_c > floor, -jnp.expm1(-jnp.exp(log_c)), 0))
+    s = jnp.where(log_c > floor + 1e-3, -jnp.expm1(-jnp.exp(log_c)), 0)
+    return jnp.where(jnp.isnan(x), x, s)

@@ -6,9 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.backend.kernels import kernel
-from jtail.backend.settings import host_job
-from jtail.backend.types import DType, Real, Result, Seed
 from jtail.data import checks
 from jtail.models.base import (
     Chunk,
@@ -17,15 +14,15 @@ from jtail.models.base import (
     Recorded,
     no_marginal,
     parameter,
-    recorded_chunk,
     require_model,
-    values_drawn,
 )
+from jtail.numerics.types import DType, Real, Result, Seed
+from jtail.runtime.jobs import host_job
+from jtail.runtime.runner import step
 
 _LIMITS_STREAM = np.uint32(2**31)
 
 
-@kernel
 def _censor(values: Array, limits: Real) -> Recorded:
     return Recorded(jnp.minimum(values, limits), censored=values > limits)
 
@@ -51,38 +48,38 @@ class Censored(Disturbed):
     5.0 0.5
     """
 
-    _any_size = False
-    _traceable = False
-    _is_censored = True
+    any_size = False
+    is_traceable = False
+    is_censored = True
     _sorts = True
     by: Model | Real
 
     def __init__(self, model: Model, by: Model | float) -> None:
         by = by if isinstance(by, Model) else parameter("by", by, checks.finite)
-        if require_model(model)._is_censored or (isinstance(by, Model) and by._is_censored):
+        if require_model(model).is_censored or (isinstance(by, Model) and by.is_censored):
             raise TypeError("a censored model cannot be censored again, or censor another")
         self._set(model=model, by=by)
 
-    def _check_size(self, n: int) -> None:
-        self.model._check_size(n)
+    def require_size(self, n: int) -> None:
+        self.model.require_size(n)
 
-    def _marginal(self) -> Model:
+    def marginal(self) -> Model:
         raise no_marginal(self, "is censored")
 
     def _draws_for(self, n: int) -> int:
         models = [model for model in (self.model, self.by) if isinstance(model, Model)]
-        return max(values_drawn(model, n, n) for model in models)
+        return max(model.values_drawn(n, n) for model in models)
 
-    def _recorded(self, chunk: Chunk, n: int, dtype: DType) -> Recorded:
-        values = recorded_chunk(self.model, chunk, n, dtype).values
+    def recorded_chunk(self, chunk: Chunk, n: int, dtype: DType) -> Recorded:
+        values = self.model.recorded_chunk(chunk, n, dtype).values
         limits: Any = self.by
         if isinstance(limits, Model):
             own_stream = chunk._replace(replicate=chunk.replicate ^ _LIMITS_STREAM)
-            limits = recorded_chunk(limits, own_stream, n, dtype).values
-        return _censor.run(values, limits)
+            limits = limits.recorded_chunk(own_stream, n, dtype).values
+        return step(_censor, values, limits)
 
-    def _on_host(self, chunk: Chunk, n: int, n_top: int | None, dtype: DType) -> Real:
-        values = np.asarray(self._recorded(chunk, n, dtype).values)
+    def draw_chunk(self, chunk: Chunk, n: int, n_top: int | None, dtype: DType) -> Real:
+        values = np.asarray(self.recorded_chunk(chunk, n, dtype).values)
         return values if n_top is None else -np.sort(-values, 0)[:n_top]
 
     def sample_with_mask(
@@ -96,5 +93,5 @@ class Censored(Disturbed):
         runs = recorded.size // n
         with host_job():
             chunk = Chunk(np.asarray(checks.seed_words(seed)), np.uint32(0), np.uint32(0), runs)
-            mask = np.asarray(self._recorded(chunk, n, np.dtype(np.float64)).censored)
+            mask = np.asarray(self.recorded_chunk(chunk, n, np.dtype(np.float64)).censored)
         return recorded, mask.T.reshape(recorded.shape)

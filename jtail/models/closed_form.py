@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.backend.elementary import box_cox, expm1, largest_exponent, log, log1p
-from jtail.backend.types import Real
 from jtail.data import checks
 from jtail.data.per_sample import SecondOrder
-from jtail.data.tracing import known, library_of
 from jtail.models.base import Model, parameter
+from jtail.numerics.elementary import box_cox, expm1, largest_exponent, log, log1p
+from jtail.numerics.portable import known, library_of
+from jtail.numerics.types import Real
 
 
 def _log_period(c: Array) -> Array:
@@ -100,7 +100,7 @@ class GeneralizedPareto(Model):
 class GeneralizedExtremeValue(GeneralizedPareto):
     """F(x) = exp(−(1 + γx)^{−1/γ}), for any γ. For γ > 0, ρ = −min(γ, 1)."""
 
-    _positive_share = 1 - 1 / math.e
+    positive_share = 1 - 1 / math.e
 
     @property
     def second_order(self) -> SecondOrder | None:

@@ -9,24 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtail.backend import random
-from jtail.backend.loops import scan
-from jtail.backend.types import Data, DType, Numbers, Real
 from jtail.data import checks
 from jtail.data.per_sample import SecondOrder
-from jtail.data.tracing import is_traced, library_of
 from jtail.models import quasi
 from jtail.models.base import (
     Disturbed,
     Model,
     no_marginal,
     parameter,
-    positive_share,
     traceable,
     values_at,
 )
-from jtail.models.custom import bisect
 from jtail.models.quasi import Design
+from jtail.numerics import random
+from jtail.numerics.loops import scan
+from jtail.numerics.portable import is_traced, library_of
+from jtail.numerics.roots import turning_point
+from jtail.numerics.types import Data, DType, Numbers, Real
 
 
 class _Constant(Model):
@@ -169,8 +168,8 @@ class Mixture(_Mixed):
         return SecondOrder(float(rho), float(beta))
 
     @property
-    def _positive_share(self) -> Real:  # type: ignore[override]
-        return sum(w * positive_share(part) for part, w in zip(*self._parts(), strict=True))
+    def positive_share(self) -> Real:  # type: ignore[override]
+        return sum(w * part.positive_share for part, w in zip(*self._parts(), strict=True))
 
     def _parts(self) -> tuple[Sequence[Model], Array]:
         return self.components, self.weights / self.weights.sum()
@@ -180,7 +179,7 @@ class Mixture(_Mixed):
 
     def isf(self, s: Numbers) -> Real:
         ends = np.array([part.isf(s) for part in self.components])
-        return bisect(lambda x: self.sf(x) > np.asarray(s), ends.min(0), ends.max(0))
+        return turning_point(lambda x: self.sf(x) > np.asarray(s), ends.min(0), ends.max(0))
 
     def ppf(self, q: Numbers) -> Real:
         checks.probability("q", q)
@@ -227,19 +226,19 @@ class Contaminated(Disturbed, _Mixed):
         outliers = traceable(outliers) if isinstance(outliers, Model) else _Constant(outliers)
         self._set(model=traceable(model), outliers=outliers, fraction=fraction, count=count)
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         outliers = self.outliers.value if isinstance(self.outliers, _Constant) else self.outliers
-        return super()._arguments() | {"outliers": outliers}
+        return super().arguments() | {"outliers": outliers}
 
     def _parts(self) -> tuple[Sequence[Model], Array]:
         fraction = 0.0 if self.fraction is None else self.fraction
         return (self.model, self.outliers), jnp.array([1 - fraction, fraction])
 
-    def _check_size(self, n: int) -> None:
+    def require_size(self, n: int) -> None:
         if self.count is not None and self.count >= n:
             raise ValueError(f"n = {n} must exceed the {self.count} outliers, which count in it")
 
-    def _marginal(self) -> Model:
+    def marginal(self) -> Model:
         if self.fraction is None or isinstance(self.outliers, _Constant):
             raise no_marginal(self, "has a fixed number of outliers, or one value for them all")
         if not self.fraction:

@@ -8,20 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.backend import random
-from jtail.backend.sorting import sort_descending
-from jtail.backend.types import AnyArray, DType, Real
 from jtail.data import checks
 from jtail.data.per_sample import SecondOrder
-from jtail.data.tracing import known
 from jtail.models.base import Model, no_marginal, parameter
 from jtail.models.quasi import Design
 from jtail.models.special import Tabulated
 from jtail.models.table import tabulate
+from jtail.numerics import random
+from jtail.numerics.portable import known
+from jtail.numerics.roots import turning_point
+from jtail.numerics.sorting import sort_descending
+from jtail.numerics.types import AnyArray, DType, Real
 
 
 class _Custom(Model):
-    _static = ("_name", "_source", "_traceable", "_link", "_by_exceedance")
+    _static = ("_name", "_source", "is_traceable", "_link", "_by_exceedance")
     _name: str
     _source: Any
 
@@ -81,20 +82,7 @@ class _NumPyLaw:
         self.ppf = mirrored if by_exceedance else function
 
     def sf(self, x: np.ndarray) -> np.ndarray:
-        return bisect(lambda s: self.isf(s) > x, np.full(x.shape, 1e-300), np.ones(x.shape))
-
-
-def bisect(is_below: Callable[[Any], Any], low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Where a condition stops holding, by halving on a scale that suits any magnitude."""
-    tiny = 1e-150
-    low = np.arcsinh(low / tiny)
-    high = np.arcsinh(high / tiny)
-    for _ in range(64):
-        middle = (low + high) / 2
-        below = is_below(tiny * np.sinh(middle))
-        low = np.where(below, middle, low)
-        high = np.where(below, high, middle)
-    return (tiny * np.sinh(low))[()]
+        return turning_point(lambda s: self.isf(s) > x, np.full(x.shape, 1e-300), np.ones(x.shape))
 
 
 def from_quantile(
@@ -147,12 +135,12 @@ def from_quantile(
 
 
 class _FromSampler(_Custom):
-    _any_size = False
+    any_size = False
     _sorts = True
 
     def _independent(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
         keys = random.run_keys(key, runs)
-        if not self._traceable:
+        if not self.is_traceable:
             return jax.random.key_data(keys)
         values = jax.vmap(lambda key: self._source(key, n))(keys)
         return _checked(values, n).astype(dtype).T
@@ -161,7 +149,7 @@ class _FromSampler(_Custom):
         self, key: Array, runs: Array, n: int, n_top: int, dtype: DType, design: Design | None
     ) -> Array:
         values = self._independent(key, runs, n, dtype)
-        return sort_descending(values)[:n_top] if self._traceable else values
+        return sort_descending(values)[:n_top] if self.is_traceable else values
 
     def _finish(self, drawn: Any, n: int, n_top: int | None) -> Any:
         generators = map(np.random.default_rng, np.asarray(drawn))
@@ -171,7 +159,7 @@ class _FromSampler(_Custom):
     def _quantile(self, c: Array) -> Array:
         raise TypeError(f"{self} has only a sampler, and this needs a quantile function")
 
-    def _marginal(self) -> Model:
+    def marginal(self) -> Model:
         raise no_marginal(self, "has only a sampler")
 
 
@@ -210,7 +198,7 @@ def from_sampler(
     """
     checks.one_of(("jax", "numpy"))("library", library)
     name = f"from_sampler:{_name(sampler)}"
-    return _FromSampler(name, sampler, gamma, second_order, scale, _traceable=library == "jax")
+    return _FromSampler(name, sampler, gamma, second_order, scale, is_traceable=library == "jax")
 
 
 @runtime_checkable

@@ -9,18 +9,18 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jtail.backend import random
-from jtail.backend.largest import largest
-from jtail.backend.loops import scan
-from jtail.backend.routes import by_platform
-from jtail.backend.types import DType, Real
 from jtail.data import checks
 from jtail.data.per_sample import SecondOrder
-from jtail.data.tracing import require_concrete
 from jtail.models.base import Model, no_marginal, parameter, traceable, values_at
 from jtail.models.closed_form import Frechet
 from jtail.models.quasi import Design
 from jtail.models.special import StudentT
+from jtail.numerics import random
+from jtail.numerics.loops import scan
+from jtail.numerics.portable import require_concrete
+from jtail.numerics.routes import by_platform
+from jtail.numerics.sorting import largest
+from jtail.numerics.types import DType, Real
 
 _BURN_IN = 2000
 _PATHS = 100_000
@@ -30,8 +30,8 @@ _HORIZON = 10_000
 class Process(Model):
     """A model whose values come from a recursion in time, and are then sorted."""
 
-    _any_size = False
-    _in_time_order = True
+    any_size = False
+    in_time_order = True
     _sorts = True
 
     def _top(
@@ -42,28 +42,28 @@ class Process(Model):
     def _quantile(self, c: Array) -> Array:
         raise ValueError(f"{self} has no known quantiles; take them from a long sample")
 
-    def _marginal(self) -> Model:
+    def marginal(self) -> Model:
         if type(self)._quantile is Process._quantile:
             raise no_marginal(self, "has no known quantiles")
         return self
 
 
-class _Step(NamedTuple):
+class _Transition(NamedTuple):
     """The map from x to join(factor · x, term), where `join` is a sum or a maximum."""
 
     factor: Array
     term: Array
 
 
-def _recursion(join: Callable[[Array, Array], Array], start: Array, steps: _Step) -> Array:
+def _recursion(join: Callable[[Array, Array], Array], start: Array, steps: _Transition) -> Array:
     """Every state after the start. A GPU composes the steps in parallel, with no loop."""
 
-    def advance(state: Array, step: _Step) -> tuple[Array, Array]:
+    def advance(state: Array, step: _Transition) -> tuple[Array, Array]:
         state = join(step.factor * state, step.term)
         return state, state
 
-    def compose(first: _Step, second: _Step) -> _Step:
-        return _Step(first.factor * second.factor, advance(first.term, second)[0])
+    def compose(first: _Transition, second: _Transition) -> _Transition:
+        return _Transition(first.factor * second.factor, advance(first.term, second)[0])
 
     def in_parallel() -> Array:
         shape = len(steps.term), len(start)
@@ -97,7 +97,7 @@ class ARMAX(Process):
 
     def _independent(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
         z = 1 / random.exponentials(key, runs, n + 1, dtype)
-        steps = _Step(_at_each_time(self.a, z[1:]), (1 - self.a) * z[1:])
+        steps = _Transition(_at_each_time(self.a, z[1:]), (1 - self.a) * z[1:])
         return _recursion(jnp.maximum, z[0], steps) ** self.gamma
 
 
@@ -155,7 +155,7 @@ class AR1(Process):
 
     def _independent(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
         z = self._noise._independent(key, runs, self._draws_for(n), dtype)
-        steps = _Step(_at_each_time(self.phi, z), z)
+        steps = _Transition(_at_each_time(self.phi, z), z)
         return _recursion(jnp.add, jnp.zeros_like(z[0]), steps)[_BURN_IN:]
 
 
@@ -215,7 +215,7 @@ class GARCH(Process):
     a: float
     c: float
     omega: float
-    _arrays_for_a_draw = 32  # JAX 0.12 stores about 25 of the terms of its ndtri.
+    arrays_for_a_draw = 32  # JAX 0.12 stores about 25 of the terms of its ndtri.
 
     def __init__(self, a: float, c: float, omega: float = 1.0) -> None:
         require_concrete((a, c), "GARCH's gamma is found on the host, so a and c cannot be traced")
@@ -231,6 +231,6 @@ class GARCH(Process):
     def _independent(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
         z = ndtri(random.uniforms(key, runs, self._draws_for(n), dtype))
         earlier = z[:-1]
-        steps = _Step(self.a * earlier * earlier + self.c, _at_each_time(self.omega, earlier))
+        steps = _Transition(self.a * earlier * earlier + self.c, _at_each_time(self.omega, earlier))
         variances = _recursion(jnp.add, jnp.zeros_like(z[0]) + self.omega, steps)
         return (jnp.sqrt(variances) * z[1:])[_BURN_IN:]

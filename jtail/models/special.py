@@ -5,18 +5,20 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtail.backend.types import Data, Numbers, Real
 from jtail.data import checks
-from jtail.data.arrays import jax_dtype
 from jtail.data.per_sample import SecondOrder
-from jtail.data.tracing import is_traced, require_concrete
 from jtail.models.base import Model, parameter
-from jtail.models.student import student_quantile
 from jtail.models.table import LINKS, interpolate, tabulate
+from jtail.numerics.loops import scan
+from jtail.numerics.portable import is_traced, require_concrete
+from jtail.numerics.roots import root_between
+from jtail.numerics.types import Data, Numbers, Real
+from jtail.runtime.runner import jax_dtype
 
 
 def _stats() -> Any:
@@ -61,17 +63,17 @@ class Tabulated(Model):
         self._set(_table=_shared_table(family, tuple(vars(self).items())))
 
     @property
-    def _traceable(self) -> bool:
+    def is_traceable(self) -> bool:
         return self._table is not None
 
     def _quantile(self, c: Array) -> Array:
-        if not self._traceable:
+        if not self.is_traceable:
             raise TypeError(f"{self} is evaluated by SciPy, so it cannot be traced by JAX")
         y = interpolate(jnp.asarray(self._table, c.dtype), c)
         return self._origin + self._unit * LINKS[self._link](y)
 
     def _at(self, c: Array) -> Array:
-        return self._quantile(c) if self._traceable else c
+        return self._quantile(c) if self.is_traceable else c
 
     def _finish(self, drawn: Any, n: int, n_top: int | None) -> Real:
         return exact_quantile(self._law(), np.asarray(drawn, np.float64))
@@ -110,7 +112,7 @@ class StudentT(Tabulated):
     """
 
     _link = "sinh"
-    _positive_share = 0.5
+    positive_share = 0.5
     _static = ("_is_solved_for",)
     _is_solved_for = False
     df: Real
@@ -130,7 +132,7 @@ class StudentT(Tabulated):
         self._set(gamma=1 / nu, scale=xp.exp(log_scale), second_order=SecondOrder(-2 / nu, beta))
 
     @property
-    def _traceable(self) -> bool:
+    def is_traceable(self) -> bool:
         return self._is_solved_for or self._table is not None
 
     def _quantile(self, c: Array) -> Array:
@@ -224,3 +226,45 @@ class Beta(Tabulated):
         mirror = _stats().beta(self.b, self.a)  # the law of 1 − X
         rest = np.where(c < 1, mirror.ppf(-np.expm1(-c)), mirror.isf(np.exp(-c)))
         return np.log(exact_quantile(self._law(), c) / rest)
+
+
+_TERMS = 60
+_FARTHEST = 600.0
+
+
+def _log_incomplete_beta(a: Array, b: Array, logit: Array) -> Array:
+    """ln I_x(a, b) by its continued fraction (DLMF 8.17.22), for x below about the mean."""
+    x = jax.nn.sigmoid(logit)
+
+    def outwards(rest: Array, m: Array) -> tuple[Array, None]:
+        even = (m + 1) * (b - m - 1) * x / ((a + 2 * m + 1) * (a + 2 * m + 2))
+        odd = -(a + m) * (a + b + m) * x / ((a + 2 * m) * (a + 2 * m + 1))
+        return 1 + odd / (1 + even / rest), None
+
+    fraction, _ = scan(outwards, jnp.ones_like(x), jnp.arange(_TERMS, dtype=x.dtype), reverse=True)
+    log_beta = lax.lgamma(a) + lax.lgamma(b) - lax.lgamma(a + b)
+    powers = a * jax.nn.log_sigmoid(logit) + b * jax.nn.log_sigmoid(-logit)
+    return powers - log_beta - jnp.log(a * fraction)
+
+
+def _logit_of_two_tails(df: Array, logit: Array) -> Array:
+    """The logit of P(|T| > t) = I_x(ν/2, 1/2), given that of x = ν/(ν + t²)."""
+    half = jnp.full_like(df, 0.5)
+    is_far = logit < jnp.log((df / 2 + 1) / 1.5)
+    a = jnp.where(is_far, df / 2, half)
+    b = jnp.where(is_far, half, df / 2)
+    log_part = _log_incomplete_beta(a, b, jnp.where(is_far, logit, -logit))
+    of_part = log_part - jnp.log(-jnp.expm1(log_part))
+    return jnp.where(is_far, of_part, -of_part)
+
+
+def student_quantile(df: Real, c: Array) -> Array:
+    """The value at which −ln F = c, for a traced df. It is a hundred times as dear as a table."""
+    df = jnp.asarray(df, c.dtype)
+    is_upper = c < math.log(2)
+    tail = jnp.where(is_upper, -jnp.expm1(-c), jnp.exp(-c))
+    tail = jnp.minimum(tail, 0.5 - jnp.finfo(c.dtype).eps)
+    wanted = jnp.log(2 * tail / (1 - 2 * tail))
+    ends = jnp.full_like(c, _FARTHEST)
+    logit = root_between(lambda logit: wanted - _logit_of_two_tails(df, logit), -ends, ends / 6)
+    return jnp.where(is_upper, 1, -1) * jnp.sqrt(df) * jnp.exp(-logit / 2)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.backend.types import AnyArray
+from jtail.numerics.types import AnyArray
 
 _PER_UNIT = 5
 _PIECES_ON_A_SIDE = 30  # out to x = 6, a probability of 1e-21

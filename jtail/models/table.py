@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.backend.elementary import expm1, log
+from jtail.numerics.elementary import expm1, log
 
 _LOW = -60
 _HIGH = 4

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jtail.drawing.charts import Map, Mark, Panel
-from jtail.drawing.grids import styles
+from jtail.drawing.charts import Map, Mark, Panel, styles
 from jtail.evaluation.estimator import Estimator
+from jtail.evaluation.sources import best_place
 from jtail.models.base import Model
 from jtail.simulation.outcome import Outcome
 from jtail.theory.asymptotics import asymptotics
@@ -102,11 +102,11 @@ def error_map(name: str, outcome: Outcome, log_k: bool) -> Map:
     order = np.argsort(values, None)
     values = values.ravel()[order]
     k, _, rmse = _simulated(outcome)
-    is_eligible = outcome.eligible()[:, np.argsort(outcome.k, None)]
-    rmse = np.where(is_eligible, rmse, np.nan)[order]
-    if np.isnan(rmse).all():
+    rmse = np.where(outcome.eligible()[:, np.argsort(outcome.k, None)], rmse, np.nan)[order]
+    best = best_place(rmse.ravel(), True, 0)
+    if best < 0:
         raise ValueError(f"{name!r} is undefined in most runs, at every level")
-    row, column = np.unravel_index(np.nanargmin(rmse), rmse.shape)
+    row, column = np.unravel_index(best, rmse.shape)
     least = rmse[row, column]
     label = f"least RMSE, {least:.3g}: {parameter} = {values[row]:.3g}, k = {k[column]}"
     near = np.flatnonzero((rmse < _SHADES[-1] * least).any(0) | (k == k[column]))

@@ -11,14 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.backend.kernels import kernel
-from jtail.backend.reductions import Sums, over_runs
-from jtail.backend.types import Numbers
 from jtail.contract.properties import estimates_gamma, with_true_second_order
 from jtail.data.grid import compute_on_grid
 from jtail.evaluation.estimator import Estimator
+from jtail.numerics.reductions import Sums, over_runs
+from jtail.numerics.types import Numbers
 from jtail.theory import audit
-from jtail.theory.law import limit_law
 
 _Z = NormalDist().inv_cdf(0.975)
 
@@ -30,16 +28,11 @@ _GAMMAS = _UNIT * np.sinh(_STEP * np.arange(-_NODES_ON_A_SIDE, _NODES_ON_A_SIDE 
 _POINTS_IN_A_CALL = 128
 
 
-def _standard_deviation(estimator: Estimator, gamma: Array, rho: Array, k: Array) -> Array:
-    law = limit_law(gamma, rho, k=k, heavy=False).but(a=None)
-    return jnp.sqrt(jnp.abs(audit.examine(estimator, law)[0].variance))
-
-
 def _tabulated(estimator: Estimator, gammas: np.ndarray, rho: Numbers, k: Numbers) -> np.ndarray:
     """(*grid, len(gammas))."""
     by_gamma = gammas.reshape(-1, *[1] * len(estimator.shape))
     table = compute_on_grid(
-        _standard_deviation, estimator, by_gamma, rho, k, width=_POINTS_IN_A_CALL
+        audit.standard_deviation, estimator, by_gamma, rho, k, width=_POINTS_IN_A_CALL
     )
     return np.moveaxis(table, 0, -1)
 
@@ -77,7 +70,6 @@ def _interpolated(table: Array, gamma: Array) -> Array:
     return jnp.where(jnp.isinf(table[below] + table[below + 1]), jnp.inf, linear)
 
 
-@kernel
 def interval_sums(estimates: Array, k: Array, target: Array, table: Array) -> Sums:
     """For estimates of shape (*grid, levels, runs), sums of shape (*grid, levels, 2).
 

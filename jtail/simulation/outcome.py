@@ -7,14 +7,12 @@ import warnings
 
 import numpy as np
 
-from jtail.backend.types import Numbers, Real, Result
 from jtail.data import checks
-from jtail.simulation.kept import Extra, Kept
+from jtail.evaluation.sources import MIN_DEFINED
+from jtail.numerics.types import Numbers, Real, Result
 from jtail.simulation.state import State
-from jtail.simulation.tally import Tally
+from jtail.simulation.tally import Extra, Kept, Tally
 
-MIN_DEFINED = 0.99
-"""A level competes for the optimum if so many of its runs have an estimate."""
 _FIGURES = "mean", "bias", "std", "rmse", "mae", "coverage", "width"
 
 

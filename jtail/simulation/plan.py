@@ -1,4 +1,4 @@
-"""A study's plan: its settings, and its runs cut into tasks. The workers play no part in it."""
+"""A study's plan: its checked settings, and its runs cut into tasks."""
 
 import dataclasses
 import functools
@@ -6,19 +6,25 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jtail.backend import limits
-from jtail.backend.sizing import Load, Machine
-from jtail.contract.properties import specialise
+from jtail.contract.properties import for_model, specialise
+from jtail.contract.tail import SecondOrderSource
 from jtail.data import checks
-from jtail.data.arrays import cast
-from jtail.data.grid import POINTS_AT_ONCE
-from jtail.evaluation.censoring import adapt_to_censoring
+from jtail.data.grid import POINTS_AT_ONCE, require_shared_second_order
+from jtail.data.per_sample import Fraction
 from jtail.evaluation.dry_run import requirements
-from jtail.evaluation.estimator import Estimator
-from jtail.models.base import Model, traits, values_drawn
+from jtail.evaluation.estimator import Estimator, require_estimator
+from jtail.evaluation.suitability import adapt_to_censoring
+from jtail.models.base import Model, require_model, require_sampling
 from jtail.models.quasi import Sampling
+from jtail.numerics.portable import require_concrete
+from jtail.numerics.types import DType, Numbers, Seed, Whole
+from jtail.runtime import limits
+from jtail.runtime.runner import cast
+from jtail.runtime.sizing import Load, Machine
+from jtail.simulation.intervals import table_for
 
 Entry = Estimator | Callable[..., Any]
 """An estimator, or a whole procedure on samples."""
@@ -82,7 +88,7 @@ class Plan:
     def estimators_and_targets(self) -> list[tuple[Estimator, np.ndarray]]:
         """The declared estimators, as a chunk's kernel takes them."""
         estimators = self.declared
-        if traits(self.model).is_censored:
+        if self.model.is_censored:
             estimators = {name: adapt_to_censoring(e) for name, e in estimators.items()}
         return cast([(e, self.targets[name]) for name, e in estimators.items()], self.dtype)
 
@@ -97,7 +103,7 @@ class Plan:
     @functools.cached_property
     def n_top(self) -> int:
         """How many order statistics to draw."""
-        if self.k is None or self.procedures or traits(self.model).is_censored:
+        if self.k is None or self.procedures or self.model.is_censored:
             return self.n
         needed = [requirements(estimator) for estimator in self.declared.values()]
         counts = [self.n if need.positives else need.n_top_for(self.k) or self.n for need in needed]
@@ -141,12 +147,12 @@ class Plan:
         if self.keep or self.intervals:  # Every estimate of a chunk is then stored.
             arrays.append(_ARRAYS_FOR_AN_ESTIMATE * sum(self.grid_sizes))
         return Load(
-            drawn=values_drawn(self.model, self.n, self.n_top),
+            drawn=self.model.values_drawn(self.n, self.n_top),
             n_top=self.n_top,
             held=min(max(held, default=1), POINTS_AT_ONCE),
             scanned=min(max(self.grid_sizes), POINTS_AT_ONCE),
             arrays=_ARRAYS_FOR_A_SAMPLE + sum(arrays),
-            arrays_for_a_draw=traits(self.model).arrays_for_a_draw,
+            arrays_for_a_draw=self.model.arrays_for_a_draw,
         )
 
     def chunking_for(self, machine: Machine) -> Chunking:
@@ -177,7 +183,7 @@ class Plan:
     def require_memory(self, replicates: int) -> None:
         points = sum(self.grid_sizes)
         require_memory_to_keep([self], replicates)
-        drawn = values_drawn(self.model, self.n, self.n_top)
+        drawn = self.model.values_drawn(self.n, self.n_top)
         limits.require_memory(
             _BYTES_FOR_A_FIGURE * replicates * points * self.n_levels
             + _BYTES_FOR_A_RANK * self.n_top
@@ -201,3 +207,115 @@ def require_memory_to_keep(plans: Sequence[Plan], replicates: int) -> None:
         f"keeping {estimates:,} estimates ({size / 1e9:,.1f} GB), with room to copy them,",
         "Ask for fewer levels with k=, or for fewer runs",
     )
+
+
+Entries = Entry | Sequence[Entry] | Mapping[str, Entry]
+GivenLaws = Model | Sequence[Model] | Mapping[str, Model]
+_CANNOT_BE_TRACED = "simulate cannot be traced; for gradients of a risk, use jtail.tune"
+
+
+def make_plan(
+    model: Model,
+    estimators: Entries,
+    n: Whole,
+    runs: int,
+    k: Numbers | Fraction | None,
+    seed: Seed,
+    dtype: DType,
+    target: Numbers | Mapping[str, Numbers] | None,
+    sampling: Sampling = "plain",
+    keep: bool = False,
+    intervals: bool = False,
+) -> Plan:
+    """Check the arguments of `simulate`."""
+    model = require_model(model)
+    require_concrete((model, k, seed, target), _CANNOT_BE_TRACED)
+    estimators = _named(estimators, model)
+    n = checks.count("n", n, 2, most=2**63 - 1)
+    model.require_size(n)
+    runs = checks.count("runs", runs)
+    if runs > 2**31:
+        raise ValueError("a replicate holds at most 2**31 runs; ask for more replicates")
+    if np.dtype(dtype) not in (np.float32, np.float64):
+        raise ValueError(f"dtype must be float32 or float64; got {dtype}")
+    for name, option in {"keep": keep, "intervals": intervals}.items():
+        checks.one_of((False, True))(name, option)
+    if isinstance(k, Fraction):
+        k = k.levels_of(n)
+    return Plan(
+        model=model,
+        estimators=estimators,
+        targets=_targets(estimators, model, target),
+        n=n,
+        runs=runs,
+        k=None if k is None else checks.levels(k, n),
+        seed=np.asarray(checks.seed_words(seed)),
+        dtype=np.dtype(dtype),
+        sampling=require_sampling(model, sampling),
+        keep=bool(keep),
+        intervals=bool(intervals),
+        interval_tables=_interval_tables(estimators, model) if intervals else {},
+    )
+
+
+def _interval_tables(estimators: dict[str, Entry], model: Model) -> dict[str, np.ndarray]:
+    tables = {}
+    for name, estimator in estimators.items():
+        if isinstance(estimator, Estimator):
+            tables[name] = table_for(name, estimator, model.is_censored)
+    return {name: table for name, table in tables.items() if table is not None}
+
+
+def _named(estimators: Entries, model: Model) -> dict[str, Entry]:
+    if not isinstance(estimators, Mapping):
+        listed: Any = estimators if isinstance(estimators, list | tuple) else [estimators]
+        names = [e.name if isinstance(e, Estimator) else getattr(e, "__name__", "") for e in listed]
+        if len(set(names)) < len(names):
+            raise ValueError(f"the names {names} repeat; give a dict of name: estimator")
+        estimators = dict(zip(names, listed, strict=True))
+    if not estimators or not all(isinstance(name, str) for name in estimators):
+        raise ValueError("estimators must hold at least one estimator, with strings for names")
+    named = {}
+    for name, estimator in estimators.items():
+        if isinstance(estimator, SecondOrderSource):
+            raise TypeError("to simulate ρ or β₂, use jtail.second_order_rho or second_order_beta")
+        if isinstance(estimator, Estimator) or not callable(estimator):
+            estimator = for_model(require_estimator(estimator, repr(name), complete=False), model)
+            estimator = require_estimator(estimator)
+            require_concrete(estimator, _CANNOT_BE_TRACED)
+            estimator = jax.tree.map(np.asarray, estimator)
+            require_shared_second_order(estimator)
+        named[name] = estimator
+    return named
+
+
+def _targets(estimators: dict[str, Entry], model: Model, target: Any) -> dict[str, np.ndarray]:
+    given = target if isinstance(target, Mapping) else dict.fromkeys(estimators, target)
+    unknown = [name for name in given if name not in estimators]
+    if unknown:
+        raise ValueError(f"target names {unknown[0]!r}, which is not among {list(estimators)}")
+    return {name: _target(name, e, model, given.get(name)) for name, e in estimators.items()}
+
+
+def _target(name: str, estimator: Any, model: Model, given: Any) -> np.ndarray:
+    declared = isinstance(estimator, Estimator)
+    if given is None:
+        given = estimator.target(model) if declared else model.gamma
+    checks.finite("target", given)
+    try:
+        return np.broadcast_to(np.asarray(given, np.float64), estimator.shape if declared else ())
+    except ValueError:
+        raise ValueError(f"the target of {name!r} does not fit the shape of its grid") from None
+
+
+def named_laws(laws: GivenLaws) -> dict[str, Model]:
+    """The laws by name. A list's are named as they print."""
+    if not isinstance(laws, Mapping):
+        listed = laws if isinstance(laws, Sequence) else [laws]
+        names = [repr(require_model(law, "a law")) for law in listed]
+        if len(set(names)) < len(names):
+            raise ValueError(f"the laws' names {names} repeat; give a dict of name: model")
+        laws = dict(zip(names, listed, strict=True))
+    if not laws or not all(isinstance(name, str) for name in laws):
+        raise ValueError("laws must hold at least one model, with strings for names")
+    return {name: require_model(law, f"the law {name!r}") for name, law in laws.items()}

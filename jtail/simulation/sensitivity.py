@@ -5,15 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.backend.types import Data, Numbers, Result
 from jtail.data import checks
-from jtail.data.batch import read_batch
-from jtail.data.chunking import Work
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.grid import map_grid
+from jtail.data.on_host import Work
 from jtail.estimators.power_means import hill
 from jtail.evaluation.estimator import Estimator, require_estimator
 from jtail.evaluation.sources import estimate
+from jtail.labels.samples import read_samples
+from jtail.numerics.types import Data, Numbers, Result
 
 
 def sensitivity(
@@ -54,7 +54,8 @@ def sensitivity(
     >>> print(jtail.sensitivity(x, 100), jtail.sensitivity(x, 100, estimator=jtail.t_hill).round(3))
     inf 0.015
     """
-    batch = read_batch(x, axis, nan_policy)
+    samples = read_samples(x, axis, nan_policy)
+    batch = samples.batch
     estimator = require_estimator(estimator)
     k = checks.levels(k, batch.length and batch.length + 1)
     checks.between(1)("k", k)
@@ -64,7 +65,7 @@ def sensitivity(
     change = batch.map(
         _changes, estimator, outlier.ravel() * 1.0, k.reshape(-1, 1), work=Work(weight=weight)
     )
-    return batch.restore(change.reshape(batch.shape + estimator.shape + outlier.shape + k.shape))
+    return samples.restore(change.reshape(batch.shape + estimator.shape + outlier.shape + k.shape))
 
 
 def _with_value(sample: EmpiricalTail, value: Array, lift: Array) -> EmpiricalTail:

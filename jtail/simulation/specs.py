@@ -11,12 +11,11 @@ import numpy as np
 
 import jtail
 from jtail import estimators, models
-from jtail.backend.types import Json, Tree
 from jtail.contract.declaration import BUILT_IN, Declaration, arguments_of, declaration_of
 from jtail.data.per_sample import SecondOrder
 from jtail.estimators.second_order import SecondOrderRule
 from jtail.evaluation.estimator import Estimator
-from jtail.models.base import constructor_arguments
+from jtail.numerics.types import Json, Tree
 
 
 def encode(value: object, stored: Json = None) -> Json:
@@ -35,7 +34,7 @@ def encode(value: object, stored: Json = None) -> Json:
     if isinstance(value, models.Model):
         if getattr(models, type(value).__name__, None) is not type(value):
             return {"custom": repr(value)}
-        return {"model": type(value).__name__, "arguments": encoded(constructor_arguments(value))}
+        return {"model": type(value).__name__, "arguments": encoded(value.arguments())}
     if isinstance(value, SecondOrder):
         return {"second_order": "fixed", "arguments": encoded(value._asdict())}
     if isinstance(value, SecondOrderRule):

@@ -1,16 +1,17 @@
 """What is known of a study so far: its header, and the tallies of its finished tasks."""
 
+import collections
 import functools
 import importlib.metadata
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import jtail
-from jtail.backend.types import Json
 from jtail.contract.properties import grid_of
+from jtail.numerics.types import Json
 from jtail.simulation import specs
 from jtail.simulation.plan import Chunking, Plan
 from jtail.simulation.tally import Tallies, pool
@@ -26,6 +27,10 @@ _SETTING_DEFAULTS: dict[str, Json] = {
     "earlier_seeds": [],
 }
 """What a stored header means if it lacks a setting. Every new setting needs an entry."""
+SAMPLE_SETTINGS = "n", "runs", "k", "seed", "dtype", "sampling", "keep", "intervals"
+"""Those that a header holds just as `make_plan` takes them."""
+_MAY_DIFFER = {"seed", "earlier_seeds", "block_runs", "task_runs"}
+"""The last two suit a machine, and change no sample."""
 
 
 class State(NamedTuple):
@@ -79,8 +84,11 @@ class State(NamedTuple):
         return State(header, (*finished, pool(current, tallies)), self.done + 1)
 
 
-Cells = dict[tuple[str, int], State]
-"""A sweep so far, by the law's name and the sample size."""
+CellName = tuple[str, int]
+"""The name of a law, and a sample size."""
+LONE: CellName = "", 0
+"""A study is a sweep of this one cell."""
+Cells = dict[CellName, State]
 
 
 def fingerprint(first_task: Tallies) -> dict[str, float]:
@@ -97,14 +105,9 @@ def _settings(plan: Plan, stored: Mapping[str, Json]) -> dict[str, Json]:
     stored_estimators = stored.get("estimators", {})
     return {
         "model": specs.encode(plan.model, stored.get("model")),
-        "n": plan.n,
-        "runs": plan.runs,
-        "k": specs.encode(plan.k),
+        **{name: specs.encode(getattr(plan, name)) for name in SAMPLE_SETTINGS},
         "seed": int(plan.seed[0]) << 32 | int(plan.seed[1]),
         "dtype": plan.dtype.name,
-        "sampling": plan.sampling,
-        "keep": plan.keep,
-        "intervals": plan.intervals,
         "earlier_seeds": [list(part) for part in plan.earlier_seeds],
         "block_runs": plan.chunking.chunk_runs,
         "task_runs": plan.chunking.task_runs,
@@ -141,3 +144,24 @@ def first_state(plan: Plan, device: str) -> State:
 @functools.cache
 def _versions() -> dict[str, str]:
     return {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
+
+
+def require_alike(states: Sequence[State], where: str) -> None:
+    """Raise unless some studies differ in their seeds, and in nothing else that matters."""
+    first = states[0].settings
+    for state in states[1:]:
+        settings = state.settings
+        changed = [
+            name for name in first if name not in _MAY_DIFFER and settings[name] != first[name]
+        ]
+        if changed:
+            raise ValueError(
+                f"these studies differ{where} in more than their seeds: {', '.join(changed)}"
+            )
+    counts = collections.Counter(seed for state in states for seed, _ in state.seeds)
+    seed, count = counts.most_common(1)[0]
+    if count > 1:
+        raise ValueError(
+            f"the seed {seed} occurs {count} times{where}, so its samples would count more than "
+            "once; give each job a seed of its own"
+        )

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from jtail.backend.types import Json
-from jtail.simulation.kept import Extra, Kept
-from jtail.simulation.safe_files import Place, write_atomically
-from jtail.simulation.state import Cells, State
-from jtail.simulation.tally import Tallies, Tally
+from jtail.numerics.types import Json
+from jtail.runtime.files import Place, replacing
+from jtail.simulation.state import LONE, Cells, State
+from jtail.simulation.tally import Extra, Kept, Tallies, Tally
 
+# Only the last of each is written. Format 1 lacks some members, and is otherwise the same.
 FORMATS = 1, 2
 SWEEP_FORMATS = "sweep 1", "sweep 2"
 _KEPT: tuple[Any, ...] = "estimates", "chosen_k"
@@ -32,16 +32,7 @@ _SIGNS_OF_DAMAGE = (
 )
 
 
-def _header_of(state: State) -> Json:
-    return {**state.header, "tasks_done": state.done}
-
-
-def _needs_format_2(state: State) -> bool:
-    """A release that knows only format 1 would lose what these settings add."""
-    return any(state.settings[name] for name in ("keep", "intervals", "earlier_seeds"))
-
-
-def _arrays_of(state: State, prefix: str = "") -> dict[str, np.ndarray]:
+def _arrays_of(state: State, prefix: str) -> dict[str, np.ndarray]:
     arrays = {}
     for place, name in enumerate(state.header["settings"]["estimators"]):
         for key, start in _tally_members(name, f"{prefix}{place}").items():
@@ -63,23 +54,21 @@ def _tally_members(name: str, start: str) -> dict[Any, str]:
     return {name: start, Extra(name, "intervals"): f"{start}.intervals"}
 
 
-def write(content: State | Cells, path: Place) -> None:
+def write(cells: Cells, path: Place) -> None:
     """Write atomically: whatever happens, the path holds the old file or the new one."""
     arrays: dict[str, Any] = {}
-    if isinstance(content, State):
-        header = {"format": FORMATS[_needs_format_2(content)], **_header_of(content)}
-        arrays |= _arrays_of(content)
-    else:
-        version = SWEEP_FORMATS[any(map(_needs_format_2, content.values()))]
-        header = {"format": version, "cells": []}
-        for place, ((law, _), state) in enumerate(content.items()):
-            header["cells"].append({"law": law, **_header_of(state)})
-            arrays |= _arrays_of(state, f"{place}/")
-    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
-    write_atomically(path, lambda file: np.savez(file, **arrays))
+    headers = []
+    for place, ((law, _), state) in enumerate(cells.items()):
+        arrays |= _arrays_of(state, "" if LONE in cells else f"{place}/")
+        headers.append({"law": law, **state.header, "tasks_done": state.done})
+    header: Json = {"format": SWEEP_FORMATS[-1], "cells": headers}
+    if LONE in cells:
+        header = {"format": FORMATS[-1], **cells[LONE].header, "tasks_done": cells[LONE].done}
+    with replacing(path) as file:
+        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
 
-def read_any(path: Place) -> State | Cells:
+def read(path: Place) -> Cells:
     """Read and verify a whole file."""
     with open(path, "rb") as file:
         try:
@@ -91,7 +80,7 @@ def read_any(path: Place) -> State | Cells:
                 header = json.loads(arrays["header"].tobytes())
                 version = header.pop("format")
                 if version in FORMATS:
-                    return _state(header, arrays)
+                    return {LONE: _state(header, arrays, "")}
                 if version in SWEEP_FORMATS:
                     return {
                         (cell.pop("law"), cell["settings"]["n"]): _state(cell, arrays, f"{c}/")
@@ -104,21 +93,7 @@ def read_any(path: Place) -> State | Cells:
     raise ValueError(f"{path} has format {version}, and this jtail reads 1 and 2; upgrade jtail")
 
 
-def read(path: Place) -> State:
-    """Read a study."""
-    if not isinstance(content := read_any(path), State):
-        raise ValueError(f"{path} holds a sweep, not one study; it was left untouched")
-    return content
-
-
-def read_cells(path: Place) -> Cells:
-    """Read a sweep."""
-    if isinstance(content := read_any(path), State):
-        raise ValueError(f"{path} holds one study, not a sweep; it was left untouched")
-    return content
-
-
-def _state(header: Json, arrays: Mapping[str, np.ndarray], prefix: str = "") -> State:
+def _state(header: Json, arrays: Mapping[str, np.ndarray], prefix: str) -> State:
     done = header.pop("tasks_done")
     empty = State(header, (), done)
     n_replicates = math.ceil(done / empty.tasks)

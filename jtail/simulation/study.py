@@ -3,24 +3,29 @@
 import copy
 import dataclasses
 import operator
-import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from jtail.backend.types import Numbers
 from jtail.data import checks
 from jtail.drawing.charts import Chart
-from jtail.drawing.notebooks import as_html
+from jtail.drawing.typesetting import as_html
+from jtail.evaluation.sources import MIN_DEFINED
 from jtail.models.base import Model
+from jtail.numerics.types import Numbers
+from jtail.runtime.files import Place, locked
 from jtail.simulation import specs, storage
-from jtail.simulation.arguments import Entries, make_plan
 from jtail.simulation.curves import error_map, mean_and_error, predicted
-from jtail.simulation.outcome import MIN_DEFINED, Outcome, outcomes_of
-from jtail.simulation.plan import Plan
-from jtail.simulation.precision import relative_error
-from jtail.simulation.runner import Job, prepare, require_same, run_jobs
-from jtail.simulation.safe_files import locked
-from jtail.simulation.state import State, first_state
+from jtail.simulation.outcome import Outcome, outcomes_of
+from jtail.simulation.plan import Entries, Plan, make_plan
+from jtail.simulation.schedule import Job, finish, prepare, relative_error, require_same
+from jtail.simulation.state import (
+    LONE,
+    SAMPLE_SETTINGS,
+    CellName,
+    State,
+    first_state,
+    require_alike,
+)
 from jtail.simulation.workers import Submitter, Workers
 
 if TYPE_CHECKING:
@@ -153,9 +158,8 @@ class Study(Mapping[str, Outcome]):
             raise ValueError("a procedure has no path over k to plot; see study.summary()")
         predictions = None
         if theory:
-            model = _own_model(self)
             predictions = {
-                name: predicted(_own_estimator(self, name), model, self.n, outcome, log_k)
+                name: predicted(self._estimator(name), self._model, self.n, outcome, log_k)
                 for name, outcome in outcomes.items()
             }
         panels = mean_and_error(outcomes, log_k=log_k, theory=predictions)
@@ -177,10 +181,9 @@ class Study(Mapping[str, Outcome]):
         columns: Any = dict(self.summary().reset_index().items())
         return as_html(f"{self._title}: {size}, at each estimator's optimal level", columns)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: Place) -> None:
         """Write it atomically to a file that `jtail.load` reads."""
-        with locked(path):
-            storage.write(self._state, path)
+        save({LONE: self}, path)
 
     def extend(
         self,
@@ -198,9 +201,9 @@ class Study(Mapping[str, Outcome]):
         are your own. The other options are those of `simulate`.
         """
         workers = Workers(threads, executor)
-        job = extension(self, replicates, model, estimators, workers)
-        (state,) = run_jobs([job], workers, None, progress)
-        return Study(state, job.plan)
+        return extended({LONE: self}, replicates, {LONE[0]: model}, estimators, workers, progress)[
+            LONE
+        ]
 
     def add(
         self,
@@ -218,91 +221,117 @@ class Study(Mapping[str, Outcome]):
         `simulate`.
         """
         workers = Workers(threads, executor)
-        job = addition(self, estimators, target, model, workers)
-        (state,) = run_jobs([job], workers, None, progress)
-        return with_addition(self, job.plan, state)
+        return added({LONE: self}, estimators, target, {LONE[0]: model}, workers, progress)[LONE]
+
+    # A loaded study has no plan, so its model and estimators are made again from its header.
+
+    @property
+    def _model(self) -> Model:
+        return self._plan.model if self._plan else specs.decode(self._state.settings["model"])
+
+    def _estimator(self, name: str) -> Any:
+        stored = self._state.settings["estimators"][name]
+        return self._plan.estimators[name] if self._plan else specs.decode(stored)
+
+    def _plan_like(self, model: Model | None, estimators: Entries | None, target: Any) -> Plan:
+        """A plan with the study's samples, and by default with its model and its estimators."""
+        settings = self._state.settings
+        plan = make_plan(
+            self._model if model is None else model,
+            {name: self._estimator(name) for name in self} if estimators is None else estimators,
+            target=target,
+            **{name: settings[name] for name in SAMPLE_SETTINGS},
+        )
+        earlier_seeds = tuple(self._state.seeds[:-1])
+        return dataclasses.replace(plan, earlier_seeds=earlier_seeds, chunking=self._state.chunking)
+
+    def _joined(self, other: Job) -> "Study":
+        """The study with further estimators, which a finished job has scored."""
+        settings = self._state.settings
+        for name in ("estimators", "targets"):
+            settings[name] = settings[name] | other.state.settings[name]
+        header = self._state.header | {"settings": settings, "precision": None}
+        for name in ("grids", "fingerprint"):
+            header[name] = header[name] | other.state.header[name]
+        replicates = tuple(map(operator.or_, self._state.replicates, other.state.replicates))
+        state = State(header, replicates, self._state.done)
+        try:
+            estimators = {name: self._estimator(name) for name in self} | {**other.plan.estimators}
+        except ValueError:  # A file does not hold the caller's own code.
+            return Study(state)
+        # Only its model and its estimators are read again.
+        return Study(state, dataclasses.replace(other.plan, estimators=estimators))
 
 
-def state_of(study: Study) -> State:
-    """What a file holds of a study."""
-    return study._state
+Studies = Mapping[CellName, Study]
+GivenModels = Mapping[str, Model | None]
 
 
-def plan_of(study: Study) -> Plan | None:
-    """It holds the caller's own code. A loaded study has none."""
-    return study._plan
+def save(studies: Studies, path: Place) -> None:
+    """Write the cells of a sweep, or a lone study."""
+    with locked(path):
+        storage.write({cell: study._state for cell, study in studies.items()}, path)
 
 
-def _plan_like(study: Study, model: Model | None, estimators: Entries, target: Any) -> Plan:
-    """With the study's samples. A model that is not given comes from its plan or its header."""
-    settings = study._state.settings
-    model = _own_model(study) if model is None else model
-    shared = ("n", "runs", "k", "seed", "dtype", "sampling", "keep", "intervals")
-    plan = make_plan(model, estimators, target=target, **{name: settings[name] for name in shared})
-    earlier_seeds = tuple(study._state.seeds[:-1])
-    return dataclasses.replace(plan, earlier_seeds=earlier_seeds, chunking=study._state.chunking)
+def extended(
+    studies: Studies,
+    replicates: int,
+    models: GivenModels,
+    estimators: Entries | None,
+    workers: Workers,
+    progress: bool | None,
+) -> Studies:
+    """Each study with so many more replicates."""
+    more = checks.count("replicates", replicates)
+    jobs = {}
+    for (law, n), study in studies.items():
+        plan = study._plan_like(models.get(law), estimators, study._state.settings["targets"])
+        jobs[law, n] = prepare(plan, study.replicates + more, study._state, "the study", workers)
+    return {
+        cell: Study(job.state, job.plan) for cell, job in finish(jobs, workers, progress).items()
+    }
 
 
-def _own_model(study: Study) -> Model:
-    return (
-        specs.decode(study._state.settings["model"]) if study._plan is None else study._plan.model
-    )
+def added(
+    studies: Studies,
+    estimators: Entries,
+    target: Numbers | Mapping[str, Numbers] | None,
+    models: GivenModels,
+    workers: Workers,
+    progress: bool | None,
+) -> Studies:
+    """Each study with further estimators, scored on its samples."""
+    jobs = {}
+    for (law, n), study in studies.items():
+        plan = study._plan_like(models.get(law), estimators, target)
+        if taken := [name for name in plan.estimators if name in study]:
+            raise ValueError(f"the study already has {taken[0]!r}; give a dict with another name")
+        stored_model = study._state.settings["model"]
+        if specs.encode(plan.model, stored_model) != stored_model:
+            raise ValueError(f"the study's model is {study.info['model']}, and not {plan.model}")
+        start = first_state(plan, study._state.header["device"])
+        jobs[law, n] = prepare(plan, study.replicates, start, "the study", workers)
+    return {
+        cell: studies[cell]._joined(job) for cell, job in finish(jobs, workers, progress).items()
+    }
 
 
-def _own_estimator(study: Study, name: str) -> Any:
-    if study._plan is not None:
-        return study._plan.estimators[name]
-    return specs.decode(study._state.settings["estimators"][name])
+def merged(studies: Sequence[Study], where: str = "") -> Study:
+    """One study with the replicates of all, which must differ only in their seeds."""
+    states = [study._state for study in studies]
+    require_alike(states, where)
+    # A file only names the caller's own code. If one study still has it, check the rest by it.
+    plan = next((study._plan for study in studies if study._plan is not None), None)
+    for study in studies:
+        if plan is not None and study._plan is not plan:
+            own = study._plan_like(plan.model, plan.estimators, study._state.settings["targets"])
+            require_same(
+                own, study._state, f"the study with seed {study.seed}", Workers(None, None)
+            )
 
-
-def _own_estimators(study: Study) -> dict[str, Any]:
-    return {name: _own_estimator(study, name) for name in study}
-
-
-def require_same_code(study: Study, model: Model, estimators: Entries) -> None:
-    """Raise unless that model and those estimators give the study's first task again."""
-    plan = _plan_like(study, model, estimators, study._state.settings["targets"])
-    require_same(plan, study._state, f"the study with seed {study.seed}", Workers(None, None))
-
-
-def extension(
-    study: Study, replicates: int, model: Model | None, estimators: Entries | None, workers: Workers
-) -> Job:
-    """The job of adding replicates."""
-    total = study.replicates + checks.count("replicates", replicates)
-    estimators = _own_estimators(study) if estimators is None else estimators
-    plan = _plan_like(study, model, estimators, study._state.settings["targets"])
-    return prepare(plan, total, study._state, "the study", workers)
-
-
-def addition(
-    study: Study, estimators: Entries, target: Any, model: Model | None, workers: Workers
-) -> Job:
-    """The job of scoring further estimators on a study's samples."""
-    plan = _plan_like(study, model, estimators, target)
-    if taken := [name for name in plan.estimators if name in study]:
-        raise ValueError(f"the study already has {taken[0]!r}; give a dict with another name")
-    stored_model = study._state.settings["model"]
-    if specs.encode(plan.model, stored_model) != stored_model:
-        raise ValueError(f"the study's model is {study.info['model']}, and not {plan.model}")
-    start = first_state(plan, study._state.header["device"])
-    return prepare(plan, study.replicates, start, "the study", workers)
-
-
-def with_addition(study: Study, plan: Plan, added: State) -> Study:
-    """The study with the outcome of an `addition`."""
-    state = study._state
-    settings = state.settings
-    for name in ("estimators", "targets"):
-        settings[name] = settings[name] | added.settings[name]
-    header = state.header | {"settings": settings, "precision": None}
-    for name in ("grids", "fingerprint"):
-        header[name] = header[name] | added.header[name]
-    replicates = tuple(map(operator.or_, state.replicates, added.replicates))
-    try:
-        estimators = _own_estimators(study) | dict(plan.estimators)
-    except ValueError:  # A file does not hold the caller's own code.
-        return Study(State(header, replicates, state.done))
-    # Only its model and its estimators are read again.
-    joint = dataclasses.replace(plan, estimators=estimators)
-    return Study(State(header, replicates, state.done), joint)
+    *earlier, (last_seed, _) = (part for state in states for part in state.seeds)
+    replicates = tuple(replicate for state in states for replicate in state.replicates)
+    first = states[0]
+    settings = first.settings | {"seed": last_seed, "earlier_seeds": list(map(list, earlier))}
+    header = first.header | {"settings": settings, "replicates": len(replicates), "precision": None}
+    return Study(State(header, replicates, done=len(replicates) * first.tasks), plan)

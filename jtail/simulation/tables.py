@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from jtail.evaluation.sources import best_place
 from jtail.simulation.outcome import Outcome
 
 
@@ -18,10 +19,7 @@ def _stacked(outcome: Outcome, figure: str) -> np.ndarray:
 
 def _optimal(outcome: Outcome, min_defined: float) -> np.ndarray:
     """The index of the best eligible level in each replicate, or −1 if there is none."""
-    eligible = outcome.eligible(min_defined)
-    rmse = _stacked(outcome, "rmse")
-    rmse = np.where(eligible & np.isfinite(rmse), rmse, np.inf)
-    return np.where(np.isfinite(rmse.min(-1)), rmse.argmin(-1), -1)
+    return np.asarray(best_place(_stacked(outcome, "rmse"), outcome.eligible(min_defined), -1))
 
 
 def _at(values: np.ndarray, index: np.ndarray) -> np.ndarray:

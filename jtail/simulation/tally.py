@@ -1,11 +1,11 @@
-"""Counts, means and sums of squares that can be pooled without cancellation."""
+"""What is kept of some runs: tallies that pool without cancellation, or the estimates."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from jtail.backend.reductions import Sums
-from jtail.backend.types import Tree
+from jtail.numerics.reductions import Sums
+from jtail.numerics.types import Tree
 
 
 class Tally(NamedTuple):
@@ -54,3 +54,24 @@ A procedure's tally has a last axis of three: estimate, coverage and width.
 def pool(left: Tallies, right: Tallies) -> Tallies:
     """The tallies of both sets of runs."""
     return {name: left[name] + right[name] for name in left}
+
+
+class Extra(NamedTuple):
+    """The key under which a replicate holds such a thing, for the estimator of that name."""
+
+    name: str
+    kind: Literal["estimates", "chosen_k", "intervals"]
+
+
+class Kept:
+    """A number or an array for each run. Chunks are joined only when they are read."""
+
+    def __init__(self, *chunks: np.ndarray) -> None:
+        self.chunks = chunks
+
+    def __add__(self, other: "Kept") -> "Kept":
+        return Kept(*self.chunks, *other.chunks)
+
+    def joined(self) -> np.ndarray:
+        """With the runs along the first axis."""
+        return np.concatenate(self.chunks)

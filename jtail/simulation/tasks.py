@@ -1,24 +1,98 @@
 """Doing one task of a plan: drawing its chunks of samples, and tallying the estimates."""
 
 import functools
+import math
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jtail.backend.kernels import kernel, on_one_of
-from jtail.backend.portable import namespace
-from jtail.backend.reductions import Sums
-from jtail.backend.routes import default_platform
-from jtail.backend.settings import host_job
-from jtail.backend.threads import local_devices, warm_allocator
-from jtail.backend.types import AnyArray, Result
-from jtail.models.base import Chunk, Recorded, largest_of_chunk, recorded_chunk, traits
-from jtail.simulation.chunk import chunk_estimates, chunk_sums
+from jtail.data.empirical.censored import CensoredTail
+from jtail.data.empirical.tail import EmpiricalTail
+from jtail.data.grid import map_grid
+from jtail.evaluation.estimator import Estimator
+from jtail.evaluation.scan import path, sums_over_runs
+from jtail.evaluation.sources import estimate
+from jtail.models.base import Chunk, Recorded
+from jtail.numerics.portable import namespace
+from jtail.numerics.reductions import Sums
+from jtail.numerics.routes import stored_on_cpu
+from jtail.numerics.types import AnyArray, Real, Result, Whole
+from jtail.runtime.jobs import default_platform, host_job, local_devices, warm_allocator
+from jtail.runtime.runner import step
 from jtail.simulation.intervals import interval_sums
-from jtail.simulation.kept import Extra, Kept
 from jtail.simulation.plan import Entry, Plan
-from jtail.simulation.tally import Tallies, Tally, pool
+from jtail.simulation.tally import Extra, Kept, Tallies, Tally, pool
+
+_SMALLEST_GRID = 6
+"""With fewer points, what saves work on a grid does not pay for itself."""
+
+
+def as_sample(
+    values: Array, wanted: Whole, n: Real, censored: Array | None = None
+) -> EmpiricalTail:
+    """Drawn values, of which the first `wanted` runs count, and at most n ranks.
+
+    A run that overflowed is invalid.
+    """
+    n_top, width = values.shape
+    size = jnp.asarray(n, values.dtype)
+    count = jnp.where(size < n_top, size.astype(jnp.int32), n_top)
+    is_valid = (
+        (jnp.arange(width) < wanted) & jnp.isfinite(values[0]) & jnp.isfinite(values[count - 1])
+    )
+    sample = EmpiricalTail.of(values, jnp.where(is_valid, count, 0), size)
+    n_entries, positives = stored_on_cpu((sample.n_entries, sample.positives))
+    sample = replace(sample, n_entries=n_entries, positives=positives)
+    return sample if censored is None else CensoredTail(**vars(sample), censored=censored)
+
+
+def chunk_sums(
+    values: Array,
+    wanted: Whole,
+    estimators_and_targets: list[tuple[Estimator, Array]],
+    levels: Array | None,
+    n: Real,
+    censored: Array | None = None,
+    *,
+    shortcuts: bool = True,
+) -> list[Sums]:
+    """The `Sums` of each (estimator, target), shaped (*grid, levels); None is every level."""
+    sample = as_sample(values, wanted, n, censored)
+
+    def sums(estimator: Estimator, target: Array) -> Sums:
+        on_a_grid = math.prod(estimator.shape) >= _SMALLEST_GRID
+
+        def at_point(point: tuple[Estimator, Array]) -> Sums:
+            return sums_over_runs(*point, sample, levels, shortcuts, on_a_grid)
+
+        return map_grid(at_point, (estimator, target))
+
+    return [sums(*pair) for pair in estimators_and_targets]
+
+
+def chunk_estimates(
+    values: Array,
+    wanted: Whole,
+    estimator: Estimator,
+    levels: Array,
+    n: Real,
+    censored: Array | None,
+    *,
+    at_every_level: bool,
+) -> Array:
+    """(*grid, levels, runs): the estimates themselves."""
+    sample = as_sample(values, wanted, n, censored)
+
+    def at_point(point: Estimator) -> Array:
+        if at_every_level:
+            return path(point, sample)[levels - 1]
+        return estimate(point, sample, levels[:, None])
+
+    return map_grid(at_point, estimator)
 
 
 @runtime_checkable
@@ -44,12 +118,13 @@ def run_task(plan: Plan, task: int) -> Tallies:
     start = place * plan.chunking.task_runs
     stop = min(start + plan.chunking.task_runs, plan.runs)
     warm_allocator()
-    with host_job(plan.dtype == np.float64), on_one_of(local_devices(), task):
-        firsts = range(start, stop, plan.chunking.chunk_runs)
-        return functools.reduce(pool, (_run_chunk(plan, replicate, first) for first in firsts))
+    with host_job(plan.dtype == np.float64):
+        devices = local_devices()
+        with jax.default_device(devices[task % len(devices)]):
+            firsts = range(start, stop, plan.chunking.chunk_runs)
+            return functools.reduce(pool, (_run_chunk(plan, replicate, first) for first in firsts))
 
 
-@kernel
 def sorted_chunk(recorded: Recorded, *, n_top: int) -> Recorded:
     """The largest values of each column, by NumPy or by JAX."""
     xp = namespace(recorded)
@@ -62,20 +137,21 @@ def sorted_chunk(recorded: Recorded, *, n_top: int) -> Recorded:
 
 
 def _draw(plan: Plan, chunk: Chunk) -> _Drawn:
-    model = traits(plan.model)
+    model = plan.model
     if not (model.is_censored or model.in_time_order):
-        values = largest_of_chunk(plan.model, chunk, plan.n, plan.n_top + plan.padding, plan.dtype)
+        values = plan.model.draw_chunk(chunk, plan.n, plan.n_top + plan.padding, plan.dtype)
         return _Drawn(values, None, Recorded(values))
-    recorded = recorded_chunk(plan.model, chunk, plan.n, plan.dtype)
+    recorded = plan.model.recorded_chunk(chunk, plan.n, plan.dtype)
     if default_platform() == "cpu":  # NumPy sorts far faster there, and needs no copy.
-        in_order = sorted_chunk.function(jax.tree.map(np.asarray, recorded), n_top=plan.n_top)
+        in_order = sorted_chunk(jax.tree.map(np.asarray, recorded), n_top=plan.n_top)
     else:
-        in_order = sorted_chunk.run(recorded, n_top=plan.n_top)
+        in_order = step(sorted_chunk, recorded, n_top=plan.n_top)
     return _Drawn(in_order.values, in_order.censored, recorded)
 
 
 def _sums(plan: Plan, drawn: _Drawn, runs: int, shortcuts: bool) -> list[Sums]:
-    sums = chunk_sums.run(
+    sums = step(
+        chunk_sums,
         drawn.sorted_values,
         np.int32(runs),
         plan.estimators_and_targets,
@@ -114,7 +190,8 @@ def _extras(plan: Plan, drawn: _Drawn, runs: int) -> Tallies:
         if not plan.keep and table is None:
             continue
         levels = plan.levels.ravel()
-        estimates = chunk_estimates.run(
+        estimates = step(
+            chunk_estimates,
             drawn.sorted_values,
             np.int32(runs),
             estimator,
@@ -127,7 +204,7 @@ def _extras(plan: Plan, drawn: _Drawn, runs: int) -> Tallies:
             by_run = np.moveaxis(np.asarray(estimates), -1, 0)[:runs]
             extras[Extra(name, "estimates")] = Kept(by_run.copy())
         if table is not None:
-            sums = interval_sums.run(estimates, levels, target, table.astype(plan.dtype))
+            sums = step(interval_sums, estimates, levels, target, table.astype(plan.dtype))
             extras[Extra(name, "intervals")] = Tally.from_sums(sums)
     return extras
 

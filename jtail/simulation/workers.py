@@ -12,11 +12,11 @@ from typing import Any, NamedTuple, Protocol, cast, runtime_checkable
 
 import numpy as np
 
-from jtail.backend import threads
-from jtail.backend.sizing import Machine
-from jtail.backend.types import Tree
-from jtail.backend.waiting import silence
 from jtail.data import checks
+from jtail.numerics.types import Tree
+from jtail.runtime import jobs
+from jtail.runtime.sizing import Machine
+from jtail.runtime.waiting import silence
 from jtail.simulation.plan import Plan
 from jtail.simulation.tally import Tallies
 from jtail.simulation.tasks import run_task
@@ -109,15 +109,15 @@ class Workers:
         with contextlib.ExitStack() as stack:
             results: Any
             if self._executor is None:
-                count = self._count or threads.device_threads()
+                count = self._count or jobs.device_threads()
                 pool = stack.enter_context(ThreadPoolExecutor(count))
-                job = threads.on_this_device(run)
-                results = threads.in_order(pool, job, tasks, lambda: 4 * count)
+                job = jobs.on_this_device(run)
+                results = jobs.in_order(pool, job, tasks, lambda: 4 * count)
             else:
                 parcels = [_pack(plan) for plan in plans]
                 sent = ((parcels[task.job], task.number) for task in tasks)
                 executor = cast(Executor, self._executor)
-                results = threads.in_order(executor, _run_remotely, sent, self._ahead)
+                results = jobs.in_order(executor, _run_remotely, sent, self._ahead)
             yield stack.enter_context(contextlib.closing(results))
 
 

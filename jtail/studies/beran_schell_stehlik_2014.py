@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jtail import models
-from jtail.backend.types import Result
 from jtail.drawing.charts import Chart, Panel, family
 from jtail.estimators.power_means import harmonic_moment
 from jtail.models.base import Model
+from jtail.numerics.types import Result
 from jtail.simulation.curves import mean_and_error
 from jtail.simulation.sensitivity import sensitivity
 from jtail.studies.lab import Lab, Report, Table

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from jtail import models
-from jtail.backend.types import Whole
 from jtail.data.per_sample import SecondOrder
 from jtail.drawing.charts import Chart, Panel
 from jtail.estimators.power_means import hill
 from jtail.estimators.reduced_bias import corrected_hill, weighted_hill
 from jtail.estimators.second_order import second_order
 from jtail.models.base import Model
+from jtail.numerics.types import Whole
 from jtail.simulation.curves import mean_and_error
 from jtail.studies import published
 from jtail.studies.lab import Lab, Report

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jtail import models
-from jtail.contract.from_model import FromModel, from_model
+from jtail.contract.declaration import FromModel, from_model
 from jtail.drawing.charts import Chart, Panel, family
 from jtail.estimators.power_means import hill, mean_of_order_p
 from jtail.estimators.reduced_bias import corrected_hill, partially_reduced_bias

@@ -11,11 +11,10 @@ from jtail.data import checks
 from jtail.drawing.charts import Chart
 from jtail.models.base import Model
 from jtail.models.quasi import SAMPLINGS, Sampling
-from jtail.simulation.arguments import Entries
-from jtail.simulation.simulate import simulate
+from jtail.simulation.plan import Entries
+from jtail.simulation.simulate import simulate, sweep
 from jtail.simulation.study import Study
-from jtail.simulation.sweep_result import Sweep
-from jtail.simulation.sweeping import sweep
+from jtail.simulation.sweeps import Sweep
 from jtail.simulation.workers import Submitter
 from jtail.studies import STUDIES
 

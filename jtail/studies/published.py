@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jtail import models
-from jtail.models.base import Model, constructor_arguments
+from jtail.models.base import Model
 from jtail.studies.lab import Lab, Table
 
 _KEYS = ["model", "n", "estimator", "quantity"]
@@ -17,9 +17,7 @@ _NAMES = {models.StudentT: "student_t", models.GeneralizedPareto: "generalized_p
 def cells(model: Model, n: int, figures: pd.DataFrame, quantities: Iterable[str]) -> pd.DataFrame:
     """A study's summary as one row for each cell, under the names of published.csv."""
     family = _NAMES.get(type(model), type(model).__name__.lower())
-    arguments = "; ".join(
-        f"{name}={value:g}" for name, value in constructor_arguments(model).items()
-    )
+    arguments = "; ".join(f"{name}={value:g}" for name, value in model.arguments().items())
     common = {"model": f"{family}({arguments})", "n": n, "estimator": figures.index}
     return pd.concat(
         pd.DataFrame(

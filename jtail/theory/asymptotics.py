@@ -11,19 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.backend.portable import namespace
-from jtail.backend.records import record, static
-from jtail.backend.types import Numbers, Real, Result
 from jtail.contract.properties import estimates_gamma, for_model, single_numbers, traced_like
 from jtail.data import checks
 from jtail.data.grid import compute_on_grid
-from jtail.data.tracing import is_traced, known
-from jtail.drawing.notebooks import as_html
+from jtail.drawing.typesetting import as_html
 from jtail.estimators.extrapolation import by_hill
 from jtail.estimators.power_means import hill
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator, require_estimator
 from jtail.models.base import Model, require_model
+from jtail.numerics.portable import is_traced, known, namespace
+from jtail.numerics.types import Numbers, Real, Result, record, static
 from jtail.theory import audit, delta
 from jtail.theory.caveats import first_order_note, note_on_model
 from jtail.theory.curves import (
@@ -481,7 +479,7 @@ def _covariance(
 ) -> Array:
     k = jnp.stack(levels)
     law = limit_law(gamma, rho, 1, period, heavy=heavy)
-    alone = jnp.stack([audit.examine(estimator, law)[0].variance for estimator in estimators])
+    alone = jnp.stack([audit.expand(estimator, law).variance for estimator in estimators])
     matrix = delta.jointly(estimators, jnp.log(k.max() / k), law).variance / k.max()
     finite = jnp.isfinite(alone)
     if all(map(estimates_gamma, estimators)):

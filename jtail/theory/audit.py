@@ -18,7 +18,7 @@ from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator
 from jtail.theory import delta
 from jtail.theory.delta import Expansion, Influences
-from jtail.theory.law import LimitLaw
+from jtail.theory.law import LimitLaw, limit_law
 from jtail.theory.limit import NoLimit
 from jtail.theory.quadrature import SECOND_OPINION
 
@@ -148,9 +148,20 @@ def examine(estimator: Estimator, law: LimitLaw) -> tuple[Expansion, Array]:
     return Expansion(limit, variance, bias), caveat
 
 
+def expand(estimator: Estimator, law: LimitLaw) -> Expansion:
+    """The estimator's limit, variance and bias, with NaN where they cannot be had."""
+    return examine(estimator, law)[0]
+
+
+def standard_deviation(estimator: Estimator, gamma: Array, rho: Array, k: Array) -> Array:
+    """σ at any γ. The standard error of an estimate at level k is σ/√k."""
+    law = limit_law(gamma, rho, k=k, heavy=False).but(a=None)
+    return jnp.sqrt(jnp.abs(expand(estimator, law).variance))
+
+
 def examine_safely(estimator: Estimator, law: LimitLaw) -> tuple[Expansion, Array]:
     """`examine`, where a point with no finite variance makes no gradient NaN but its own."""
-    finite = jnp.isfinite(examine(estimator, law)[0].variance)
+    finite = jnp.isfinite(expand(estimator, law).variance)
     numbers = estimator, {name: getattr(law, name) for name in ("gamma", "rho", "beta", "period")}
     estimator, fields = jax.tree.map(lambda a: jnp.where(finite, a, lax.stop_gradient(a)), numbers)
     return examine(estimator, law.but(**fields))

@@ -4,7 +4,6 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from jtail.backend.types import Real
 from jtail.contract.declaration import declaration_of
 from jtail.contract.properties import (
     estimates_gamma,
@@ -12,10 +11,11 @@ from jtail.contract.properties import (
     is_built_in,
     layers_of,
 )
-from jtail.data.tracing import known
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator
-from jtail.models.base import Model, marginal, traits
+from jtail.models.base import Model
+from jtail.numerics.portable import known
+from jtail.numerics.types import Real
 from jtail.theory.audit import REASONS, Caveat
 from jtail.theory.on_model import is_extrapolated
 
@@ -63,7 +63,7 @@ def note_on_model(
             f"{model} has no second-order parameters. On an exact Pareto law their estimates are "
             "0/0, and a few wild ones make the true error many times this"
         )
-    if traits(model).in_time_order:
+    if model.in_time_order:
         notes.append(f"theory takes the values to be independent, and those of {model} are not")
     if estimates_gamma(estimator) or is_extrapolated(estimator):
         notes += _at_some_points(
@@ -82,7 +82,7 @@ def _about_the_level(model: Model, n: Real, k: Real) -> Iterator[str]:
         f"k is below {_FEWEST_TRUSTED}, where the delta method is rough",
     )
     # The number of positive values is binomial.
-    share = marginal(model).sf(0.0)
+    share = model.marginal().sf(0.0)
     margin = _CLEAR_OF_ZERO * (n * share * (1 - share)) ** 0.5
     yield from _at_some_points(
         known(k > n * share - margin),

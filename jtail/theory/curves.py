@@ -11,9 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.backend.portable import namespace
-from jtail.backend.records import record
-from jtail.backend.types import Real, Result
 from jtail.contract.properties import estimates_gamma, has_fixed_second_order, is_built_in
 from jtail.contract.tail import as_formula
 from jtail.data import checks
@@ -21,8 +18,10 @@ from jtail.data.grid import Shared, compute_on_grid
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator
 from jtail.models.base import Model
-from jtail.theory import audit, delta
-from jtail.theory.error import Error, least_level
+from jtail.numerics.portable import namespace
+from jtail.numerics.types import Real, Result, record
+from jtail.theory import audit
+from jtail.theory.error import Error, error_on, least_level
 from jtail.theory.law import LimitLaw, limit_law
 from jtail.theory.limit import LimitSource
 from jtail.theory.model_law import model_law
@@ -66,19 +65,18 @@ class SearchedCurve(Curve):
     def optimal_k(self, error: Error, n: Array) -> Array:
         return least_level(lambda k: self.errors(error, n, k).mse, n)[0]
 
+    def _errors_on(self, law: LimitLaw, offset: Real, n: Array, k: Array) -> Errors:
+        error = error_on(law, self.estimator, audit.expand(self.estimator, law), offset)
+        return Curve.errors(self, error, n, k)
+
 
 @record
 class Varying(SearchedCurve):
     """For a scale, a quantile or a probability, whose expansion changes with k/n."""
 
-    def error_at(self, error: Error, n: Array, k: Array) -> Error:
-        law = limit_law(error.gamma, error.rho, error.beta, n / k, k, heavy=False)
-        _, variance, bias = audit.examine(self.estimator, law)[0]
-        origin_bias = delta.origin_bias(self.estimator, law)
-        return error._replace(variance=variance, bias=bias, origin_bias=origin_bias)
-
     def errors(self, error: Error, n: Array, k: Array) -> Errors:
-        return super().errors(self.error_at(error, n, k), n, k)
+        law = limit_law(error.gamma, error.rho, error.beta, n / k, k, heavy=False)
+        return self._errors_on(law, error.offset, n, k)
 
 
 @record
@@ -100,15 +98,9 @@ class Drifting(SearchedCurve):
         rounding = 64 * jnp.finfo(k.dtype).eps * (1 + jnp.abs(limit))
         return jnp.where(jnp.abs(at_level - limit) > rounding, at_level - limit, 0)
 
-    def _without_drift(self, error: Error) -> Error:
-        """The limit's factor of A takes in a correction with a wrong ρ, and this one does not."""
-        law = self._law(error, 1)
-        _, variance, bias = audit.examine(self.estimator, law)[0]
-        origin_bias = delta.origin_bias(self.estimator, law)
-        return error._replace(variance=variance, bias=bias, origin_bias=origin_bias)
-
     def errors(self, error: Error, n: Array, k: Array) -> Errors:
-        bias, variance = super().errors(self._without_drift(error), n, k)
+        # With this law a correction with a wrong ρ stays out of the factor of A.
+        bias, variance = self._errors_on(self._law(error, 1), error.offset, n, k)
         return Errors(bias + self._own_drift(error, n, k), variance)
 
     def optimal_k(self, error: Error, n: Array) -> Array:

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.backend import jaxprs
-from jtail.backend.loops import vary_like
-from jtail.backend.types import DType, Real
 from jtail.contract.properties import estimates_gamma, is_built_in
 from jtail.contract.tail import Formula, as_formula
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator
+from jtail.numerics import jaxprs
+from jtail.numerics.loops import vary_like
+from jtail.numerics.types import DType, Real
 from jtail.theory.law import LimitLaw, unbounded
 from jtail.theory.limit import LimitSource, NoLimit
 from jtail.theory.means import slope
@@ -153,8 +153,8 @@ def about_the_target(estimator: Estimator, law: LimitLaw, expansion: Expansion) 
     )
 
 
-def expand(estimator: Estimator, law: LimitLaw) -> Expansion:
-    """The expansion by autodiff, which is exact if the formula is smooth; see `audit`."""
+def by_autodiff(estimator: Estimator, law: LimitLaw) -> Expansion:
+    """The expansion, which is exact if the formula is smooth; `audit.expand` checks that."""
     return about_the_target(estimator, law, alone(estimator, law))
 
 

@@ -7,9 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.backend.elementary import box_cox
-from jtail.backend.loops import repeat
 from jtail.estimators.second_order import optimal_level
+from jtail.evaluation.estimator import Estimator
+from jtail.numerics.elementary import box_cox
+from jtail.numerics.loops import repeat
+from jtail.numerics.types import Real
+from jtail.theory import delta
+from jtail.theory.delta import Expansion
+from jtail.theory.law import LimitLaw
 
 
 def is_unbiased(bias: Array) -> Array:
@@ -110,3 +115,19 @@ class Error(NamedTuple):
         other_rate = (rho != base_rho) & ~jnp.isnan(ratio)
         ratio = jnp.where(other_rate, jnp.where(rho < base_rho, jnp.inf, 0), ratio)
         return jnp.where(jnp.isinf(self.variance), 0, ratio)
+
+
+def error_on(
+    law: LimitLaw, estimator: Estimator, expansion: Expansion, offset: Real | None = None
+) -> Error:
+    """An estimator's error, from its expansion. By default the offset is that of Burr's law."""
+    offset = delta.usual_offset(estimator, law) if offset is None else offset
+    tail = law.gamma, law.rho, law.beta
+    return Error(
+        expansion.variance, expansion.bias, *tail, delta.origin_bias(estimator, law), offset
+    )
+
+
+def hills_error(gamma: Array, rho: Array, beta: Array) -> Error:
+    """That of Hill's estimator (de Haan and Ferreira 2006, Theorem 3.2.5)."""
+    return Error(gamma**2, 1 / (1 - rho), gamma, rho, beta)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.backend.elementary import box_cox
+from jtail.numerics.elementary import box_cox
 from jtail.theory.delta import Expansion
 
 _GROUPS = 10

@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.backend.elementary import box_cox, largest_exponent
-from jtail.backend.loops import vary_like
-from jtail.backend.records import record, static
-from jtail.backend.types import DType, Real
 from jtail.contract.statistics import Point
 from jtail.data.per_sample import SecondOrder
-from jtail.theory.quadrature import USUAL, Rule
+from jtail.numerics.elementary import box_cox, largest_exponent
+from jtail.numerics.loops import vary_like
+from jtail.numerics.types import DType, Real, record, static
+from jtail.theory.quadrature import USUAL, Quadrature
 
 LIMIT_LEVEL = 2.0**60
 """A k so large that k + 1 and ⌊k/4⌋ round to their limits."""
@@ -49,7 +48,7 @@ class LimitLaw:
     """For γ ≤ 0, B: the scale of the excesses over the threshold. None is its limit, 0."""
     heavy: bool = static(default=True)
     """Whether γ is known to be positive, which saves work."""
-    rule: Rule = static(default=USUAL)
+    rule: Quadrature = static(default=USUAL)
     differenced: bool = static(default=False)
     """Whether A and an added mass take small finite values."""
 

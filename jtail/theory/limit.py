@@ -14,14 +14,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jtail.backend import jaxprs
-from jtail.backend.elementary import largest_exponent
-from jtail.backend.loops import vary_like
-from jtail.backend.types import Real, Tree
-from jtail.contract.requirements import Requirements
 from jtail.contract.statistics import Arrays, Running, Statistic
-from jtail.contract.tail import SecondOrderGiven, Tail
+from jtail.contract.tail import Requirements, SecondOrderGiven, Tail
 from jtail.data.per_sample import SecondOrder
+from jtail.numerics import jaxprs
+from jtail.numerics.elementary import largest_exponent
+from jtail.numerics.loops import vary_like
+from jtail.numerics.types import Real, Tree
 from jtail.theory.law import LimitLaw, limit_level, unbounded
 from jtail.theory.means import Means, slope
 
@@ -76,8 +75,9 @@ class LimitSource:
 
     def evaluate(self, formula: Partial) -> Array:
         dtype = self.position.dtype
-        finite = Tail(dataclasses.replace(self, k=self.law.k), dtype, True, Tail(self, dtype))
-        return jnp.asarray(formula(Tail(self, dtype, True, finite)), dtype)
+        at_finite_k = dataclasses.replace(self, k=self.law.k)
+        finite = Tail(at_finite_k, dtype, scalar=True, limit=Tail(self, dtype))
+        return jnp.asarray(formula(Tail(self, dtype, scalar=True, limit=finite)), dtype)
 
     def outline(self, formula: Partial) -> Outline:
         """Run the formula, to see where its influence function breaks."""

@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtail.backend import jaxprs
-from jtail.backend.loops import scan
-from jtail.backend.running import add
-from jtail.backend.types import Real, Tree
 from jtail.contract.statistics import Arrays, Point, Running, Statistic
+from jtail.numerics import jaxprs
+from jtail.numerics.loops import scan
+from jtail.numerics.running import add
+from jtail.numerics.types import Real, Tree
 from jtail.theory.law import LimitLaw
-from jtail.theory.quadrature import Rule
+from jtail.theory.quadrature import Quadrature
 
 _CUTS_FOR_A_SWITCH = 2
 _IDLE_CUT = 0.75
@@ -36,7 +36,7 @@ class TailLaw(Protocol):
     is_singular: ClassVar[bool]
 
     @property
-    def rule(self) -> Rule: ...
+    def rule(self) -> Quadrature: ...
 
     def point(
         self, start: Array, r: Array, lift: Array | None = None, drop: Array | None = None

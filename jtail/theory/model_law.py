@@ -9,15 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtail.backend.elementary import largest_exponent
-from jtail.backend.records import record, static
-from jtail.backend.roots import bisect
-from jtail.backend.types import DType, Real
 from jtail.contract.statistics import Point
 from jtail.data import checks
-from jtail.data.tracing import require_concrete
-from jtail.models.base import Model, has_quantile_function, marginal, require_model, values_at
-from jtail.theory.quadrature import ON_A_MODEL, Rule
+from jtail.models.base import Model, has_quantile_function, require_model, values_at
+from jtail.numerics.elementary import largest_exponent
+from jtail.numerics.portable import require_concrete
+from jtail.numerics.roots import bisect
+from jtail.numerics.types import DType, Real, record, static
+from jtail.theory.quadrature import ON_A_MODEL, Quadrature
 
 _LOGITS = np.arange(-16, 80, 1 / 8)
 _LEAST_LOG_PERIOD = 1e-12
@@ -78,7 +77,7 @@ class ModelLaw:
     origin: Real = 0.0
     k: Any = 1.0
     """The level, within which points take their ranks."""
-    rule: Rule = static(default=ON_A_MODEL)
+    rule: Quadrature = static(default=ON_A_MODEL)
 
     is_singular: ClassVar[bool] = True
 
@@ -151,7 +150,7 @@ class ModelLaw:
 
 def model_law(model: Model) -> ModelLaw:
     """The law of one value of a model, or an error that says why theory cannot use it."""
-    model = marginal(require_model(model))
+    model = require_model(model).marginal()
     gamma = checks.real("gamma", model.gamma) * 1.0
     if has_quantile_function(model):
         return ModelLaw(_Exact(model), gamma)

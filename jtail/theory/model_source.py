@@ -21,14 +21,13 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jtail.backend import jaxprs
-from jtail.backend.running import add
-from jtail.backend.types import Real, Tree
-from jtail.contract.requirements import Requirements
 from jtail.contract.statistics import Arrays, Statistic
-from jtail.contract.tail import Formula, SecondOrderGiven, Tail, as_formula
+from jtail.contract.tail import Formula, Requirements, SecondOrderGiven, Tail, as_formula
 from jtail.data.per_sample import SecondOrder
-from jtail.evaluation.paths import nudge
+from jtail.numerics import jaxprs
+from jtail.numerics.elementary import nudge
+from jtail.numerics.running import add
+from jtail.numerics.types import Real, Tree
 from jtail.theory.limit import NoLimit
 from jtail.theory.means import Means
 from jtail.theory.model_law import ModelLaw
@@ -108,7 +107,8 @@ class ModelSource:
 
     def evaluate(self, formula: Partial) -> Array:
         dtype = self.k.dtype
-        value = formula(Tail(self, dtype, True, Tail(self, dtype, True)))
+        plain = Tail(self, dtype, scalar=True)
+        value = formula(Tail(self, dtype, scalar=True, limit=plain))
         exists = (self.k >= 1) & (self.k < self.size())
         return jnp.where(exists, jnp.asarray(value, dtype), jnp.nan)
 

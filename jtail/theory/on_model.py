@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.backend.normal import normal_cdf
 from jtail.contract.properties import estimates_gamma
 from jtail.contract.tail import as_formula
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator
+from jtail.numerics.elementary import normal_cdf
 from jtail.theory.limit import NoLimit
 from jtail.theory.means import slope
 from jtail.theory.model_law import ModelLaw

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtail.backend.types import DType
+from jtail.numerics.types import DType
 
 _STEP = 0.265
 _SCALE = 0.16  # small enough to resolve e^{−40t}, which H_p brings at pγ = −20
@@ -41,7 +41,7 @@ def _log_ratio(values: Array, places: slice, usable: Array) -> tuple[Array, Arra
     return jnp.log(jnp.where(usable, first / unit, 2) / jnp.where(usable, second / unit, 1)), usable
 
 
-class Rule(NamedTuple):
+class Quadrature(NamedTuple):
     """Ooura and Mori's double-exponential rule on a half-line, and Gauss–Legendre on pieces."""
 
     last: float
@@ -127,10 +127,10 @@ class Rule(NamedTuple):
         return (ends[:-1, None] + length * x).ravel(), (length * weights).ravel()
 
 
-USUAL = Rule(100, 40)
-SECOND_OPINION = Rule(88, 47)
+USUAL = Quadrature(100, 40)
+SECOND_OPINION = Quadrature(88, 47)
 """They share no node, so they agree only where both are accurate."""
 
 
-ON_A_MODEL = Rule(100, 16, searched=64)
+ON_A_MODEL = Quadrature(100, 16, searched=64)
 """It runs at every level, and four digits are enough."""

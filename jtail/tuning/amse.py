@@ -10,21 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.backend.portable import namespace
-from jtail.backend.records import record
-from jtail.backend.types import Numbers, Real, Result
 from jtail.contract.properties import estimates_gamma, traced_like
 from jtail.data import checks
-from jtail.data.grid import compute_on_grid, grid_shape
-from jtail.data.tracing import known
+from jtail.data.grid import compute_on_grid
 from jtail.estimators.extrapolation import by_hill
 from jtail.estimators.power_means import hill
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator
 from jtail.models.base import Model, require_model
+from jtail.numerics.portable import known, namespace
+from jtail.numerics.types import Numbers, Real, Result, record
 from jtail.theory.asymptotics import Asymptotics, asymptotics, require_no_tail, sizes
 from jtail.theory.curves import SearchedCurve, curve_on_model, first_order_curve
-from jtail.theory.error import Error, is_unbiased
+from jtail.theory.error import Error, hills_error, is_unbiased
 from jtail.theory.law import limit_law
 from jtail.tuning.first_order import optimum
 from jtail.tuning.on_curve import best_on_curve
@@ -128,7 +126,6 @@ def optimize_amse(
         curve := first_order_curve(problem.estimator), SearchedCurve
     ):
         return _to_first_order_on_a_curve(problem, curve, *tail, size, level)
-    is_alone = not grid_shape((problem, tail, size, level))
     best: Optimum = compute_on_grid(
         _to_first_order,
         problem,
@@ -137,7 +134,6 @@ def optimize_amse(
         level,
         differentiable=_to_first_order_implicitly,
         is_light=True,
-        is_alone=is_alone,
     )
     if requirements(problem.estimator).second_order and known(best.degenerate).any():
         warnings.warn(
@@ -169,14 +165,12 @@ def _to_first_order(
     n: Array | None,
     k: Array | None,
     *,
-    is_alone: bool,
     implicit: bool = False,
 ) -> Optimum:
     law = limit_law(gamma, rho, beta)
     level = None if n is None or k is None else (n, k)
-    best, error = optimum(problem, law, level, implicit, is_alone)
-    # De Haan and Ferreira (2006), Theorem 3.2.5.
-    hills = Error(variance=gamma**2, bias=1 / (1 - rho), gamma=gamma, rho=rho, beta=beta)
+    best, error = optimum(problem, law, level, implicit)
+    hills = hills_error(gamma, rho, beta)
     if level is None:
         efficiency = error.areff(hills)
     else:

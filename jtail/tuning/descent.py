@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jtail.backend import random
-from jtail.backend.types import Real, Tree
+from jtail.evaluation.sources import MIN_DEFINED, best_place
+from jtail.numerics import random
+from jtail.numerics.types import Real, Tree
 from jtail.tuning.risk import Risk
 
 _MEMORY = 0.9  # of the running risk curves from which each case's level is chosen
@@ -17,7 +18,7 @@ _TRAINING = 0
 _TESTING = 1
 
 
-class _Curves(NamedTuple):
+class _RiskCurves(NamedTuple):
     """For each case and level."""
 
     risk: Array
@@ -30,7 +31,7 @@ class DescentState(NamedTuple):
     step: Array
     params: Tree
     optimizer_state: Tree
-    memory: _Curves
+    memory: _RiskCurves
     """A fading sum over the batches so far, by which the levels are chosen."""
 
 
@@ -41,15 +42,15 @@ class StepReport(NamedTuple):
     had_gradient: Tree
 
 
-def _curves(losses: Array) -> _Curves:
+def _curves(losses: Array) -> _RiskCurves:
     defined = ~jnp.isnan(losses)
     risk = jnp.where(defined, losses, 0).sum(-1) / defined.sum(-1).clip(1)
-    return _Curves(risk, defined.mean(-1, float))
+    return _RiskCurves(risk, defined.mean(-1, float))
 
 
-def _best_levels(curves: _Curves) -> Array:
-    eligible = curves.defined >= 0.99 * curves.defined.max(-1, keepdims=True)
-    return jnp.where(eligible, curves.risk, jnp.inf).argmin(-1)
+def _best_levels(curves: _RiskCurves) -> Array:
+    eligible = curves.defined >= MIN_DEFINED * curves.defined.max(-1, keepdims=True)
+    return jnp.asarray(best_place(curves.risk, eligible, -1))
 
 
 def _at(curves: Array, chosen: Array) -> Array:
@@ -66,19 +67,21 @@ class Descent(NamedTuple):
     risk: Risk
     is_valid: Callable[[Tree], Array]
     bounds: Any
-    optimizer: Any
+    optimizer: optax.GradientTransformation
     key: Real
 
     def first_state(self, start: Tree) -> DescentState:
         levels = 1 if self.risk.levels is None else self.risk.levels.shape[1]
         zeros = jnp.zeros((len(self.risk.weights), levels))
-        return DescentState(jnp.int32(0), start, self.optimizer.init(start), _Curves(zeros, zeros))
+        return DescentState(
+            jnp.int32(0), start, self.optimizer.init(start), _RiskCurves(zeros, zeros)
+        )
 
     def step(self, state: DescentState) -> tuple[DescentState, StepReport]:
         """One step, on a fresh batch."""
         batch = _key_of_batch(self.key, _TRAINING, state.step)
 
-        def objective(params: Tree) -> tuple[Array, _Curves]:
+        def objective(params: Tree) -> tuple[Array, _RiskCurves]:
             curves = _curves(self.risk.losses(params, batch))
             seen = jax.tree.map(lambda old, new: _MEMORY * old + new, state.memory, curves)
             return (self.risk.weights * _at(curves.risk, _best_levels(seen))).sum(), seen

@@ -7,19 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jtail.contract.properties import is_built_in
-from jtail.evaluation.estimator import Estimator
 from jtail.theory import audit, delta
-from jtail.theory.delta import Expansion
-from jtail.theory.error import Error
+from jtail.theory.error import Error, error_on
 from jtail.theory.law import LimitLaw
-from jtail.tuning.newton import newton
 from jtail.tuning.problem import Problem
 from jtail.tuning.search import (
     Minimum,
     descend,
-    descend_from_the_best,
     first_of_the_best,
     follow,
+    newton,
     spread_starts,
     with_derivatives,
 )
@@ -29,16 +26,11 @@ _STARTS_FOR_ONE = 6
 _STARTS_FOR_SEVERAL = 32
 _SEARCHES_FOR_SEVERAL = 4
 
-Level = tuple[Array, Array] | None
+SizeAndLevel = tuple[Array, Array] | None
 """n and k; None takes each candidate at its own optimal level."""
 
 
-def _error(estimator: Estimator, law: LimitLaw, expansion: Expansion) -> Error:
-    origin = delta.origin_bias(estimator, law), delta.usual_offset(estimator, law)
-    return Error(expansion.variance, expansion.bias, law.gamma, law.rho, law.beta, *origin)
-
-
-def _score(error: Error, level: Level) -> Array:
+def _score(error: Error, level: SizeAndLevel) -> Array:
     if level is not None:
         return error.amse(*level)
     # A power of the least AMSE that is smooth at b = 0. The floor ranks unbiased candidates.
@@ -47,14 +39,16 @@ def _score(error: Error, level: Level) -> Array:
     return (bias**2 + floor) * jnp.exp(-2 * order * jnp.log(error.variance / error.gamma**2))
 
 
-def best_parameters(problem: Problem, law: LimitLaw, level: Level, implicit: bool) -> Minimum:
+def best_parameters(
+    problem: Problem, law: LimitLaw, level: SizeAndLevel, implicit: bool
+) -> Minimum:
     """The best of the searches from several starts. If `implicit`, it has derivatives."""
     box = problem.box
     is_single = problem.size == 1
 
     def objective(x: Array) -> Array:
         estimator = problem.at(x)
-        return _score(_error(estimator, law, delta.expand(estimator, law)), level)
+        return _score(error_on(law, estimator, delta.by_autodiff(estimator, law)), level)
 
     def local_search(start: Array) -> Minimum:
         if problem.optimizer is not None:
@@ -77,35 +71,22 @@ def best_parameters(problem: Problem, law: LimitLaw, level: Level, implicit: boo
 
 
 def optimum(
-    problem: Problem, law: LimitLaw, level: Level, implicit: bool, is_alone: bool
+    problem: Problem, law: LimitLaw, level: SizeAndLevel, implicit: bool
 ) -> tuple[Minimum, Error]:
-    """The minimum, which has converged only if theory bears it out, and the error there.
-
-    For one point `is_alone`, compiling takes far longer than the search.
-    """
-    is_simple = problem.size == 1 and problem.optimizer is None and not implicit
-    if not (is_alone and is_simple and is_built_in(problem.estimator)):
-        best = best_parameters(problem, law, level, implicit)
-        error, is_sound = _audited(problem, law, level, best.x)
-        return best._replace(converged=best.converged & is_sound), error
-
-    def objective(x: Array) -> tuple[Array, Error]:
-        estimator = problem.at(x)
-        error = _error(estimator, law, delta.expand(estimator, law))
-        return _score(error, level), error
-
-    starts = spread_starts(problem.start, problem.box, _STARTS_FOR_ONE)
-    no_error = Error(*[law.zero] * len(Error._fields))
-    best, error = descend_from_the_best(objective, starts, problem.box, newton(), no_error)
-    return best._replace(converged=best.converged & ~jnp.isnan(error.variance)), error
+    """The minimum, which has converged only if theory bears it out, and the error there."""
+    best = best_parameters(problem, law, level, implicit)
+    error, is_sound = _audited(problem, law, level, best.x)
+    return best._replace(converged=best.converged & is_sound), error
 
 
-def _audited(problem: Problem, law: LimitLaw, level: Level, best: Array) -> tuple[Error, Array]:
+def _audited(
+    problem: Problem, law: LimitLaw, level: SizeAndLevel, best: Array
+) -> tuple[Error, Array]:
     """The error at a minimum, and whether theory is exact there and bears the minimum out."""
 
     def examined(x: Array) -> tuple[Error, Array]:
         expansion, caveat = audit.examine(problem.at(x), law)
-        return _error(problem.at(x), law, expansion), caveat == audit.Caveat.NONE
+        return error_on(law, problem.at(x), expansion), caveat == audit.Caveat.NONE
 
     if is_built_in(problem.estimator):
         return examined(best)

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.backend.portable import namespace, stop_gradient
-from jtail.backend.types import Real
 from jtail.data.grid import compute_on_grid, grid_shape
+from jtail.numerics.portable import namespace, stop_gradient
+from jtail.numerics.types import Real
 from jtail.theory.curves import SearchedCurve, errors_on_grid
 from jtail.theory.error import Error
-from jtail.tuning.newton import newton, quasi_newton
 from jtail.tuning.problem import Problem
 from jtail.tuning.search import (
     Box,
@@ -22,6 +21,8 @@ from jtail.tuning.search import (
     descend,
     first_of_the_best,
     follow,
+    newton,
+    quasi_newton,
     spread_starts,
     with_derivatives,
 )

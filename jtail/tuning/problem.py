@@ -10,17 +10,14 @@ import numpy as np
 import optax
 from jax import Array
 
-from jtail.backend.portable import namespace, stop_gradient
-from jtail.backend.records import record, static
-from jtail.backend.roots import bisect
-from jtail.backend.types import Numbers, Real
 from jtail.contract.properties import free_parameters, layer_of_gamma, whole_parameters
 from jtail.data import checks
-from jtail.data.grid import compute_on_grid
-from jtail.data.tracing import known
-from jtail.data.whole import WholeParameter
+from jtail.data.grid import WholeParameter, compute_on_grid
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator, require_estimator
+from jtail.numerics.portable import known, namespace, stop_gradient
+from jtail.numerics.roots import bisect
+from jtail.numerics.types import Numbers, Real, record, static
 from jtail.theory import delta
 from jtail.theory.law import limit_law
 from jtail.tuning.search import Box
@@ -58,7 +55,7 @@ class Problem:
     low: tuple[Real, ...]
     high: tuple[Real, ...]
     names: tuple[str, ...] = static()
-    optimizer: Any = static(default=None)
+    optimizer: optax.GradientTransformation | None = static(default=None)
     """A caller's optax optimiser."""
 
     @property
@@ -145,6 +142,15 @@ def _finite_variance_box(
     return list(low), list(high)
 
 
+def as_transformation(optimizer: Any) -> optax.GradientTransformation:
+    """A caller's optimiser. Some of optax's, such as `MultiSteps`, only have the same methods."""
+    if isinstance(optimizer, optax.GradientTransformation):
+        return optimizer
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"optimizer must be optax's, such as optax.adam(0.05); got {optimizer!r}")
+    return optax.GradientTransformation(optimizer.init, optimizer.update)
+
+
 def make_problem(
     estimator: Estimator,
     over: str | Sequence[str] | None = None,
@@ -156,8 +162,6 @@ def make_problem(
     estimator = require_estimator(estimator.bind(**free_parameters(estimator) | start))
     if requirements(estimator).median:
         raise ValueError(f"{estimator} has no AMSE, since it takes a median; use jtail.tune")
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(f"optimizer must be optax's, such as optax.adam(0.05); got {optimizer!r}")
     bounds = {} if bounds is None else bounds
     if not isinstance(bounds, Mapping):
         raise TypeError(f"bounds must be a dict such as {{'p': (-2, 1)}}; got {bounds!r}")
@@ -175,8 +179,9 @@ def make_problem(
             f"{estimator.name} has {len(intervals):,} numbers to search, and Newton's method takes "
             f"at most {_MOST_NUMBERS}; use jtail.tune, or name fewer with over="
         )
+    checked = None if optimizer is None else as_transformation(optimizer)
     lows, highs = zip(*intervals, strict=True)
-    return Problem(estimator, lows, highs, tuple(start), optimizer)
+    return Problem(estimator, lows, highs, tuple(start), checked)
 
 
 def _intervals_of_a_whole(name: str, start: Any, ends: Any) -> list[tuple[Real, Real]]:

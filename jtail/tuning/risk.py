@@ -9,12 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtail.backend import limits, random
-from jtail.backend.settings import host_job
-from jtail.backend.types import Numbers, Tree
 from jtail.contract.properties import estimates_gamma
 from jtail.data import checks
-from jtail.data.levels import Fraction
+from jtail.data.per_sample import Fraction
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator
 from jtail.evaluation.sources import estimate
@@ -23,12 +20,13 @@ from jtail.models.base import (
     largest_values,
     require_model,
     require_sampling,
-    require_size,
-    traits,
-    values_drawn,
 )
 from jtail.models.quasi import Sampling
-from jtail.simulation.chunk import as_sample
+from jtail.numerics import random
+from jtail.numerics.types import Numbers, Tree
+from jtail.runtime import limits
+from jtail.runtime.jobs import host_job
+from jtail.simulation.tasks import as_sample
 
 _POWERS = 5
 _CANDIDATE_LEVELS = 48
@@ -38,7 +36,7 @@ _LAWS_STREAM = np.uint32(2**32 - 2)
 
 _BYTES_FOR_A_VALUE = 32  # It is drawn, sorted, and kept for the gradient.
 
-Law = Model | Callable[[Array], Model]
+ModelOrFamily = Model | Callable[[Array], Model]
 """A model, or a family: a function of a JAX key that draws a model's parameters."""
 
 
@@ -82,7 +80,7 @@ def draws_models(function: Callable[..., Any]) -> bool:
         return isinstance(jax.eval_shape(function, jax.random.key(0)), Model)
 
 
-def _examples(law: Law) -> Model:
+def _examples(law: ModelOrFamily) -> Model:
     """The model itself, or some of a family's along the first axis of each parameter."""
     if not callable(law):
         return require_model(law)
@@ -93,7 +91,7 @@ def _examples(law: Law) -> Model:
         return jax.tree.map(np.asarray, jax.jit(jax.vmap(law))(keys))
 
 
-def _gammas(law: Law, examples: Model) -> np.ndarray:
+def _gammas(law: ModelOrFamily, examples: Model) -> np.ndarray:
     if not callable(law):
         return np.array([examples.gamma])
     with host_job():
@@ -108,8 +106,7 @@ def _levels(estimator: Any, n: int, k: Any) -> np.ndarray | None:
     if k is None:
         k = np.unique(np.geomspace(1, n - 1, _CANDIDATE_LEVELS).round())
     elif isinstance(k, Fraction):
-        k.require_within(n)
-        k = np.round(k.share * n)
+        k = k.levels_of(n)
     return checks.levels(k, n).ravel()
 
 
@@ -173,7 +170,7 @@ class _Trial(NamedTuple):
         values, truths = jax.vmap(one_run, out_axes=-1)(keys, runs)
         return self._scored(params, values, truths)[None]
 
-    def losses(self, params: Tree, laws: Sequence[Law], key: Array) -> Array:
+    def losses(self, params: Tree, laws: Sequence[ModelOrFamily], key: Array) -> Array:
         """(laws × powers, levels, runs)."""
         groups: dict[Any, list[int]] = {}
         for place, law in enumerate(laws):
@@ -218,9 +215,9 @@ def on_models(
     sampling: Sampling,
 ) -> Risk:
     """The risk on a weighted set of laws, each raised to powers that spread its γ, at each n."""
-    laws: Sequence[Law] = models if isinstance(models, list | tuple) else [models]
+    laws: Sequence[ModelOrFamily] = models if isinstance(models, list | tuple) else [models]
     examples = list(map(_examples, laws))
-    if not laws or not all(traits(model).is_traceable for model in examples):
+    if not laws or not all(model.is_traceable for model in examples):
         raise TypeError("tune needs at least one model, and only models that JAX can trace")
     shares = _shares(weights, len(laws))
     checks.between(1, ends="[)")("spread", spread)
@@ -237,8 +234,8 @@ def on_models(
     ]
     for model in examples:
         require_sampling(model, sampling)
-        require_size(model, min(sizes))
-    drawn = sum(max(values_drawn(model, t.n, t.n_top) for model in examples) for t in trials)
+        model.require_size(min(sizes))
+    drawn = sum(max(model.values_drawn(t.n, t.n_top) for model in examples) for t in trials)
     limits.require_memory(
         _BYTES_FOR_A_VALUE * runs * drawn,
         f"a batch of {runs:,} runs of {drawn:,} values",

@@ -6,17 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.backend.types import Numbers
 from jtail.data import checks
 from jtail.data.grid import compute_on_grid
 from jtail.estimators.combinators import of_gamma
 from jtail.estimators.power_means import harmonic_moment, hill, t_hill, two_step
 from jtail.evaluation.estimator import Estimator
+from jtail.numerics.types import Numbers
 from jtail.theory import delta
 from jtail.theory.error import Error
 from jtail.theory.law import limit_law
-from jtail.tuning.newton import newton
-from jtail.tuning.search import Box, descend, with_derivatives
+from jtail.tuning.search import Box, descend, newton, with_derivatives
 
 
 def robust_beta(gamma: Numbers, efficiency: Numbers = 0.9, rho: Numbers | None = None) -> Any:
@@ -55,14 +54,14 @@ def _robust_beta(
     gamma: Array, efficiency: Array, rho: Array | None, implicit: bool = False
 ) -> Array:
     law = limit_law(gamma, -1 if rho is None else rho)
-    base = delta.expand(hill, law)
+    base = delta.by_autodiff(hill, law)
     tail = (gamma, law.rho, law.beta)
 
     def beta(x: Array) -> Array:
         return 1 + jnp.exp(x[0]) / gamma
 
     def miss(x: Array) -> Array:
-        _, variance, bias = delta.expand(harmonic_moment.bind(beta=beta(x)), law)
+        _, variance, bias = delta.by_autodiff(harmonic_moment.bind(beta=beta(x)), law)
         if rho is None:
             loss = variance / base.variance
         else:

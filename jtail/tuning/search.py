@@ -14,9 +14,9 @@ import optax
 from jax import Array, lax
 from optax.projections import projection_box
 
-from jtail.backend.loops import while_loop
-from jtail.backend.portable import namespace
-from jtail.backend.types import Tree
+from jtail.numerics.loops import while_loop
+from jtail.numerics.portable import namespace
+from jtail.numerics.types import Tree
 
 Objective = Callable[[Array], Array]
 
@@ -43,7 +43,7 @@ class Minimum(NamedTuple):
     converged: Array
 
 
-class _Point(NamedTuple):
+class _Visited(NamedTuple):
     x: Array
     value: Array
     gradient: Array
@@ -51,28 +51,28 @@ class _Point(NamedTuple):
 
 
 class _Search(NamedTuple):
-    here: _Point
+    here: _Visited
     optimizer_state: Tree
     step: Array
     steps: Array
     converged: Array
 
 
-def _evaluate(objective: Objective, box: Box, x: Array) -> tuple[Array, _Point]:
+def _evaluate(objective: Objective, box: Box, x: Array) -> tuple[Array, _Visited]:
     gradient, value = jax.jacfwd(lambda x: (objective(x),) * 2, has_aux=True)(x)
-    return gradient, _Point(x, value, jnp.where(box.holds_back(x, gradient), 0, gradient))
+    return gradient, _Visited(x, value, jnp.where(box.holds_back(x, gradient), 0, gradient))
 
 
-def _nowhere(start: Array, optimizer: Any) -> _Search:
+def _nowhere(start: Array, optimizer: optax.GradientTransformation) -> _Search:
     """The state before the first step, which goes to the start."""
     zero = jnp.zeros_like(start)
-    point = _Point(start, jnp.array(jnp.inf, start.dtype), zero)
+    point = _Visited(start, jnp.array(jnp.inf, start.dtype), zero)
     return _Search(point, optimizer.init(start), zero, jnp.int32(0), jnp.array(False))
 
 
-def _is_lost(search: _Search) -> Array:
-    """Whether the start itself is invalid."""
-    return (search.steps > 0) & jnp.isinf(search.here.value)
+def _goes_on(search: _Search, most_steps: int) -> Array:
+    start_is_invalid = (search.steps > 0) & jnp.isinf(search.here.value)
+    return ~search.converged & ~start_is_invalid & (search.steps < most_steps)
 
 
 def _next_point(search: _Search, box: Box) -> Any:
@@ -80,7 +80,11 @@ def _next_point(search: _Search, box: Box) -> Any:
 
 
 def _after_trial(
-    search: _Search, trial: _Point, hessian: Array | None, box: Box, optimizer: Any
+    search: _Search,
+    trial: _Visited,
+    hessian: Array | None,
+    box: Box,
+    optimizer: optax.GradientTransformation,
 ) -> _Search:
     """Move to the trial point if it is no worse, and else halve the step."""
     last = search.here
@@ -99,11 +103,12 @@ def _after_trial(
     step = jnp.where(is_held, 0, step)
     step = jnp.where((gradient * step).sum() > 0, -step, step)
 
-    # The relative gain that is left, and the same measure of the step that led here.
-    ahead = jnp.abs((gradient * step).sum()) / trial.value
-    behind = ((trial.gradient - last.gradient) * (x - last.x)).sum() / trial.value
-    is_flat = (ahead <= eps**0.5) & (ahead * jnp.abs(behind) <= eps**0.85) & (search.steps > 0)
-    is_convex = behind > 0 if hessian is None else jnp.linalg.eigvalsh(hessian).min() > 0
+    predicted_gain = jnp.abs((gradient * step).sum()) / trial.value
+    last_gain = ((trial.gradient - last.gradient) * (x - last.x)).sum() / trial.value
+    # The method is superlinear, so the gain left after this step is about the product of the two.
+    is_flat = (predicted_gain <= eps**0.5) & (predicted_gain * jnp.abs(last_gain) <= eps**0.85)
+    is_flat &= search.steps > 0
+    is_convex = last_gain > 0 if hessian is None else jnp.linalg.eigvalsh(hessian).min() > 0
     converged = (is_flat & is_convex) | is_held.all()
     taken = _Search(trial, state, step, search.steps + 1, converged)
 
@@ -117,17 +122,12 @@ def _after_trial(
     return jax.tree.map(partial(jnp.where, is_better), taken, halved)
 
 
-def _goes_on(search: _Search) -> Array:
-    return ~search.converged & ~_is_lost(search) & (search.steps < _MOST_STEPS)
-
-
-def _minimum(end: _Search, box: Box) -> Minimum:
-    best: Any = projection_box(end.here.x + jnp.where(end.converged, end.step, 0), *box)
-    return Minimum(best, end.here.value, end.converged)
-
-
 def descend(
-    objective: Objective, start: Array, box: Box, optimizer: Any, with_hessian: bool = False
+    objective: Objective,
+    start: Array,
+    box: Box,
+    optimizer: optax.GradientTransformation,
+    with_hessian: bool = False,
 ) -> Minimum:
     """Take the steps of a method of Newton's kind, and halve any that climbs."""
     evaluate = partial(_evaluate, objective, box)
@@ -141,62 +141,15 @@ def descend(
             trial = evaluate(x)[1]
         return _after_trial(search, trial, hessian, box, optimizer)
 
-    return _minimum(while_loop(_goes_on, advance, _nowhere(start, optimizer)), box)
+    goes_on = partial(_goes_on, most_steps=_MOST_STEPS)
+    end = while_loop(goes_on, advance, _nowhere(start, optimizer))
+    best: Any = projection_box(end.here.x + jnp.where(end.converged, end.step, 0), *box)
+    return Minimum(best, end.here.value, end.converged)
 
 
-class _WholeSearch(NamedTuple):
-    scores: Array
-    """The value at each start."""
-    n_scored: Array
-    search: _Search
-    details: Tree
-    is_done: Array
-
-
-def descend_from_the_best(
-    objective: Callable[[Array], tuple[Array, Tree]],
-    starts: Array,
-    box: Box,
-    optimizer: Any,
-    no_details: Tree,
-) -> tuple[Minimum, Tree]:
-    """`descend` for one parameter, and the details that `objective` gives at the minimum.
-
-    One loop scores the starts, descends and looks at the end, so the function is compiled once.
-    """
-
-    def advance(whole: _WholeSearch) -> _WholeSearch:
-        is_scoring = whole.n_scored < len(starts)
-        is_descending = _goes_on(whole.search)
-        x = jnp.where(is_descending, _next_point(whole.search, box), _minimum(whole.search, box).x)
-        x = jnp.where(is_scoring, starts[whole.n_scored], x)
-        value, slope, details = jax.jvp(objective, (x,), (jnp.ones_like(x),), has_aux=True)
-
-        scores = jnp.where(jnp.arange(len(starts)) == whole.n_scored, value, whole.scores)
-        from_the_best = _nowhere(starts[first_of_the_best(scores)], optimizer)
-        trial = _Point(x, value, jnp.where(box.holds_back(x, slope), 0, slope))
-        moved = _after_trial(whole.search, trial, None, box, optimizer)
-        search = jax.tree.map(partial(jnp.where, is_descending), moved, whole.search)
-        return _WholeSearch(
-            scores=scores,
-            n_scored=whole.n_scored + is_scoring,
-            search=jax.tree.map(partial(jnp.where, is_scoring), from_the_best, search),
-            details=details,
-            is_done=~is_scoring & ~is_descending,
-        )
-
-    first = _WholeSearch(
-        scores=jnp.full(len(starts), jnp.inf, starts.dtype),
-        n_scored=jnp.int32(0),
-        search=_nowhere(starts[0], optimizer),
-        details=no_details,
-        is_done=jnp.array(False),
-    )
-    end = while_loop(lambda whole: ~whole.is_done, advance, first)
-    return _minimum(end.search, box), end.details
-
-
-def follow(objective: Objective, start: Array, box: Box, optimizer: Any) -> Minimum:
+def follow(
+    objective: Objective, start: Array, box: Box, optimizer: optax.GradientTransformation
+) -> Minimum:
     """Take the steps of a caller's optimiser, which may climb, on the function's logarithm."""
     optimizer = optax.with_extra_args_support(optimizer)
     flat = max(_FLAT, 100 * float(jnp.finfo(start.dtype).eps))
@@ -204,7 +157,7 @@ def follow(objective: Objective, start: Array, box: Box, optimizer: Any) -> Mini
     def logarithm(x: Array) -> Array:
         return jnp.log(objective(x))
 
-    def advance(state: tuple[_Search, _Point]) -> tuple[_Search, _Point]:
+    def advance(state: tuple[_Search, _Visited]) -> tuple[_Search, _Visited]:
         search, best = state
         x = _next_point(search, box)
         trial = _evaluate(logarithm, box, x)[1]
@@ -220,12 +173,9 @@ def follow(objective: Objective, start: Array, box: Box, optimizer: Any) -> Mini
             jax.tree.map(partial(jnp.where, is_best), trial, best),
         )
 
-    def goes_on(state: tuple[_Search, _Point]) -> Array:
-        search, _ = state
-        return ~search.converged & ~_is_lost(search) & (search.steps < _MOST_STEPS_OF_A_CALLER)
-
     first = _nowhere(start, optimizer)
-    end, best = while_loop(goes_on, advance, (first, first.here))
+    goes_on = partial(_goes_on, most_steps=_MOST_STEPS_OF_A_CALLER)
+    end, best = while_loop(lambda state: goes_on(state[0]), advance, (first, first.here))
     return Minimum(best.x, jnp.exp(best.value), end.converged)
 
 
@@ -275,3 +225,69 @@ def first_of_the_best(values: Any) -> Any:
     xp = namespace(values)
     values = xp.where(xp.isnan(values), np.inf, values)
     return xp.argmax(values <= values.min(0) * (1 + np.finfo(values.dtype).eps ** 0.4), 0)
+
+
+class CurvatureState(NamedTuple):
+    """The last point that was seen. Its value is infinite before the first."""
+
+    params: Array
+    value: Array
+    gradient: Array
+
+
+def _cubic_curvature(last: CurvatureState, here: CurvatureState) -> Array:
+    """The second derivative of the cubic through two points and their slopes.
+
+    For one parameter this converges as fast as the Hessian does, at half the cost. With no
+    other point yet, it is what makes the first step aim at a gain of 20%.
+    """
+    step = last.params - here.params
+    rise = last.value - here.value
+    secant = (last.gradient - here.gradient) / step
+    cubic = (6 * rise / step - 4 * here.gradient - 2 * last.gradient) / step
+    is_resolved = jnp.abs(rise) > float(jnp.finfo(rise.dtype).eps) ** 0.5 * here.value
+    first = jnp.maximum(here.gradient**2 / (0.2 * here.value), jnp.abs(here.gradient) / 10)
+    has_two_points = jnp.isfinite(rise) & (step != 0)
+    return jnp.where(has_two_points, jnp.where(is_resolved, cubic, secant), first)
+
+
+def scale_by_curvature() -> optax.GradientTransformationExtraArgs:
+    """Divide the gradient of a positive function by the absolute value of its curvature.
+
+    `update` takes the function's `value`, and for several parameters its `hessian` too.
+    """
+
+    def init(params: Any) -> CurvatureState:
+        return CurvatureState(params, jnp.array(jnp.inf, params.dtype), jnp.zeros_like(params))
+
+    def update(
+        gradient: Any, state: Any, params: Any = None, **extra: Any
+    ) -> tuple[Array, CurvatureState]:
+        here = CurvatureState(params, extra["value"], gradient)
+        if len(gradient) == 1:
+            curvature = jnp.abs(_cubic_curvature(state, here))
+            return jnp.where(gradient == 0, 0, gradient / curvature), here
+        curvatures, axes = jnp.linalg.eigh(extra["hessian"])
+        along = (axes * gradient[:, None]).sum(0) / jnp.abs(curvatures)
+        return (axes * along).sum(1), here
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def newton() -> optax.GradientTransformationExtraArgs:
+    """Newton's method, which always points downhill."""
+    return optax.chain(scale_by_curvature(), optax.scale(-1.0))
+
+
+def _scale_by_value() -> optax.GradientTransformationExtraArgs:
+    """From the gradient of a positive function to that of its logarithm, which has no unit."""
+
+    def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, Any]:
+        return gradient / extra["value"], state
+
+    return optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
+
+
+def quasi_newton() -> optax.GradientTransformationExtraArgs:
+    """L-BFGS, for a function whose Hessian would take too long to compile."""
+    return optax.chain(_scale_by_value(), optax.scale_by_lbfgs(memory_size=6), optax.scale(-1.0))

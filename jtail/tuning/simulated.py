@@ -10,26 +10,24 @@ import numpy as np
 import optax
 from jax import Array
 
-from jtail.backend.kernels import host_program
-from jtail.backend.progress import progress_bar
-from jtail.backend.records import record
-from jtail.backend.settings import host_job
-from jtail.backend.types import Numbers, Real, Result, Seed, Tree
 from jtail.contract.properties import estimates_gamma
 from jtail.data import checks
-from jtail.data.arrays import cast, to_numpy
-from jtail.data.levels import Fraction
-from jtail.data.tracing import require_concrete
+from jtail.data.per_sample import Fraction
 from jtail.drawing.charts import Chart, Mark, Panel
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator, require_estimator
 from jtail.models.quasi import Sampling
+from jtail.numerics.portable import require_concrete
+from jtail.numerics.types import Numbers, Real, Result, Seed, Tree, record
+from jtail.runtime.jobs import host_job
+from jtail.runtime.progress import progress_bar
+from jtail.runtime.runner import cast, step, to_numpy
 from jtail.theory import delta
 from jtail.theory.law import limit_law
 from jtail.theory.limit import NoLimit
 from jtail.tuning import risk as risks
-from jtail.tuning.descent import Descent, StepReport, measure
-from jtail.tuning.problem import starting_values
+from jtail.tuning.descent import Descent, DescentState, Measured, StepReport, measure
+from jtail.tuning.problem import as_transformation, starting_values
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -203,7 +201,7 @@ def tune(
     else:
         risk = risks.on_models(estimator, models, weights, spread, n, k, runs, loss, sampling)
     _warn_of_one_gamma(risk.gammas, can_spread=risks.aims_at_gamma(estimator))
-    optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.05, steps))
+    optimizer = as_transformation(optimizer or optax.adam(optax.cosine_decay_schedule(0.05, steps)))
     key = np.asarray(checks.seed_words(seed))
     start = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), params)
     if bounds is not None:
@@ -211,14 +209,20 @@ def tune(
     keeps_params = steps * sum(leaf.size for leaf in jax.tree.leaves(start)) <= _MOST_IN_A_HISTORY
     with host_job(), progress_bar(steps, 0, "step", progress) as bar:
         descent = Descent(risk, _region(estimator, risk.gammas), bounds, optimizer, key)
-        step = host_program(descent.step)
+
+        def advance(state: DescentState) -> tuple[DescentState, StepReport]:
+            return descent.step(state)
+
+        def measured(params: Tree) -> Measured:
+            return measure(risk, params, test_steps, key)
+
         state = descent.first_state(start)
         visited = []
         reports: list[StepReport] = []
         for _ in range(steps):
             if keeps_params:
                 visited.append(to_numpy(state.params))
-            state, report = step(state)
+            state, report = step(advance, state)
             reports.append(to_numpy(report))
             if not reports[0].was_valid:
                 raise ValueError(
@@ -227,8 +231,7 @@ def tune(
             bar.set_description_str(f"loss {reports[-1].loss:.4g}", refresh=False)
             bar.update()
         best = to_numpy(state.params)
-        measured = host_program(lambda params: measure(risk, params, test_steps, key))
-        before, after = to_numpy([measured(start), measured(jax.tree.map(np.asarray, best))])
+        before, after = to_numpy([step(measured, params) for params in (start, best)])
     if not np.isfinite(after.by_batch.mean()):
         raise ValueError("the risk is undefined: on some model, no level gives an estimate")
 
@@ -299,7 +302,7 @@ def _region(estimator: Any, gammas: np.ndarray | None) -> Callable[[Any], Array]
     def variance(params: Tree, gamma: Any) -> Array:
         law = limit_law(gamma, -1, heavy=bool(gammas.min() > 0))
         try:
-            return delta.expand(cast(estimator.bind(**params), np.float64), law).variance
+            return delta.by_autodiff(cast(estimator.bind(**params), np.float64), law).variance
         except NoLimit:
             return jnp.nan * gamma
 

@@ -6,8 +6,7 @@ import sys
 
 import pytest
 
-from jtail.cli import cache
-from tests.support import ROOT, P
+from tests.support import ROOT, P, python
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it moves the cache as Linux does")
 
@@ -31,7 +30,7 @@ def programs(home):
 
 
 @pytest.mark.slow
-def test_it_is_private_reused_and_repaired(tmp_path):
+def test_it_is_private_and_reused_and_damage_costs_only_time(tmp_path):
     expected, kept = fit(tmp_path), programs(tmp_path)
     assert kept
     assert (tmp_path / "jtail").stat().st_mode & 0o777 == 0o700
@@ -39,7 +38,6 @@ def test_it_is_private_reused_and_repaired(tmp_path):
     for path, content in kept.items():
         path.write_bytes(content[:200] + b"damage" + content[206:])
     assert fit(tmp_path) == expected
-    assert not any(b"damage" in content for content in programs(tmp_path).values())
 
 
 @pytest.mark.slow
@@ -51,28 +49,16 @@ def test_it_can_be_off_or_impossible(tmp_path):
     assert fit(tmp_path) == expected
 
 
-def test_it_is_bounded_over_all_processors(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setattr(cache, "LIMIT_BYTES", 250)
-    for age, processor in enumerate("abc"):
-        monkeypatch.setattr(cache, "_processor", lambda name=processor: name)
-        program = cache._open() / "program-cache"
-        assert not program.exists()
-        program.write_bytes(bytes(100))
-        os.utime(program, (age, age))
-        cache._close(program.parent)
-    assert sorted(path.parent.name for path in programs(tmp_path)) == ["b", "c"]
-
-
-def test_xlas_own_folder_and_a_live_process_are_left_alone(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    folder = cache._open()
-    tuning = folder / "xla_gpu_per_fusion_autotune_cache_dir"
-    tuning.mkdir()
-    for name in ("live-cache", "abandoned-cache"):
-        (folder / name).write_bytes(bytes(10))
-    os.utime(folder / "abandoned-cache", (0, 0))
-    cache._close(cache._open())
-    assert cache._open() == folder
-    assert tuning.is_dir()
-    assert [path.name for path in programs(tmp_path)] == ["live-cache"]
+def test_it_is_bounded_and_suits_one_processor(tmp_path):
+    code = """
+import sys, jtail.runtime.disk_cache as cache
+cache._BYTES_FOR_PYTHON = 20_000
+cache._processor_name = lambda: sys.argv[1]
+print(cache.enable_cache().name)
+import jax
+for size in range(1, 30):
+    jax.jit(jax.numpy.sin)(jax.numpy.ones(size))
+"""
+    settings = {"XDG_CACHE_HOME": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": ""}
+    assert python(code, "other", env=settings).split() == ["python-other"]
+    assert 10_000 < sum(map(len, programs(tmp_path).values())) <= 20_000

@@ -43,7 +43,8 @@ class Tensor:
 def library(monkeypatch):
     module = types.ModuleType("mock_tensors")
     module.from_dlpack = lambda array: Tensor(np.asarray(array), "cpu")
-    module.asarray = Tensor
+    # As in PyTorch, pinned memory belongs to the device "cpu".
+    module.asarray = lambda array, device: Tensor(array, device.replace("pinned", "cpu"))
     monkeypatch.setitem(sys.modules, module.__name__, module)
 
 

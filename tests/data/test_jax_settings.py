@@ -58,10 +58,10 @@ def test_a_wide_batch_stays_sharded(kind, mapped):
 
 
 def devices_used():
-    used, run = set(), on_host._on_sorted.run
+    used, run = set(), on_host.step
     with pytest.MonkeyPatch.context() as patch, jax.default_device(jax.devices()[2]):
         spy = lambda *a, **o: (lambda r: used.update(r.devices()) or r)(run(*a, **o))  # noqa: E731
-        patch.setattr(on_host._on_sorted, "run", spy)
+        patch.setattr(on_host, "step", spy)
         jtail.hill(B)
     return [device.id for device in used]
 

@@ -162,6 +162,20 @@ def test_dates_as_people_write_them(form, step):
         read(text + "soon,17.25\n", "x", dates="when")
 
 
+def test_dates_whose_day_and_month_cannot_be_told_apart():
+    rows = zip(["03/01/2020", "01/05/2020", "07/02/2020", "02/02/2020"], AMOUNTS, strict=False)
+    with pytest.raises(ValueError, match="line 2: '03/01/2020' could have the day or the month"):
+        read("when,x\n" + "".join(f"{date},{x}\n" for date, x in rows), "x", dates="when")
+
+
+@pytest.mark.parametrize(
+    ("encoding", "label"), [("cp1252", "£"), ("cp1252", "España"), ("cp1251", "Москва")]
+)
+def test_a_code_page_is_told_from_a_few_letters(encoding, label):
+    text = "kind,x\n" + "".join(f"{label},{x}\n" for x in AMOUNTS[:200])
+    assert read(io.BytesIO(text.encode(encoding)), "x", by="kind").index.levels[0][0] == label
+
+
 def test_a_stray_cell_in_the_far_corner_of_a_workbook(tmp_path):
     book = openpyxl.Workbook()
     for row in [["amount"], [1.5], [2.25], [7.5]]:

@@ -19,12 +19,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jtail
-from jtail.cli.flags import as_flag
+from jtail.cli.fit_report import as_flag
 from jtail.cli.main import main
 from jtail.io import sheet, totals
 from jtail.io.columns import read_table
-from jtail.io.messages import ReadError
-from jtail.io.options import Options
+from jtail.io.messages import Options, ReadError
 from tests.io.support import read_groups
 from tests.support import DATA, python
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import jtail
-from jtail.cli.flags import as_flag
+from jtail.cli.fit_report import as_flag
 from jtail.io.messages import Option, ReadError
 
 

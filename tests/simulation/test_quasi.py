@@ -14,9 +14,9 @@ from scipy import stats
 
 import jtail
 from jtail import models
-from jtail.backend import random, sobol
 from jtail.models import quasi, sum_quantiles
-from jtail.models.stretches import cuts
+from jtail.models.quasi import cuts
+from jtail.numerics import random
 from tests.support import assert_same_study, by_gpu_route, interrupted, quick_if
 
 PARETO = models.Pareto(0.5)
@@ -35,8 +35,8 @@ def test_the_pieces_cover_every_rank_once(n):
 def test_a_net_has_one_point_in_each_box(x64):
     dimensions = np.arange(2, dtype=np.uint32)
     runs = jnp.arange(1024, 2048, dtype=jnp.uint32)
-    logits = jax.jit(sobol.logits, static_argnums=4)(
-        KEY, runs, dimensions, sobol.directions(dimensions), float
+    logits = jax.jit(random.sobol_logits, static_argnums=4)(
+        KEY, runs, dimensions, random.sobol_directions(dimensions), float
     )
     first, second = np.asarray(jax.nn.sigmoid(logits))
     for across in (1, 8, 32, 1024):

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import jtail
 from jtail import models
-from jtail.backend.reductions import over_runs
+from jtail.numerics.reductions import over_runs
 from jtail.simulation.tally import Tally
 from tests.estimators.literal import Literal
 from tests.support import assert_same_study

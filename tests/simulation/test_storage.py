@@ -18,8 +18,8 @@ from numpy.testing import assert_allclose
 import jtail
 from jtail import models
 from jtail.cli.main import main
-from jtail.simulation import runner, storage
-from jtail.simulation.state import State
+from jtail.simulation import schedule, storage
+from jtail.simulation.state import LONE, State
 from tests.support import DATA, assert_same_study, interrupted
 
 MODEL = models.Burr(1, -1)
@@ -33,7 +33,7 @@ def simulate(**changes):
 
 @pytest.fixture
 def path(tmp_path, monkeypatch):
-    monkeypatch.setattr(runner, "_next_save", lambda start: 0.0)
+    monkeypatch.setattr(schedule, "_next_save", lambda start: 0.0)
     return tmp_path / "study.jtail"
 
 
@@ -54,12 +54,12 @@ def test_a_header_that_lacks_a_parameter_or_a_setting_takes_its_default(path):
         return simulate(model=models.LogNormal(sigma), estimators=estimator, runs=50, **changes)
 
     study_of(replicates=1, target=1.0, checkpoint=path)
-    state = storage.read(path)
+    state = storage.read(path)[LONE]
     settings = state.header["settings"]
     (estimator,) = settings["estimators"].values()
     del estimator["arguments"]["estimator"]["arguments"]["form"]
     del settings["model"]["arguments"]["sigma"], settings["dtype"], settings["k"], settings["seed"]
-    storage.write(state, path)
+    storage.write({LONE: state}, path)
 
     for change in ({"sigma": 2.0}, {"form": "exponential"}, {"dtype": np.float32}, {"seed": 1}):
         with pytest.raises(ValueError, match="different settings"):
@@ -160,7 +160,7 @@ def test_a_later_format_asks_for_an_upgrade(tmp_path):
 def test_ctrl_c(path):
     with interrupted(lambda plan, task: task == 6):
         simulate(checkpoint=path)
-    assert storage.read(path).done == 6
+    assert storage.read(path)[LONE].done == 6
     with pytest.raises(ValueError, match="unfinished"):
         jtail.load(path)
     assert_same_study(simulate(checkpoint=path), simulate())
@@ -181,7 +181,7 @@ def test_a_full_disk(path, monkeypatch):
         with pytest.raises(OSError, match=r"study\.jtail \(No space left"):
             simulate(checkpoint=path)
     assert list(path.parent.iterdir()) == [path]
-    assert storage.read(path).done == 3
+    assert storage.read(path)[LONE].done == 3
     assert_same_study(simulate(checkpoint=path), simulate())
 
 
@@ -190,8 +190,8 @@ def test_sigkill_while_it_writes_after_every_task(tmp_path):
     path = tmp_path / "study.jtail"
     code = """
 import sys, jtail
-from jtail.simulation import runner
-runner._next_save = lambda start: 0.0
+from jtail.simulation import schedule
+schedule._next_save = lambda start: 0.0
 estimators = {"hill": jtail.hill, "mop": jtail.mean_of_order_p.bind(p=[-1, 0.2])}
 model = jtail.models.Burr(1, -1)
 jtail.simulate(model, estimators, n=40, runs=2000, replicates=400, checkpoint=sys.argv[1])
@@ -202,12 +202,12 @@ jtail.simulate(model, estimators, n=40, runs=2000, replicates=400, checkpoint=sy
             [sys.executable, "-c", code, path], stderr=subprocess.DEVNULL
         ) as child:
             while child.poll() is None and not (
-                path.exists() and storage.read(path).done > done + 5
+                path.exists() and storage.read(path)[LONE].done > done + 5
             ):
                 time.sleep(0.01)
             child.kill()
         assert child.returncode == -signal.SIGKILL
-        done = storage.read(path).done
+        done = storage.read(path)[LONE].done
     assert_same_study(simulate(checkpoint=path, replicates=400), simulate(replicates=400))
     assert list(tmp_path.iterdir()) == [path]
 

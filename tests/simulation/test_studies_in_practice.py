@@ -11,7 +11,7 @@ from scipy import stats
 
 import jtail
 from jtail import models
-from jtail.backend import progress, waiting
+from jtail.runtime import progress, waiting
 from tests.support import assert_same_study, interrupted, quick_if
 
 PARETO = models.Pareto(0.5)

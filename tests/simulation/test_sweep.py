@@ -8,7 +8,7 @@ import pytest
 import jtail
 from jtail import models
 from jtail.evaluation.dry_run import requirements
-from jtail.simulation import runner
+from jtail.simulation import schedule
 from tests.support import ESTIMATORS, assert_same_study, interrupted
 
 LAWS = {"50% & $more_|x|": models.Burr(1, -1), "ρ = −2": models.Burr(0.5, -2)}
@@ -69,7 +69,7 @@ def test_levels_procedures_and_a_law_that_numpy_draws():
 
 def test_save_load_extend_and_resume(tmp_path, monkeypatch):
     path = tmp_path / "table"
-    monkeypatch.setattr(runner, "_next_save", lambda start: 0.0)
+    monkeypatch.setattr(schedule, "_next_save", lambda start: 0.0)
 
     with interrupted(lambda plan, task: (plan.n, task) == (25, 1)):
         sweep(checkpoint=path)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jtail
 from jtail import models
-from jtail.backend.sizing import Machine
+from jtail.runtime.sizing import Machine
 from jtail.simulation import workers
 from tests.support import assert_same_study
 
@@ -77,7 +77,6 @@ def test_a_checkpoint_is_locked_until_its_holder_dies(tmp_path):
     study = simulate(checkpoint=path)
     code = """
 import sys
-from jtail.simulation import safe_files
 with safe_files.locked(sys.argv[1]):
     print(flush=True)
     input()

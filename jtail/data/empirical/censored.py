@@ -8,11 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtail.backend.portable import cumsum, first_to_reach, log_ratio, rows
-from jtail.backend.records import record
-from jtail.backend.types import ByEntry, ByLevel, CountBySample, EntryMask, LevelMask, Levels, Whole
 from jtail.data.empirical.counted import CountedTail
 from jtail.data.empirical.tail import EmpiricalTail
+from jtail.numerics.portable import cumsum, first_to_reach, log_ratio, rows
+from jtail.numerics.types import (
+    ByEntry,
+    ByLevel,
+    CountBySample,
+    EntryMask,
+    LevelMask,
+    Levels,
+    Whole,
+    record,
+)
 
 PILE = 3
 """So many censored values at a sample's maximum are taken for a cap."""

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.backend.elementary import power_of_two_below
-from jtail.backend.portable import (
+from jtail.numerics.elementary import power_of_two_below
+from jtail.numerics.portable import (
     count_above,
     count_positive,
     cumsum,
@@ -22,8 +22,7 @@ from jtail.backend.portable import (
     rows,
     stop_gradient,
 )
-from jtail.backend.records import record
-from jtail.backend.types import (
+from jtail.numerics.types import (
     ByEntry,
     ByLevel,
     BySample,
@@ -34,6 +33,7 @@ from jtail.backend.types import (
     Levels,
     Real,
     Whole,
+    record,
 )
 
 

@@ -10,11 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtail.backend.portable import cumsum, first_to_reach, rows
-from jtail.backend.records import record
-from jtail.backend.types import ByEntry, ByLevel, BySample, LevelMask, Levels, Real, Tree, Whole
 from jtail.data.empirical.censored import CensoredTail
 from jtail.data.empirical.tail import EmpiricalTail
+from jtail.numerics.portable import cumsum, first_to_reach, rows
+from jtail.numerics.types import (
+    ByEntry,
+    ByLevel,
+    BySample,
+    LevelMask,
+    Levels,
+    Real,
+    Tree,
+    Whole,
+    record,
+)
 
 
 def _shared_among_ties(terms: ByEntry, differs: LevelMask) -> ByEntry:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jtail.data import arrays, checks
+from jtail.data import checks
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.drawing.charts import Chart, Mark, Panel
 from jtail.drawing.typesetting import printable
@@ -23,6 +23,7 @@ from jtail.inference.model_averaging.mixtures import Z95
 from jtail.inference.origin import lowest_used, measured_from
 from jtail.inference.single_estimator.buckets import pareto_from_each
 from jtail.inference.status import why_no_estimate
+from jtail.runtime.runner import run
 
 _CURVE_POINTS = 64
 _FIT_COLOUR = "C3"
@@ -146,7 +147,7 @@ def _path_of_buckets(sample: EmpiricalTail, k: np.ndarray) -> Panel:
     """The Pareto likelihood's estimate from each edge on, which is Hill's for exact values."""
     k = sample.ranks_to_show(k)
     k = k[np.unique(np.linspace(0, len(k) - 1, _CURVE_POINTS).astype(int))]
-    models = arrays.compute(pareto_from_each, sample, sample.threshold_at(k))
+    models = run(pareto_from_each, sample, sample.threshold_at(k))
     half_width = Z95 * models.stderr
     mark = Mark(
         k, models.gamma, "hill", band=(models.gamma - half_width, models.gamma + half_width)

@@ -9,13 +9,13 @@ import numpy as np
 
 from jtail.contract.tail_models import ParetoTail
 from jtail.data.empirical.tail import EmpiricalTail
-from jtail.inference.diagnostics import over_time, symptoms
-from jtail.inference.diagnostics.agreement import disagreement
+from jtail.inference.diagnostics import symptoms
 from jtail.inference.diagnostics.printing import percent
 from jtail.inference.fitted_tail import FittedTail
+from jtail.inference.model_averaging.band import FEWEST_BEYOND
 from jtail.inference.model_averaging.method import heavy_probability_of
 from jtail.inference.model_averaging.tail import AveragedTail
-from jtail.inference.single_estimator.intervals.wrapped import WithOtherBounds
+from jtail.inference.single_estimator.tail import WithOtherBounds
 from jtail.inference.status import why_no_estimate
 
 _SMALL_SAMPLE = 200
@@ -110,7 +110,7 @@ def _about_the_average(fitted: FittedTail, model: AveragedTail) -> Iterator[str]
 def _over_time(fitted: FittedTail) -> Iterator[str]:
     times = None if fitted.dates is None else fitted.dates.times
     if times is not None:
-        yield from over_time.spacing(times, fitted.is_dependent)
+        yield from symptoms.spacing(times, fitted.is_dependent)
     if fitted.as_given is None:
         return
     series = np.asarray(fitted.as_given, np.float64)
@@ -121,10 +121,10 @@ def _over_time(fitted: FittedTail) -> Iterator[str]:
     series = series[~np.isnan(series)]
     if times is None and symptoms.looks_sorted(series):
         return
-    trend = over_time.trend(series)
+    trend = symptoms.trend(series)
     if trend is not None:
         yield trend
-        series = over_time.without_trend(series)  # It would pass for one long cluster.
+        series = symptoms.without_trend(series)  # It would pass for one long cluster.
     if not fitted.is_dependent:
         yield from symptoms.clusters(series)
 
@@ -190,4 +190,64 @@ def _may_not_be_heavy(fitted: FittedTail) -> Iterator[str]:
         yield (
             f"The tail may not be heavy: it {how} among the largest values; the probability of a "
             f"heavy one is {percent(heavy)}."
+        )
+
+
+_RANKS = 48
+_FEWEST_AT_THE_TOP = 3
+_CONTRADICTION = 3.2  # standard errors
+_DOUBT_AT_THE_TOP = 2.4
+_DOUBT_OF_A_LIGHT_VERDICT = 1.75
+"""A heavy tail that is taken for a light one shows in the top values first, and costs the most."""
+
+
+def _poisson_mean(count: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """The mean that lies z standard errors from a count (Wilson and Hilferty 1931)."""
+    return count * np.maximum(1 - 1 / (9 * count) + z / (3 * np.sqrt(count)), 0.01) ** 3
+
+
+def disagreement(fitted: FittedTail) -> Iterator[str]:
+    """A note if far more, or far fewer, values lie beyond some point than the fit expects."""
+    sample = fitted.sample
+    data = fitted.observations
+    if data.k < _FEWEST_AT_THE_TOP:
+        return
+    ranks = np.geomspace(_FEWEST_AT_THE_TOP, data.k, _RANKS).round().astype(int)
+    if sample.is_binned:  # Counts are known at the edges alone.
+        ranks = sample.ranks_to_show(ranks)
+    is_top = ranks < FEWEST_BEYOND
+    is_called_light = fitted.averaged is not None and fitted.averaged.heavy_probability < 0.5
+    doubt = _DOUBT_OF_A_LIGHT_VERDICT if is_called_light else _DOUBT_AT_THE_TOP
+    z = np.where(is_top, doubt, _CONTRADICTION) * np.sqrt(
+        data.count_inflation * sample.design_effect_of_count(ranks)
+    )
+
+    # The value of each rank should lie between the curve's values at these two probabilities.
+    share_of_one = sample.mass(ranks) / ranks / data.n
+    s = share_of_one * _poisson_mean(ranks, np.stack([-z, z]))
+    of_threshold = (1 - 1e-9) * fitted.estimate.mass / data.n
+    highest, lowest = fitted.side.mirror(fitted.quantile(np.minimum(s, of_threshold)).value)
+    values = sample.value_at(ranks)
+    is_judged = sample.events_among(ranks) >= np.minimum(ranks, FEWEST_BEYOND)
+    rounding = 1e-5 * np.maximum(np.abs(values), np.abs(fitted.estimate.threshold))
+    too_many = is_judged & (values > highest + rounding) & (s[0] < of_threshold)
+    too_few = is_judged & (values < lowest - rounding) & ~is_top
+
+    contradicts = (too_many | too_few) & ~is_top
+    if contradicts.any():
+        # Of the ranks that fail, name the middle one.
+        place = np.flatnonzero(contradicts)[contradicts.sum() // 2]
+        value = values[place]
+        count = int(sample.n_above(value, strictly=not too_many[place]))
+        shown = fitted.side.mirror(value)
+        expected = data.n * float(fitted.exceedance(shown).value)
+        yield (
+            f"The fit contradicts the data: {count} values "
+            f"{'reach' if too_many[place] else 'lie beyond'} {shown:.4g}, where it expects "
+            f"{expected:.3g}. Try a more extreme threshold, or the default fit."
+        )
+    elif too_many.any():
+        yield (
+            f"The {ranks[too_many].max()} most extreme values lie well beyond the fitted "
+            "curve, so far quantiles may fall short."
         )

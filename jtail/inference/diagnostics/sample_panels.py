@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from jtail.backend.types import Data, Numbers, Real, Result, Whole
-from jtail.contract.properties import estimates_gamma, grid_of
+from jtail.contract.properties import estimates_gamma, grid_of, with_true_second_order
 from jtail.data import arrays, checks
 from jtail.data.empirical.tail import EmpiricalTail
-from jtail.drawing.charts import Mark, Panel
-from jtail.drawing.grids import styles
+from jtail.data.grid import compute_on_grid
+from jtail.drawing.charts import Mark, Panel, styles
 from jtail.estimators.second_order import second_order
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator, require_estimator
-from jtail.inference.dependence.extremal_index import extremal_index
-from jtail.theory.asymptotics import asymptotics
+from jtail.inference.clusters import extremal_index
+from jtail.numerics.types import Data, Numbers, Real, Result, Whole
+from jtail.theory.audit import standard_deviation
+from jtail.theory.law import LIMIT_LEVEL
 
 _POINTS = 512
 
@@ -52,9 +53,7 @@ def ranks_of_events(sample: EmpiricalTail, last: Whole) -> np.ndarray:
 
 
 def _path(estimator: Estimator, sample: EmpiricalTail, k: np.ndarray) -> Result:
-    described: dict[str, Any] = {
-        name: a[: sample.n_entries] for name, a in sample.as_arguments().items()
-    }
+    described: Any = {name: a[: sample.n_entries] for name, a in sample.as_arguments().items()}
     return estimator(sample.values[: sample.n_entries], k, **described)
 
 
@@ -66,8 +65,9 @@ def _stderr(estimator: Estimator, sample: EmpiricalTail, path: Result, k: np.nda
         rho = second_order(sample.values[: sample.n_entries]).rho
     if np.isnan(rho):
         return np.nan
-    variance = asymptotics(estimator, np.nan_to_num(path), rho).variance
-    return np.sqrt(variance * sample.design_effect(k) / np.maximum(sample.events_among(k), 1))
+    plain = with_true_second_order(estimator)
+    sigma = compute_on_grid(standard_deviation, plain, np.nan_to_num(path), rho, LIMIT_LEVEL)
+    return sigma * np.sqrt(sample.design_effect(k) / np.maximum(sample.events_among(k), 1))
 
 
 def _named(estimators: Estimators) -> dict[str, Estimator]:

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.backend import loops
-from jtail.backend.portable import cummax, log_ratio
-from jtail.backend.types import BySample, Float
 from jtail.data.empirical.tail import EmpiricalTail
+from jtail.numerics import loops
+from jtail.numerics.portable import cummax, log_ratio
+from jtail.numerics.types import BySample, Float
 
 FEWEST_BEYOND = 10
 """Wherever so many values lie beyond x, a fit must agree with their share."""

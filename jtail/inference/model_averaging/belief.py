@@ -6,13 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.backend.normal import normal_cdf
-from jtail.backend.portable import log, namespace, softmax
-from jtail.backend.types import Float, Real, Scalar
 from jtail.inference.model_averaging.kalman import ByLaw, Normal
 from jtail.inference.model_averaging.likelihood import counts_as_heavy, ends_within
 from jtail.inference.model_averaging.mixtures import SplitNormal, by_moments, by_quantiles
 from jtail.inference.model_averaging.prior import Catalogue
+from jtail.numerics.elementary import normal_cdf
+from jtail.numerics.portable import log, namespace, softmax
+from jtail.numerics.types import Float, Real, Scalar
 
 HEAVY_RAMP = 0.06, 0.6
 BOUNDED_RAMP = 0.95, 0.99

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jtail.backend.portable import log, log_ratio, namespace
-from jtail.backend.types import BySample, Float, Real
 from jtail.data.empirical.tail import EmpiricalTail
+from jtail.numerics.portable import log, log_ratio, namespace
+from jtail.numerics.types import BySample, Float, Real
 
 BINS = 26
 _VARIANCE_IF_EMPTY = 1e8

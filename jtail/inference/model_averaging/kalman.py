@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.backend import loops
-from jtail.backend.portable import log, namespace, scan
-from jtail.backend.types import Float, Tree
+from jtail.numerics import loops
+from jtail.numerics.portable import log, namespace, scan
+from jtail.numerics.types import Float, Tree
 
 DIFFUSE_VARIANCE = 30.0
 """Of the walk's start, about which next to nothing is known."""

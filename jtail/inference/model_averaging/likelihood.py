@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jtail.backend.portable import log, namespace, softmax
-from jtail.backend.types import Scalar
 from jtail.inference.model_averaging.binned_slopes import BinnedSlopes
 from jtail.inference.model_averaging.families import LOG_PERIODS
 from jtail.inference.model_averaging.kalman import ByBinAndLaw, ByLaw, Normal, kalman_filter
 from jtail.inference.model_averaging.prior import Catalogue, Laws
+from jtail.numerics.portable import log, namespace, softmax
+from jtail.numerics.types import Scalar
 
 _WIDE_INTERCEPT_SD = 1.5
 _WIDE_INTERCEPT_CHANCE = 0.1

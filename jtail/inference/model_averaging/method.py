@@ -7,13 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.backend.elementary import log
-from jtail.backend.portable import namespace, rows, softmax
-from jtail.backend.types import BySample, CountBySample, Scalar
 from jtail.data.batch import Batch
-from jtail.data.chunking import Work
 from jtail.data.empirical.tail import EmpiricalTail
-from jtail.inference.ceiling import Ceiling
+from jtail.data.on_host import Work
 from jtail.inference.estimate import Estimate, Observations, observations
 from jtail.inference.model_averaging import prior
 from jtail.inference.model_averaging.band import (
@@ -29,7 +25,10 @@ from jtail.inference.model_averaging.modelled import Modelled, modelled_values
 from jtail.inference.model_averaging.posterior import BEYOND, posterior
 from jtail.inference.model_averaging.prior import Catalogue
 from jtail.inference.model_averaging.tail import AveragedTail
-from jtail.inference.origin import FEWEST_POSITIVES
+from jtail.inference.origin import FEWEST_POSITIVES, Ceiling
+from jtail.numerics.elementary import log
+from jtail.numerics.portable import namespace, rows, softmax
+from jtail.numerics.types import BySample, CountBySample, Scalar
 
 _TAIL_BINS = 9
 
@@ -83,7 +82,7 @@ def _is_usable(modelled: Modelled, bins: BinnedSlopes) -> Array:
 
 
 def _threshold_edge(bins: BinnedSlopes) -> CountBySample:
-    """It has some value above it, so that it ends a run of ties."""
+    """Choose the bin edge that serves as the threshold. It never splits tied values."""
     xp = namespace(bins)
     first_near_enough = (bins.above > MOST_BEYOND_THE_THRESHOLD).sum(0)
     wanted = xp.maximum(BINS - _TAIL_BINS, first_near_enough)

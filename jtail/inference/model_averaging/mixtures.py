@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jtail.backend.normal import normal_quantile
-from jtail.backend.portable import namespace
-from jtail.backend.roots import bisect
-from jtail.backend.types import DType, Scalar
 from jtail.inference.model_averaging.kalman import Normal
+from jtail.numerics.elementary import normal_quantile
+from jtail.numerics.portable import namespace
+from jtail.numerics.roots import bisect
+from jtail.numerics.types import DType, Scalar
 
 Z95 = 1.959963984540054
 _BISECTIONS = 20

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jtail.backend.portable import stop_gradient
-from jtail.backend.types import BySample
 from jtail.data.empirical.tail import EmpiricalTail
-from jtail.inference.ceiling import Ceiling
-from jtail.inference.dependence.inflation import Inflation, usual_level, variance_inflation
+from jtail.inference.clusters import usual_level
+from jtail.inference.inflation import Inflation, variance_inflation
 from jtail.inference.model_averaging.valleys import top_valley
-from jtail.inference.origin import lowest_used, measured_from, origin_near
+from jtail.inference.origin import Ceiling, lowest_used, measured_from, origin_near
+from jtail.numerics.portable import stop_gradient
+from jtail.numerics.types import BySample
 
 _CLUSTER_POWER = 0.75
 

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jtail.backend.elementary import log
-from jtail.backend.portable import softmax
-from jtail.backend.running import cumsum
 from jtail.inference.model_averaging.belief import Belief, belief
 from jtail.inference.model_averaging.binned_slopes import BINS, BinnedSlopes
 from jtail.inference.model_averaging.kalman import ByLaw, Normal, kalman_smoother
 from jtail.inference.model_averaging.likelihood import Expected, LawFits, expected_between, fit_laws
 from jtail.inference.model_averaging.mixtures import SplitNormal, by_moments
 from jtail.inference.model_averaging.prior import Catalogue
+from jtail.numerics.elementary import log
+from jtail.numerics.portable import softmax
+from jtail.numerics.running import cumsum
 
 BEYOND = np.array([0.5, 1, 1.5, 2, 2.6, 3.3, 4.2, 5.5, 7, 9, 12, 16, 22, 30])
 """How far past the log period of the largest value the tail is worked out."""

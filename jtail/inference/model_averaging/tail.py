@@ -5,11 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.backend.elementary import box_cox
-from jtail.backend.portable import namespace
-from jtail.backend.records import record
-from jtail.backend.types import Float, Scalar, WithBounds
 from jtail.inference.model_averaging.belief import Belief
+from jtail.numerics.elementary import box_cox
+from jtail.numerics.portable import namespace
+from jtail.numerics.types import Float, Scalar, WithBounds, record
 
 ByLineAndKnot = Float[Array, "3 knots"]
 

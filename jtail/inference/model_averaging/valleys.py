@@ -7,10 +7,10 @@ the tail, so only the top group is modelled.
 import numpy as np
 from jax import Array
 
-from jtail.backend.portable import log, namespace, rows
-from jtail.backend.types import BySample, Real
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.inference.model_averaging.binned_slopes import ByBin, ByEdge, edge_ranks
+from jtail.numerics.portable import log, namespace, rows
+from jtail.numerics.types import BySample, Real
 
 _CLEAR = 4.2**2
 """The deviance from which a difference of densities is no chance: that of 4.2 standard errors."""

@@ -12,19 +12,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jtail.backend.kernels import kernel
-from jtail.backend.roots import root_between
-from jtail.backend.types import BySample, CountBySample, Real, Scalar, Whole
 from jtail.contract.properties import is_same_formula
 from jtail.contract.tail_models import GeneralizedParetoTail, ParetoTail
 from jtail.data.batch import Batch
-from jtail.data.empirical.binned import BinnedTail
+from jtail.data.empirical.counted import BinnedTail
 from jtail.data.per_sample import PerSample
 from jtail.estimators.generalized_pareto import generalized_pareto_ml
 from jtail.estimators.power_means import hill
 from jtail.evaluation.estimator import Estimator
-from jtail.inference.ceiling import far_ceiling
 from jtail.inference.estimate import Estimate, Observations, observations
+from jtail.inference.origin import far_ceiling
+from jtail.numerics.roots import root_between
+from jtail.numerics.types import BySample, CountBySample, Real, Scalar, Whole
 
 _LOG_SCALES = -40.0, 8.0
 _SCANNED = -9.0, 27.0, 73
@@ -32,7 +31,7 @@ _SCANNED = -9.0, 27.0, 73
 _NEAR = 1e-3
 
 
-class _Excesses(NamedTuple):
+class _Buckets(NamedTuple):
     """The buckets beyond a threshold, in units of the highest lower edge. The rest count 0."""
 
     lower: Array
@@ -50,7 +49,7 @@ def _transformed(theta: Scalar, y: Array) -> Array:
     return y * jnp.where(is_near, 1 - z / 2 + z**2 / 3 - z**3 / 4, jnp.log1p(safe) / safe)
 
 
-def _log_likelihood(excesses: _Excesses, theta: Scalar, log_scale: Scalar) -> Scalar:
+def _log_likelihood(excesses: _Buckets, theta: Scalar, log_scale: Scalar) -> Scalar:
     """Σ c ln(sf(lower) − sf(upper)), for each value."""
     has_no_end = excesses.is_open | (theta * excesses.upper <= -1)
     start = _transformed(theta, excesses.lower) * jnp.exp(-log_scale)
@@ -59,12 +58,12 @@ def _log_likelihood(excesses: _Excesses, theta: Scalar, log_scale: Scalar) -> Sc
     return (excesses.counts * (jnp.where(has_no_end, 0, within) - start)).sum()
 
 
-def _best_log_scale(excesses: _Excesses, theta: Scalar) -> Scalar:
+def _best_log_scale(excesses: _Buckets, theta: Scalar) -> Scalar:
     low, high = jnp.array(_LOG_SCALES, theta.dtype)
     return root_between(partial(jax.grad(_log_likelihood, 2), excesses, theta), low, high)
 
 
-def _best_theta(excesses: _Excesses) -> Scalar:
+def _best_theta(excesses: _Buckets) -> Scalar:
     """NaN unless the likelihood has a maximum within the values tried."""
 
     def profile(s: Scalar) -> tuple[Scalar, Scalar]:
@@ -80,13 +79,13 @@ def _best_theta(excesses: _Excesses) -> Scalar:
     return jnp.where(has_peak.any(), jnp.expm1(peak), jnp.nan)
 
 
-def _beyond(sample: BinnedTail, threshold: Scalar) -> tuple[_Excesses, Scalar, Scalar]:
+def _beyond(sample: BinnedTail, threshold: Scalar) -> tuple[_Buckets, Scalar, Scalar]:
     """One sample's excesses, their unit and their number."""
     is_used = sample.present & (sample.values >= threshold)
     counts = jnp.where(is_used, sample.counts, 0)
     is_open = ~is_used | jnp.isinf(sample.upper_edges)
     unit = jnp.where(sample.values[0] > threshold, sample.values[0] - threshold, jnp.nan)
-    excesses = _Excesses(
+    excesses = _Buckets(
         lower=jnp.where(is_used, sample.values - threshold, 0) / unit,
         upper=jnp.where(is_open, 0, sample.upper_edges - threshold) / unit,
         is_open=is_open,
@@ -105,7 +104,6 @@ def _pareto_over(sample: BinnedTail, threshold: Scalar) -> ParetoTail:
     return ParetoTail(gamma, gamma / jnp.sqrt(information), threshold, k)
 
 
-@kernel
 def pareto_from_each(sample: BinnedTail, edges: Array) -> ParetoTail:
     """One sample's fits beyond several edges."""
     return jax.vmap(partial(_pareto_over, sample))(edges)

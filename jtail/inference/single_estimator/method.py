@@ -5,31 +5,27 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jtail.backend.records import record, static
-from jtail.backend.types import CountBySample, Real, Seed, Whole
 from jtail.contract.properties import has_excess_scale
 from jtail.contract.tail_models import TailModel
 from jtail.data import checks
 from jtail.data.batch import Batch
-from jtail.data.chunking import Work
 from jtail.data.empirical.tail import EmpiricalTail
-from jtail.data.levels import Fraction
-from jtail.data.per_sample import PerSample
+from jtail.data.on_host import Work
+from jtail.data.per_sample import Fraction, PerSample
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator
-from jtail.inference.ceiling import far_ceiling
-from jtail.inference.dependence.inflation import variance_inflation
 from jtail.inference.estimate import Estimate, Observations, observations
-from jtail.inference.origin import FEWEST_POSITIVES, lowest_used, measured_from
-from jtail.inference.single_estimator.design_effect import design_effect
-from jtail.inference.single_estimator.intervals.bias_corrected import bias_corrected
-from jtail.inference.single_estimator.intervals.bootstrap import bootstrap
-from jtail.inference.single_estimator.intervals.profile import profile, require_a_likelihood
+from jtail.inference.inflation import design_effect, variance_inflation
+from jtail.inference.origin import FEWEST_POSITIVES, far_ceiling, lowest_used, measured_from
+from jtail.inference.single_estimator.bias_corrected import bias_corrected
+from jtail.inference.single_estimator.bootstrap import bootstrap
+from jtail.inference.single_estimator.profile import profile, require_a_likelihood
 from jtail.inference.single_estimator.tail import chosen_parameters, mass_beyond, tail_model
 from jtail.inference.threshold import ties
 from jtail.inference.threshold.selection import LevelSearch
+from jtail.numerics.types import CountBySample, Real, Seed, Whole, record, static
 
-Fitted = tuple[Estimate, Observations]
+FitParts = tuple[Estimate, Observations]
 
 INTERVALS: dict[str, Callable[..., TailModel]] = {
     "bias_corrected": bias_corrected,
@@ -51,7 +47,7 @@ class Method:
     def reads_every_value(self) -> bool:
         return self.interval in ("bias_corrected", "bootstrap")
 
-    def fit(self, sample: EmpiricalTail, moved: EmpiricalTail, level: CountBySample) -> Fitted:
+    def fit(self, sample: EmpiricalTail, moved: EmpiricalTail, level: CountBySample) -> FitParts:
         """`moved` is the sample with the threshold in its place."""
         k = sample.as_level(level)[None]
         model = tail_model(moved, self.estimator, k)
@@ -94,7 +90,7 @@ def _prepared(batch: Batch, method: Method) -> Batch:
     return batch.written_out(f"interval={method.interval!r}")
 
 
-def at_level(batch: Batch, method: Method, k: Whole) -> Fitted:
+def at_level(batch: Batch, method: Method, k: Whole) -> FitParts:
     """At one level, or at one for each sample."""
     # A fit keeps the whole sample, for its notes and its plots, unless that is too large to load.
     is_too_large = batch.rows.is_read_in_parts and batch.design.is_plain
@@ -103,37 +99,37 @@ def at_level(batch: Batch, method: Method, k: Whole) -> Fitted:
     return _prepared(batch, method).map(_at_level, method, PerSample(k), work=Work(n_top))
 
 
-def at_fraction(batch: Batch, method: Method, fraction: Fraction) -> Fitted:
+def at_fraction(batch: Batch, method: Method, fraction: Fraction) -> FitParts:
     """At the whole level at or below a share of each sample's size."""
     batch.checked_levels(fraction)
     return _prepared(batch, method).map(_at_fraction, method, PerSample(fraction.share))
 
 
-def over_threshold(batch: Batch, method: Method, threshold: Real) -> Fitted:
+def over_threshold(batch: Batch, method: Method, threshold: Real) -> FitParts:
     """On the values beyond one threshold, or beyond one for each sample."""
     return _prepared(batch, method).map(_over_threshold, method, PerSample(threshold))
 
 
-def by_rule(batch: Batch, method: Method, search: LevelSearch) -> Fitted:
+def by_rule(batch: Batch, method: Method, search: LevelSearch) -> FitParts:
     """At the level that a rule chooses for each sample."""
     batch = _prepared(batch, method).written_out(f"the rule {search.method!r}").in_float64(search)
     return batch.map(_by_rule, method, search, work=Work(passes=search.passes))
 
 
-def _at_level(sample: EmpiricalTail, method: Method, k: PerSample) -> Fitted:
+def _at_level(sample: EmpiricalTail, method: Method, k: PerSample) -> FitParts:
     return method.fit(sample, sample, k.value)
 
 
-def _at_fraction(sample: EmpiricalTail, method: Method, share: PerSample) -> Fitted:
+def _at_fraction(sample: EmpiricalTail, method: Method, share: PerSample) -> FitParts:
     k = Fraction(share.value).whole(sample.size.astype(sample.dtype))
-    return method.fit(sample, sample, k)
+    return method.fit(sample, sample, jnp.asarray(k))
 
 
-def _over_threshold(sample: EmpiricalTail, method: Method, threshold: PerSample) -> Fitted:
+def _over_threshold(sample: EmpiricalTail, method: Method, threshold: PerSample) -> FitParts:
     return method.fit(sample, *ties.over_threshold(sample, threshold.value))
 
 
-def _by_rule(sample: EmpiricalTail, method: Method, search: LevelSearch) -> Fitted:
+def _by_rule(sample: EmpiricalTail, method: Method, search: LevelSearch) -> FitParts:
     return method.fit(sample, *level_by_rule(sample, method.estimator, search))
 
 

@@ -1,29 +1,83 @@
 """The tail that one estimator fits at one level."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.tree_util import Partial
 
-from jtail.backend.types import BySample, Levels
 from jtail.contract.declaration import arguments_of, declaration_of
 from jtail.contract.properties import (
     chooses_parameters,
     free_parameters,
     has_excess_scale,
+    is_built_in,
     layers_of,
+    with_true_second_order,
 )
 from jtail.contract.tail import Tail
-from jtail.contract.tail_models import GeneralizedParetoTail, ParetoTail, TailModel
+from jtail.contract.tail_models import (
+    GeneralizedParetoTail,
+    ParetoTail,
+    TailModel,
+    depths_of_bounds,
+)
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.estimators.reduced_bias import resolve
-from jtail.evaluation.censoring import adapt_to_censoring, allows_for_censoring
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator, excess_scale, inner_on
 from jtail.evaluation.scalars import on_each
 from jtail.evaluation.sources import estimate, source
-from jtail.inference.single_estimator.covariance import Covariances, covariances
+from jtail.evaluation.suitability import adapt_to_censoring, allows_for_censoring
+from jtail.numerics.types import BySample, Levels, Scalar, WithBounds, record
+from jtail.theory import audit, delta
+from jtail.theory.delta import Expansion
+from jtail.theory.law import limit_law
+from jtail.theory.limit import NoLimit
+
+
+class Covariances(NamedTuple):
+    """k times those of the estimate of γ and, if it has one, of the logarithm of its scale."""
+
+    of_gamma: BySample
+    cross: BySample | None = None
+    of_log_scale: BySample | None = None
+
+
+def covariances(estimator: Estimator, gamma: BySample, rho: BySample, k: BySample) -> Covariances:
+    """By the delta method. Any second-order values given are taken to be right."""
+    return jax.vmap(partial(_of_one_sample, with_true_second_order(estimator)))(gamma, rho, k)
+
+
+def gamma_and_log_scale(estimator: Estimator, tail: Tail) -> Array:
+    """An estimate of γ, and the logarithm of the scale of the excesses that goes with it."""
+    gamma = estimator.on(tail)
+    return jnp.stack([gamma, jnp.log(excess_scale(estimator, tail, gamma))])
+
+
+def _of_one_sample(estimator: Estimator, gamma: Scalar, rho: Scalar, k: Scalar) -> Covariances:
+    law = limit_law(gamma, rho, k=k, heavy=False).but(a=None)
+    if not has_excess_scale(estimator):
+        return Covariances(audit.expand(estimator, law).variance)
+
+    # The package's own formulas are known to be smooth, so they need no audit.
+    is_smooth = is_built_in(estimator) and not requirements(estimator).median
+    both = partial(gamma_and_log_scale, estimator)
+    smoothed = law if is_smooth else law.but(spread=delta.spreads(gamma.dtype)[0])
+    try:
+        limits, matrix, biases = delta.jointly([both], law.zero[None], smoothed)
+    except NoLimit:
+        return Covariances(*jnp.full(3, jnp.nan, gamma.dtype))
+    if is_smooth:
+        expansion = Expansion(limits[0], matrix[0, 0], biases[0])
+        expansion = delta.about_the_target(estimator, law, expansion)
+    else:
+        expansion = audit.expand(estimator, law)
+    return Covariances(expansion.variance, cross=matrix[1, 0], of_log_scale=matrix[1, 1])
 
 
 def _usual_model(
@@ -117,3 +171,37 @@ def chosen_parameters(
             inner = inner_on(layer, tail)
             return {name: inner.params[name] for name in free_parameters(inner)}
     return {}
+
+
+@record
+class WithOtherBounds:
+    """A `TailModel` with another's estimates. A subclass gives the bounds."""
+
+    model: ParetoTail
+
+    k = property(lambda self: self.model.k)
+    heavy_probability = property(lambda self: self.model.heavy_probability)
+    bounded_probability = property(lambda self: self.model.bounded_probability)
+    endpoint = property(lambda self: self.model.endpoint)
+    scale_of_excesses = property(lambda self: self.model.scale_of_excesses)
+
+    def notes(self) -> Iterator[str]:
+        yield from self.model.notes()
+
+    def gamma_interval(self, z: Scalar) -> Array:
+        raise NotImplementedError
+
+    def value(self, t: Scalar, z: Scalar) -> WithBounds:
+        return jnp.append(self.model.value(t, z)[0], self.bounds_of_value(t, z))
+
+    def mean_beyond(self, t: Scalar, z: Scalar) -> WithBounds:
+        return jnp.append(self.model.mean_beyond(t, z)[0], self.bounds_of_mean(t, z))
+
+    def depth_of(self, x: Scalar, z: Scalar) -> WithBounds:
+        return jnp.append(self.model.depth_of(x, z)[0], depths_of_bounds(self, x, z))
+
+    def bounds_of_value(self, t: Scalar, z: Scalar) -> Array:
+        raise NotImplementedError
+
+    def bounds_of_mean(self, t: Scalar, z: Scalar) -> Array:
+        raise NotImplementedError

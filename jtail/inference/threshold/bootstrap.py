@@ -9,28 +9,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jtail.backend import random
-from jtail.backend.elementary import expm1
-from jtail.backend.loops import scan
-from jtail.backend.running import cumsum
-from jtail.backend.sizing import in_chunks
-from jtail.backend.types import ByLevel, BySample, DType, Real, Scalar, Tree
 from jtail.contract.declaration import declaration_of
 from jtail.contract.properties import layers_of, with_true_second_order
 from jtail.contract.tail import Tail
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.per_sample import SecondOrder, is_per_sample
 from jtail.evaluation.estimator import Estimator
-from jtail.evaluation.sources import estimate
+from jtail.evaluation.sources import MIN_DEFINED, estimate
+from jtail.inference.threshold.on_paths import best_level
 from jtail.inference.threshold.plug_in import Pilot, heavy_pilot
-from jtail.inference.threshold.rule import Resampling, best_level
+from jtail.numerics import random
+from jtail.numerics.elementary import expm1
+from jtail.numerics.loops import scan
+from jtail.numerics.routes import with_width
+from jtail.numerics.running import cumsum
+from jtail.numerics.types import ByLevel, BySample, DType, Key, Real, Scalar, Tree
 from jtail.theory import audit
 from jtail.theory.error import is_unbiased
 from jtail.theory.law import limit_law
 
+
+class Resampling(NamedTuple):
+    """What a bootstrap draws."""
+
+    key: Key
+    resamples: int
+
+
 _EXPONENT = 0.955  # n₁ = n^0.955, as in Gomes, Figueiredo and Neves (2012)
 
-Statistic = Callable[[EmpiricalTail, Tree], ByLevel]
+Auxiliary = Callable[[EmpiricalTail, Tree], ByLevel]
 """A function of some resamples, and of what is known of the sample that they come from."""
 
 
@@ -52,7 +60,7 @@ def resample(
     return EmpiricalTail(jnp.take(values, index, mode="clip"), count, count, count)
 
 
-class _Sums(NamedTuple):
+class _Squares(NamedTuple):
     """At each level, over the resamples so far."""
 
     squares: Array
@@ -64,22 +72,22 @@ def _least_mean_square(
 ) -> Scalar:
     """The level at which a statistic's mean square over resamples is least."""
 
-    def in_chunks_of(width: int) -> _Sums:
-        def add_chunk(sums: _Sums, first: Array) -> tuple[_Sums, None]:
+    def in_chunks_of(width: int) -> _Squares:
+        def add_chunk(sums: _Squares, first: Array) -> tuple[_Squares, None]:
             runs = first + jnp.arange(width, dtype=jnp.uint32)
             statistic = of_runs(runs)
             is_defined = jnp.isfinite(statistic) & (runs < np.uint32(resamples))[None]
             squares = (jnp.where(is_defined, statistic, 0) ** 2).sum(1)
-            return _Sums(sums.squares + squares, sums.defined + is_defined.sum(1, dtype)), None
+            return _Squares(sums.squares + squares, sums.defined + is_defined.sum(1, dtype)), None
 
         zeros = jnp.zeros(n_top - 1, dtype)
         firsts = jnp.arange(0, resamples, width, dtype=jnp.uint32)
-        return scan(add_chunk, _Sums(zeros, zeros), firsts)[0]
+        return scan(add_chunk, _Squares(zeros, zeros), firsts)[0]
 
     fitting = max(min(resamples, 2**24 // n_top), 1)
-    sums = in_chunks(in_chunks_of, fitting, narrow=128, wide=1024)
+    sums = with_width(in_chunks_of, fitting, narrow=128, wide=1024)
     # Ties can make the statistic 0 in every resample, which says nothing.
-    eligible = (sums.defined >= 0.99 * resamples) & (sums.squares > 0)
+    eligible = (sums.defined >= MIN_DEFINED * resamples) & (sums.squares > 0)
     return best_level(sums.squares / sums.defined, eligible).astype(dtype)
 
 
@@ -92,7 +100,7 @@ class _TwoLevels(NamedTuple):
 
 
 def _two_levels(
-    statistic: Statistic, sample: EmpiricalTail, known: Tree, resampling: Resampling
+    statistic: Auxiliary, sample: EmpiricalTail, known: Tree, resampling: Resampling
 ) -> _TwoLevels:
     """`statistic` is given each sample's part of `known`."""
     n = jnp.maximum(sample.held_positives, 2).astype(sample.dtype)
@@ -165,7 +173,7 @@ def gomes_level(sample: EmpiricalTail, estimator: Estimator, resampling: Resampl
         return jnp.where(half >= 1, path[jnp.maximum(half[:, 0] - 1, 0)] - path, jnp.nan)
 
     def bias_at(gamma: Scalar, rho: Scalar) -> Scalar:
-        return audit.examine(with_true_second_order(estimator), limit_law(gamma, rho))[0].bias
+        return audit.expand(with_true_second_order(estimator), limit_law(gamma, rho)).bias
 
     pilot = heavy_pilot(sample)
     used = _second_order_used(sample, estimator, pilot)

@@ -6,9 +6,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jtail.backend.elementary import box_cox
-from jtail.backend.sorting import rows
-from jtail.backend.types import BySample, Real, Scalar
 from jtail.contract.properties import holds_for_any_gamma, with_true_second_order
 from jtail.contract.tail import Tail
 from jtail.data.empirical.tail import EmpiricalTail
@@ -20,9 +17,11 @@ from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator
 from jtail.evaluation.paths import SampleSource
 from jtail.evaluation.sources import estimate
-from jtail.inference.threshold.rule import Resampling
-from jtail.theory import audit, delta
-from jtail.theory.error import Error, is_unbiased
+from jtail.numerics.elementary import box_cox
+from jtail.numerics.sorting import rows
+from jtail.numerics.types import BySample, Real, Scalar
+from jtail.theory import audit
+from jtail.theory.error import error_on, hills_error, is_unbiased
 from jtail.theory.law import limit_law
 
 _PILOT_POWER = 2 / 3
@@ -89,24 +88,22 @@ def _pilot(sample: EmpiricalTail, estimator: Estimator) -> Pilot:
 def _optimal_level(estimator: Estimator, pilot: Pilot, n: Scalar) -> Scalar:
     for_any_gamma = holds_for_any_gamma(estimator)
     law = limit_law(pilot.gamma, pilot.rho, heavy=not for_any_gamma)
-    _, variance, bias = audit.examine(estimator, law)[0]
-    error = Error(variance, bias, pilot.gamma, pilot.rho, pilot.beta)
-    if for_any_gamma or requirements(estimator).shifts:
-        error = error._replace(origin_bias=delta.origin_bias(estimator, law), offset=pilot.offset)
+    error = error_on(law, estimator, audit.expand(estimator, law), pilot.offset)
+    error = error._replace(beta=pilot.beta)  # It may be NaN, and the expansion does not need it.
 
     # With no bias, no level is optimal at this order, and Hill's is taken.
-    hills = Error(pilot.gamma**2, 1 / (1 - pilot.rho), pilot.gamma, pilot.rho, pilot.beta)
-    has_no_bias = is_unbiased(bias) & (error.origin_bias == 0) & jnp.isfinite(variance)
+    hills = hills_error(pilot.gamma, pilot.rho, pilot.beta)
+    has_no_bias = is_unbiased(error.bias) & (error.origin_bias == 0) & jnp.isfinite(error.variance)
     level = jax.tree.map(partial(jnp.where, has_no_bias), hills, error).optimal_k(n)
     if not for_any_gamma:
         return level
 
     # On a steeply bounded tail the likelihood has no normal limit, though it estimates well.
-    for_light_tail = jnp.where(jnp.isfinite(variance), level, n**_PILOT_POWER)
+    for_light_tail = jnp.where(jnp.isfinite(error.variance), level, n**_PILOT_POWER)
     return jnp.where(pilot.gamma > 0, level, jnp.maximum(for_light_tail, _FEWEST_FOR_A_LIGHT_TAIL))
 
 
-def amse_level(sample: EmpiricalTail, estimator: Estimator, _: Resampling) -> BySample:
+def amse_level(sample: EmpiricalTail, estimator: Estimator, _: object) -> BySample:
     """The level at which the estimated AMSE is least."""
     level = jax.vmap(partial(_optimal_level, with_true_second_order(estimator)))
     return level(_pilot(sample, estimator), sample.positives.astype(sample.dtype))

@@ -2,33 +2,50 @@
 
 import math
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jtail.backend.records import record, static
-from jtail.backend.sizing import nominal
-from jtail.backend.types import CountBySample, Data, Result, Seed
 from jtail.contract.properties import is_same_formula
 from jtail.data import checks
-from jtail.data.batch import Batch, read_batch
-from jtail.data.chunking import Work
+from jtail.data.batch import Batch
 from jtail.data.empirical.tail import EmpiricalTail
-from jtail.data.tracing import known
+from jtail.data.on_host import Work
 from jtail.estimators.combinators import of_gamma
 from jtail.estimators.power_means import hill
-from jtail.evaluation.cost import long_wait
 from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator, require_estimator
 from jtail.evaluation.sources import estimate
+from jtail.evaluation.suitability import long_wait
 from jtail.inference.origin import FEWEST_POSITIVES
-from jtail.inference.threshold.bootstrap import danielsson_level, gomes_level
-from jtail.inference.threshold.kolmogorov_smirnov import ks_level
+from jtail.inference.threshold.bootstrap import Resampling, danielsson_level, gomes_level
+from jtail.inference.threshold.on_paths import ks_level, samsee_level, stability_level
 from jtail.inference.threshold.plug_in import amse_level
-from jtail.inference.threshold.rule import Resampling, Rule
-from jtail.inference.threshold.samsee import samsee_level
-from jtail.inference.threshold.stability import stability_level
+from jtail.labels.samples import read_samples
+from jtail.numerics.portable import known
+from jtail.numerics.routes import nominal
+from jtail.numerics.types import (
+    BySample,
+    CountBySample,
+    Data,
+    Result,
+    Seed,
+    record,
+    static,
+)
+
+
+class Rule(NamedTuple):
+    """A way to choose k, and what it needs."""
+
+    level: Callable[[EmpiricalTail, Estimator, Resampling], BySample]
+    """A real level for each sample, or NaN where it finds none."""
+    resamples: bool = False
+    only_for_hill: bool = False
+    needs_a_variance: bool = False
+
 
 RULES = {
     "amse": Rule(amse_level, needs_a_variance=True),
@@ -158,7 +175,8 @@ def select_k(
     True
     """
     search = level_search(method, require_single_estimator(estimator, "select_k"), seed, resamples)
-    batch = read_batch(x, axis, nan_policy)
+    samples = read_samples(x, axis, nan_policy)
+    batch = samples.batch
     _warn_of_many_resamples(batch, search)
     k = batch.in_float64(search).map(_levels, search, work=Work(passes=search.passes))
     failures = int(np.sum(known(k) == 0))
@@ -170,4 +188,4 @@ def select_k(
             f"{FAILURE_CAUSES}",
             stacklevel=2,
         )
-    return batch.restore(k)
+    return samples.restore(k)

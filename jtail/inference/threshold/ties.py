@@ -5,11 +5,11 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jtail.backend.sorting import rows
-from jtail.backend.types import BySample, CountBySample
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.estimators.power_means import hill
 from jtail.evaluation.sources import estimate
+from jtail.numerics.sorting import rows
+from jtail.numerics.types import BySample, CountBySample
 
 _MOST_ROUNDING_BIAS = 0.6  # standard errors
 

@@ -24,7 +24,7 @@ def test_a_chosen_estimator_and_level():
         fit.isf_interval(1e-4), stats.lognorm(error, scale=fit.isf(1e-4)).interval(0.95)
     )
     assert_allclose(fit.expected_shortfall(1e-4), fit.isf(1e-4) / (1 - fit.gamma))
-    assert fit.return_level(100, rate=100) == fit.return_level(100, per=100) == fit.isf(1e-4)
+    assert fit.return_level(100, 100) == fit.return_level(100, per=100) == fit.isf(1e-4)
     assert jtail.fit(X, "ks").k == jtail.select_k(X, "ks")
     corrected = jtail.fit(X, estimator=jtail.corrected_hill)
     assert_allclose(corrected.gamma, jtail.corrected_hill(X, jtail.select_k(X)))

@@ -1,1 +1,0 @@
-"""Series in time whose extremes cluster."""

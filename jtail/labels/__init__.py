@@ -1,0 +1,1 @@
+"""pandas, xarray, dates and groups. They come off a call's data first, and go back on last."""
