@@ -1,12 +1,13 @@
 # Each target makes the virtual environment that it needs. Choose Python with PYTHON=python3.13.
 PYTHON ?= python3
 NEWEST_PYTHON ?= python3.13
+CUDA ?= cuda
 # For `make test-all`. To get its CPU build on Linux, point PIP_EXTRA_INDEX_URL at PyTorch's CPU index.
 TORCH ?= torch==2.13.0
 # `make test` lets a dependency's deprecation pass. With these options it is an error.
 STRICT = -W error -W "ignore:Error reading persistent compilation cache"
 
-.PHONY: demo test test-all lint docs pictures bench notebooks lab
+.PHONY: demo test test-slow test-all gpu lint docs pictures bench notebooks lab
 .PRECIOUS: .venv-%/ready
 
 demo: .venv/ready
@@ -38,6 +39,10 @@ pictures: .venv-test/ready
 
 bench: .venv-bench/ready
 	.venv-bench/bin/python -m bench $(PARTS)
+
+# Checks a GPU's results against the CPU's, and times it. For a CUDA 12 driver, add CUDA=cuda12.
+gpu: .venv-$(CUDA)/ready
+	.venv-$(CUDA)/bin/python -m bench gpu
 
 # Runs the notebooks, and stores their outputs in them.
 notebooks: .venv-test/ready

@@ -1,7 +1,7 @@
 """Run the benchmarks on whatever device JAX finds, and record them in results/."""
 
 import argparse
-import functools
+import importlib
 import json
 import platform
 from pathlib import Path
@@ -9,64 +9,46 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from bench import (
-    accuracy,
-    arrays,
-    choosing,
-    device_memory,
-    goodness,
-    gpu,
-    inference,
-    kinds,
-    learning,
-    likelihood,
-    long_process,
-    precision,
-    quantiles,
-    reading,
-    simulation,
-    startup,
-    surveys,
-    theory,
-)
 from jtail.runtime.limits import cores
 
+# A module is imported only when it is run, so that each part needs only its own packages.
 PARTS = {
-    "simulation": simulation.run,
-    "precision": precision.run,
-    "reduced-bias": simulation.reduced_bias,
-    "startup": startup.run,
-    "printed-fits": startup.printed_fits,
-    "long-process": long_process.run,
-    "sampling": simulation.sampling,
-    "arrays": arrays.run,
-    "penalty": arrays.penalty,
-    "gpu": gpu.run,
-    "gpu-memory": device_memory.run,
-    "optimiser": inference.optimiser,
-    "theory": theory.speed,
-    "accuracy-theory": theory.accuracy,
-    "accuracy-optimum": theory.optimum,
-    "accuracy-adaptive": theory.adapting,
-    "accuracy-intervals": theory.intervals,
-    "inference": inference.run,
-    "likelihood": likelihood.run,
-    "goodness": goodness.speed,
-    "accuracy-goodness": goodness.accuracy,
-    "accuracy-learning": learning.run,
-    "accuracy-estimators": choosing.run,
-    "reading": reading.speed,
-    "accuracy-totals": reading.false_alarms,
-    "accuracy-kinds": kinds.coverage,
-    "accuracy-weights": surveys.weights,
-    "accuracy-buckets": surveys.buckets,
-    "accuracy-integers": kinds.integers,
-    "accuracy-quantiles": quantiles.run,
-    "accuracy-heavy": quantiles.assuming_heavy,
-    "accuracy-prior": quantiles.sensitivity,
-    "accuracy-pareto": accuracy.exact_pareto,
-    "accuracy": accuracy.run,
-    "accuracy-default": functools.partial(accuracy.run, rules=False),
+    "simulation": "simulation.run",
+    "precision": "precision.run",
+    "reduced-bias": "simulation.reduced_bias",
+    "startup": "startup.run",
+    "printed-fits": "startup.printed_fits",
+    "long-process": "long_process.run",
+    "sampling": "simulation.sampling",
+    "arrays": "arrays.run",
+    "penalty": "arrays.penalty",
+    "gpu": "gpu.run",
+    "gpu-model": "gpu_programs.modelled",
+    "gpu-memory": "device_memory.run",
+    "optimiser": "inference.optimiser",
+    "theory": "theory.speed",
+    "accuracy-theory": "theory.accuracy",
+    "accuracy-optimum": "theory.optimum",
+    "accuracy-adaptive": "theory.adapting",
+    "accuracy-intervals": "theory.intervals",
+    "inference": "inference.run",
+    "likelihood": "likelihood.run",
+    "goodness": "goodness.speed",
+    "accuracy-goodness": "goodness.accuracy",
+    "accuracy-learning": "learning.run",
+    "accuracy-estimators": "choosing.run",
+    "reading": "reading.speed",
+    "accuracy-totals": "reading.false_alarms",
+    "accuracy-kinds": "kinds.coverage",
+    "accuracy-weights": "surveys.weights",
+    "accuracy-buckets": "surveys.buckets",
+    "accuracy-integers": "kinds.integers",
+    "accuracy-quantiles": "quantiles.run",
+    "accuracy-heavy": "quantiles.assuming_heavy",
+    "accuracy-prior": "quantiles.sensitivity",
+    "accuracy-pareto": "accuracy.exact_pareto",
+    "accuracy": "accuracy.run",
+    "accuracy-default": "accuracy.without_rules",
 }
 
 
@@ -96,7 +78,8 @@ def main() -> None:
     for part in parts:
         print(part)
         figures = []
-        for figure in PARTS[part]():
+        module, function = PARTS[part].split(".")
+        for figure in getattr(importlib.import_module(f"bench.{module}"), function)():
             print(figure, flush=True)
             figures.append(figure._asdict())
         record = json.dumps(machine | {"figures": figures}, indent=2)

@@ -126,3 +126,7 @@ def run(rules: bool = True) -> Iterator[Figure]:
         yield Figure(f"heavy, {name}: worst", ratio.max(), "")
         yield Figure(f"heavy, {name}: coverage, mean", default.coverage[chosen].mean(), "")
         yield Figure(f"heavy, {name}: least where ρ ≤ −0.5", settled.coverage.min(), "")
+
+
+def without_rules() -> Iterator[Figure]:
+    return run(rules=False)

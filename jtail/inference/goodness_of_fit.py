@@ -7,10 +7,10 @@ is fitted as the data were, with its own level if a rule chose that (Clauset et 
 import dataclasses
 import math
 import operator
+import pickle
 import warnings
 from typing import Any, NamedTuple
 
-import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,12 +53,13 @@ class Recipe:
         return 0
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # `pickle` alone cannot store a formula from a notebook.
+        import cloudpickle  # `pickle` alone cannot store a formula from a notebook.
+
         return _unpickled, (cloudpickle.dumps((self.estimator, self.search)),)
 
 
 def _unpickled(fields: bytes) -> Recipe:
-    return Recipe(*cloudpickle.loads(fields))
+    return Recipe(*pickle.loads(fields))
 
 
 RESAMPLES = 999
