@@ -1,4 +1,4 @@
-"""Platform functions, and a bounded store of their programs.
+"""Compiled functions, and a bounded store of their programs.
 
 JAX keeps every program that a jitted function has compiled. Each holds some megabytes and dozens of
 memory maps, and a process that runs out of maps dies. So every program gets a jitted function of

@@ -149,7 +149,7 @@ def sweep(
 ) -> Sweep:
     """Run `simulate` for every law at every sample size, as one job.
 
-    GivenLaws of one family share their compiled programs, and so do small sizes.
+    Laws of one family share their compiled programs, and so do small sizes.
 
     Parameters
     ----------

@@ -36,7 +36,7 @@ def assert_follows(values, cdf):
 
 @pytest.mark.parametrize(("model", "law"), LAWS, ids=lambda m: repr(m)[:40].partition(" object")[0])
 def test_quantiles_match_scipy(model, law, x64):
-    assert model._traceable
+    assert model.is_traceable
     assert_allclose(model.isf(jnp.asarray(S)), law.isf(S), rtol=2e-9)
     assert_allclose(model.sf(law.isf(S)), S, rtol=1e-8)
 
