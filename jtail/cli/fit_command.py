@@ -13,7 +13,8 @@ import jtail
 from jtail.cli import tell
 from jtail.cli.fit_report import as_data, as_flag, as_text
 from jtail.drawing.typesetting import printable
-from jtail.inference.result import fitted_tail_of
+from jtail.evaluation.estimator import Estimator
+from jtail.inference.result import Fit, fitted_tail_of
 from jtail.io.columns import Columns, read_table
 from jtail.io.messages import Message, Options, ReadError, quoted
 
@@ -43,7 +44,7 @@ def _estimator(text: str | None) -> Any:
     return jtail.adaptive(_named_estimator(inner, complete=False))
 
 
-def _named_estimator(text: str, complete: bool = True) -> Any:
+def _named_estimator(text: str, complete: bool = True) -> Estimator:
     from jtail.contract.properties import estimates_gamma
     from jtail.evaluation.estimator import require_estimator
 
@@ -86,7 +87,7 @@ def _check_plot(options: argparse.Namespace) -> None:
         raise ValueError("--plot names the input file; choose another name")
 
 
-def _save_plots(fits: dict[str, Any], options: argparse.Namespace) -> None:
+def _save_plots(fits: dict[str, Fit], options: argparse.Namespace) -> None:
     from jtail.drawing.figures import draw, save
     from jtail.inference.diagnostics.fit_panels import Periods, fit_chart
 

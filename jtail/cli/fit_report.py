@@ -2,14 +2,13 @@
 
 import argparse
 import math
-from typing import Any
 
 from jtail.inference import periods
 from jtail.inference.diagnostics.printing import printed
 from jtail.inference.diagnostics.symptoms import Advice
 from jtail.inference.result import Fit, fitted_tail_of
 from jtail.io.messages import Option
-from jtail.numerics.types import Real, Result
+from jtail.numerics.types import Json, Real, Result
 
 _FLAG_FOR_ADVICE = {
     "censored": "--cap",
@@ -42,7 +41,7 @@ def _number(value: Real) -> float | str | None:
     return value if math.isfinite(value) else None if math.isnan(value) else str(value)
 
 
-def _extremes(fit: Fit, s: float) -> dict[str, Any]:
+def _extremes(fit: Fit, s: float) -> dict[str, Json]:
     return {
         "quantile": (fit.isf(s), *fit.isf_interval(s)),
         "expected_shortfall": (fit.expected_shortfall(s), *fit.expected_shortfall_interval(s)),
@@ -59,7 +58,7 @@ def _unit(fit: Fit, options: argparse.Namespace) -> tuple[float, str]:
     return float(periods.observations_per(*given)), periods.unit_in_words(*given)
 
 
-def _test(fit: Fit, seed: int) -> tuple[dict[str, Any], str]:
+def _test(fit: Fit, seed: int) -> tuple[dict[str, Json], str]:
     """The test of fit, as data and in words. If it does not apply, the fit still stands."""
     try:
         test = fit.goodness_of_fit(seed=seed)
@@ -69,10 +68,10 @@ def _test(fit: Fit, seed: int) -> tuple[dict[str, Any], str]:
     return figures | {"law": test.law, "resamples": test.resamples}, repr(test)
 
 
-def as_data(fit: Fit, options: argparse.Namespace) -> dict[str, Any]:
+def as_data(fit: Fit, options: argparse.Namespace) -> dict[str, Json]:
     numbers: tuple[str, ...] = "gamma", "stderr", "alpha", "density_exponent", "threshold"
     numbers += "heavy_probability", "endpoint", "extremal_index"
-    data: dict[str, Any] = {name: _number(getattr(fit, name)) for name in numbers}
+    data: dict[str, Json] = {name: _number(getattr(fit, name)) for name in numbers}
     data["gamma_interval"] = [_number(end) for end in fit.confidence_interval()]
     data |= {"k": int(fit.k), "n": int(fit.n), "method": fit.method, "tail": fit.tail}
     data["params"] = {name: _number(value) for name, value in fit.params.items()}

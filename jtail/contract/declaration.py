@@ -60,7 +60,7 @@ def _names(code: CodeType) -> Iterator[str]:
             yield from _names(constant)
 
 
-def _named_by(function: FunctionType) -> Iterator[Any]:
+def _named_by(function: FunctionType) -> Iterator[object]:
     for name in _names(function.__code__):
         if name in function.__globals__:
             yield function.__globals__[name]
@@ -69,7 +69,7 @@ def _named_by(function: FunctionType) -> Iterator[Any]:
             yield cell.cell_contents
 
 
-def captured_by(value: Any, home: str, depth: int = _DEEPEST) -> Iterator[Any]:
+def captured_by(value: object, home: str, depth: int = _DEEPEST) -> Iterator[object]:
     """The numbers and arrays in a value, and in those functions of module `home` that it names.
 
     JAX bakes such values into a program, so a formula whose global has changed is compiled again.
@@ -88,7 +88,7 @@ def captured_by(value: Any, home: str, depth: int = _DEEPEST) -> Iterator[Any]:
 class _Same:
     """Equal to another only if both hold the very same object."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
     def __eq__(self, other: object) -> bool:
@@ -98,7 +98,7 @@ class _Same:
         return id(self.value)
 
 
-def fingerprint(value: Any) -> Hashable:
+def fingerprint(value: object) -> Hashable:
     """Something that differs once a captured value has changed."""
     if isinstance(value, np.ndarray | np.generic) and value.nbytes <= _MOST_BYTES:
         return value.shape, value.dtype, value.tobytes()
@@ -167,7 +167,7 @@ class Declaration:
         home = self.formula.__module__
         return [] if home.startswith("jtail.") else list(captured_by(self.formula, home))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         if BUILT_IN.get(self.name) is self:
             return _built_in, (self.formula.__module__, self.name)
         return Declaration, tuple(getattr(self, f.name) for f in dataclasses.fields(self))
@@ -278,7 +278,7 @@ class BoundDeclaration:
         declaration, names, options, _ = structure
         return cls(declaration, dict(options) | dict(zip(names, leaves, strict=True)))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self._declaration, self._params)
 
     def __repr__(self) -> str:
@@ -317,7 +317,7 @@ def arguments_of(estimator: BoundDeclaration) -> dict[str, Any]:
     }
 
 
-def describe(value: Any) -> str:
+def describe(value: object) -> str:
     """A parameter as a person would type it."""
     if isinstance(value, WholeParameter):
         return describe(value.value) if len(value.shapes) == 1 else f"<{value.size} numbers>"

@@ -18,6 +18,7 @@ from jtail.data import checks
 from jtail.data.grid import WholeParameter
 from jtail.data.per_sample import is_per_sample
 from jtail.numerics.portable import is_traced
+from jtail.numerics.types import Tree
 
 Bound = TypeVar("Bound", bound=BoundDeclaration)
 
@@ -51,7 +52,7 @@ def specialise(estimator: Bound) -> Bound:
 
 def for_model(estimator: Bound, model: object) -> Bound:
     """The estimator with a value for each parameter that was given `from_model`."""
-    values: dict[str, Any] = {}
+    values: dict[str, Tree] = {}
     for name, argument in arguments_of(estimator).items():
         if isinstance(argument, FromModel):
             values[name] = argument.function(model)
@@ -100,9 +101,9 @@ def holds_for_any_gamma(estimator: BoundDeclaration) -> bool:
     return declaration_of(layers_of(estimator)[-1]).excess_scale is not None
 
 
-def free_parameters(estimator: BoundDeclaration) -> dict[str, Any]:
+def free_parameters(estimator: BoundDeclaration) -> dict[str, Tree]:
     """The parameters to optimise, each at its bound value or else at its declared start."""
-    free: dict[str, Any] = {}
+    free: dict[str, Tree] = {}
     for layer in reversed(layers_of(estimator)):
         declaration = declaration_of(layer)
         arguments = arguments_of(layer).items()
@@ -128,7 +129,7 @@ def whole_parameters(estimator: BoundDeclaration) -> set[str]:
     return {name for layer in layers_of(estimator) for name in declaration_of(layer).pytrees}
 
 
-def single_numbers(estimator: BoundDeclaration) -> dict[str, Any]:
+def single_numbers(estimator: BoundDeclaration) -> dict[str, Tree]:
     """Its `params` but those."""
     whole = whole_parameters(estimator)
     return {name: value for name, value in estimator.params.items() if name not in whole}

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 from jax import Array
@@ -252,7 +252,7 @@ class Tail:
 
     def root(
         self,
-        equation: Callable[[Array], Any],
+        equation: Callable[[Array], Array],
         low: Real | None = None,
         high: Real | None = None,
         *,
@@ -277,7 +277,7 @@ class Tail:
             equation(root)  # Outside the search's loop, the limit law can note where it breaks.
         return root
 
-    def _root_near(self, equation: Callable[[Array], Any], start: Array) -> Array:
+    def _root_near(self, equation: Callable[[Array], Array], start: Array) -> Array:
         def equations(x: Array) -> Array:
             values = self._real(equation(x.reshape(start.shape)))
             if values.size != start.size:

@@ -11,7 +11,7 @@ import numpy as np
 
 from jtail.data import foreign
 from jtail.numerics.portable import fetched, is_traced
-from jtail.numerics.types import DType, Result, Tree
+from jtail.numerics.types import AnyArray, Data, DType, Result, Tree
 from jtail.runtime.runner import cast, run, stays_with_jax
 
 
@@ -19,9 +19,9 @@ class Input(NamedTuple):
     """A caller's array, as NumPy or JAX holds it."""
 
     array: Any
-    dtype: np.dtype[Any]
+    dtype: np.dtype
     """The precision to compute in."""
-    restore: Callable[[Any], Any]
+    restore: Callable[[AnyArray], Result]
     """Gives a result the caller's type."""
 
 
@@ -35,13 +35,13 @@ def read(x: Any) -> Input:
 def unwrapped(tree: Tree) -> Tree:
     """Results of the caller's array type, as NumPy or JAX holds them."""
 
-    def unwrap(leaf: Any) -> Any:
+    def unwrap(leaf: Result) -> Any:
         return leaf if isinstance(leaf, np.ndarray | np.generic) else _read_any(leaf).array
 
     return jax.tree.map(unwrap, tree)
 
 
-def _read_any(x: Any) -> Input:
+def _read_any(x: Data) -> Input:
     if isinstance(x, list | tuple) and x and is_traced(x[0]):
         x = jnp.asarray(x)
     if isinstance(x, jax.Array):
@@ -51,7 +51,7 @@ def _read_any(x: Any) -> Input:
     return Input(_as_numpy(x), np.dtype(np.float64), _to_host)
 
 
-def _to_host(result: Any) -> Tree:
+def _to_host(result: AnyArray) -> Tree:
     return result if is_traced(result) else np.asarray(result)[()]
 
 
@@ -60,7 +60,7 @@ def _require_real(dtype: DType) -> None:
         raise TypeError(f"x must hold real numbers, but its dtype is {dtype}")
 
 
-def holds_durations(x: Any) -> bool:
+def holds_durations(x: Data) -> bool:
     """Whether it is a duration, or an array, a table or a list of them."""
     if isinstance(x, list | tuple):
         return len(x) > 0 and holds_durations(x[0])
@@ -72,7 +72,7 @@ def holds_durations(x: Any) -> bool:
     return isinstance(x, datetime.timedelta) or kinds == {"m"}
 
 
-def in_seconds(x: Any) -> Any:
+def in_seconds(x: Data) -> Data:
     """Durations as seconds, and anything else as it is."""
     if not holds_durations(x):
         return x
@@ -109,7 +109,7 @@ def _read_jax(x: jax.Array) -> Input:
     devices = [] if is_traced(x) else list(x.devices())
     at_home = [device.platform for device in devices] == ["cpu"]
 
-    def restore(result: Any) -> Tree:
+    def restore(result: AnyArray) -> Tree:
         if jnp.issubdtype(result.dtype, jnp.floating):
             result = result.astype(given)
         if not at_home or is_traced(result):
@@ -129,7 +129,7 @@ def _read_foreign(x: Any, library: ModuleType) -> Input:
     is_narrow = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize <= 4
     dtype = np.dtype(np.float32 if is_narrow else np.float64)
 
-    def restore(result: Any) -> Tree:
+    def restore(result: AnyArray) -> Tree:
         if is_traced(result):
             return result
         if result.dtype.kind == "f":

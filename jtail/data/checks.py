@@ -11,7 +11,7 @@ from jtail.data import foreign
 from jtail.numerics.portable import fetched, is_traced, known
 from jtail.numerics.types import AnyArray, Data, Numbers, Real
 
-Check = Callable[[str, Any], None]
+Check = Callable[[str, object], None]
 
 
 def real(name: str, value: Data) -> Any:
@@ -54,10 +54,10 @@ def number(name: str, value: Any) -> Real:
     return value if is_traced(value) else float(value)
 
 
-def one_of(choices: Collection[Any]) -> Check:
+def one_of(choices: Collection[object]) -> Check:
     """A check that a value is among `choices`."""
 
-    def check(name: str, value: Any) -> None:
+    def check(name: str, value: object) -> None:
         if not isinstance(value, str | bool | int | None) or value not in choices:
             listed = ", ".join(map(repr, choices))
             raise ValueError(f"{name} must be one of {listed}; got {value!r}")

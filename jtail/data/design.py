@@ -171,7 +171,7 @@ class SamplingDesign:
         keys = (-values,) if censored is None else (~censored, -values)
         order = jnp.lexsort(lax.stop_gradient(keys), 0)
 
-        def in_order(by_time: AnyArray, otherwise: Any) -> Array:
+        def in_order(by_time: AnyArray, otherwise: float) -> Array:
             return jnp.take_along_axis(jnp.where(counts > 0, by_time, otherwise), order, 0)
 
         further: dict[str, Any] = {}

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jtail.numerics.types import AnyArray, Result
+from jtail.numerics.types import AnyArray, Exportable, Result
 
 _IN_HOST_MEMORY = 1, 3, 11
 """DLPack's codes for plain memory, and for that which CUDA or ROCm has pinned."""
@@ -27,7 +27,7 @@ def _is_on_host(x: Any) -> bool:
     return False
 
 
-def _shared_with_jax(x: Any) -> AnyArray | None:
+def _shared_with_jax(x: Exportable) -> AnyArray | None:
     """None if JAX cannot read it. Integers, and floats too wide for JAX, go on to NumPy."""
     try:
         with jax.enable_x64():  # Otherwise JAX narrows 64 bits in silence.
@@ -76,7 +76,7 @@ def taken_in(x: Any) -> Any:
     return _through_the_host(x, library) if array is None else array
 
 
-def given_back(result: AnyArray, like: Any, library: Any) -> Result:
+def given_back(result: AnyArray, like: Any, library: ModuleType) -> Result:
     """A result as that library's array, on the device of the one that was given."""
     if isinstance(result, jax.Array):
         return library.from_dlpack(result)

@@ -3,13 +3,14 @@
 import itertools
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.tree_util import PyTreeDef
 
 from jtail.data import checks
 from jtail.data.per_sample import is_per_sample
@@ -25,7 +26,7 @@ class WholeParameter:
     """A pytree of arrays, held as one vector. Its shapes are part of an estimator's structure."""
 
     flat: AnyArray
-    structure: Any = static()
+    structure: PyTreeDef = static()
     shapes: tuple[tuple[int, ...], ...] = static()
 
     @classmethod
@@ -105,7 +106,7 @@ def grid_shape(tree: Tree) -> tuple[int, ...]:
         ) from None
 
 
-def map_grid(function: Callable[[Any], Any], tree: Tree, at_once: int = POINTS_AT_ONCE) -> Tree:
+def map_grid(function: Callable[[Tree], Tree], tree: Tree, at_once: int = POINTS_AT_ONCE) -> Tree:
     """Apply a function to the tree at each point of its grid, whose axes lead the result."""
     shape = grid_shape(tree)
     if not shape:
@@ -118,7 +119,7 @@ def map_grid(function: Callable[[Any], Any], tree: Tree, at_once: int = POINTS_A
     }
 
     @jax.vmap
-    def at_points(point: dict[int, Any]) -> Tree:
+    def at_points(point: dict[int, Array]) -> Tree:
         return function(
             jax.tree.unflatten(structure, [point.get(j, node) for j, node in enumerate(nodes)])
         )
@@ -141,7 +142,9 @@ def require_shared_second_order(tree: Tree) -> None:
             raise ValueError("here, the rho and beta of a SecondOrder must be single numbers")
 
 
-def _on_grid(tree: Tree, *, function: Any, options: tuple[Any, ...]) -> Tree:
+def _on_grid(
+    tree: Tree, *, function: Callable[..., Tree], options: tuple[tuple[str, Hashable], ...]
+) -> Tree:
     def work(width: int) -> Tree:
         return map_grid(lambda point: function(*point, **dict(options)), tree, width)
 
@@ -154,7 +157,7 @@ def compute_on_grid(
     differentiable: Callable[..., Tree] | None = None,
     width: int | None = None,
     is_light: bool = False,
-    **options: Any,
+    **options: Hashable,
 ) -> Tree:
     """Apply a function of single numbers at every point of its arguments' joint grid.
 

@@ -65,14 +65,14 @@ class Fraction(NamedTuple):
         self.require_within(n)
         return self.whole(n)
 
-    def highest(self, n: Any) -> np.ndarray:
+    def highest(self, n: Whole | None) -> np.ndarray:
         """The highest whole level that it reads, in an array that is empty if that is unknown."""
         shares = known(self.share)
         if n is None or not shares.size or not known(n).size:
             return np.empty(0)
         return np.array([math.floor(shares.max() * known(n).max()) + 2])
 
-    def require_within(self, n: Any, held: int | None = None) -> None:
+    def require_within(self, n: Whole | None, held: int | None = None) -> None:
         """Raise if a level can be seen to lie below 1, or beyond the values that are held of n."""
         if n is None or not known(n).size:
             return

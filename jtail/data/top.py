@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,10 +16,10 @@ _CHUNK = 2**16  # stays in a core's cache over the few passes made
 class Counts(NamedTuple):
     """What was seen in each row, or in all alike."""
 
-    observed: Any
+    observed: Whole
     """How many values are not missing."""
-    positives: Any
-    missing: Any
+    positives: Whole
+    missing: Whole
 
 
 Inspect = Callable[[np.ndarray, int], None]
@@ -114,7 +114,7 @@ def _sifted(rows: Rows, parts: Iterable[np.ndarray], which: range, n_top: int) -
 def _finished(sieves: list[Sieve], out: np.ndarray) -> Counts:
     out[:] = np.nan
     each = [sieve.finish(row) for sieve, row in zip(sieves, out, strict=False)]
-    return Counts(*np.transpose(each))
+    return Counts(*np.array(each).T)
 
 
 def selector(rows: Rows, n_top: int) -> Callable[[int, np.ndarray], Counts]:

@@ -1,7 +1,5 @@
 """Weissman's extrapolation beyond the threshold: scale, quantiles and probabilities."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,7 +17,7 @@ from jtail.numerics.types import Numbers, Real
 _NEWTON_STEPS = 8
 
 
-def true_scale(law: Law, **_: object) -> Any:
+def true_scale(law: Law, **_: object) -> Real:
     """The target of a scale estimator."""
     if law.scale is None:
         raise ValueError(f"{law} has no tail scale C; give target= yourself")
@@ -43,7 +41,7 @@ def weissman_scale(estimator: Estimator = hill) -> Estimator:
     return _weissman_scale.bind(estimator=of_gamma(estimator, "weissman_scale"))
 
 
-def _reduction(reduced_bias: bool, second_order: SecondOrderGiven | None) -> dict[str, Any]:
+def _reduction(reduced_bias: bool, second_order: SecondOrderGiven | None) -> dict[str, object]:
     checks.one_of((False, True))("reduced_bias", reduced_bias)
     return {"reduced_bias": reduced_bias or second_order is not None, "second_order": second_order}
 

@@ -36,7 +36,7 @@ _LAST_POWER = 0.999
 """ρ is estimated at level n^0.999, and τ is chosen over the levels from n^0.995 to there."""
 
 
-def _true(name: str) -> Any:
+def _true(name: str) -> Callable[..., Real]:
     def target(law: Law, **_: object) -> Any:
         if law.positive_second_order is None:
             raise ValueError(f"{law} has no second-order parameters; give target= yourself")
@@ -273,7 +273,7 @@ class SecondOrderRule:
         return f"second_order.bind({shown})" if shown else "second_order"
 
 
-def _one_tau(tau: Real) -> Any:
+def _one_tau(tau: Real) -> float:
     checks.finite("tau", tau)
     if np.ndim(tau):
         raise ValueError("tau must be one number; for a grid of τ, use jtail.second_order_rho")
@@ -304,7 +304,7 @@ def _at_levels(
 second_order = SecondOrderRule()
 
 
-def check_second_order(name: str, value: Any) -> None:
+def check_second_order(name: str, value: object) -> None:
     """Raise unless this is a `SecondOrder` with ρ < 0, or a rule."""
     if not isinstance(value, SecondOrder | SecondOrderRule):
         raise TypeError(

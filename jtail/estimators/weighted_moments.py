@@ -13,7 +13,7 @@ from jtail.evaluation.estimator import estimator
 from jtail.evaluation.sources import estimate
 from jtail.labels.samples import read_samples
 from jtail.numerics.elementary import power_of_two_below
-from jtail.numerics.types import Data
+from jtail.numerics.types import Data, Real
 
 
 class PWMFit(NamedTuple):
@@ -95,7 +95,7 @@ def generalized_pareto_pwm_scale(tail: Tail) -> Array:
     return scale / gamma * jnp.exp(gamma * jnp.log(tail.exceedance))
 
 
-def _no_target(law: Law) -> Any:
+def _no_target(law: Law) -> Real:
     raise ValueError("the scale of the excesses has no true value apart from k; give target=")
 
 

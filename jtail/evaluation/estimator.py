@@ -168,7 +168,7 @@ def _scanned(sample: EmpiricalTail, estimator: Estimator, levels: AskedLevels) -
     return jnp.moveaxis(map_grid(lambda point: path(point, sample), estimator), -2, 0)
 
 
-def require_estimator(value: Any, name: str = "estimator", complete: bool = True) -> Estimator:
+def require_estimator(value: object, name: str = "estimator", complete: bool = True) -> Estimator:
     """Return the value if it is an estimator and, if asked, has all its parameters."""
     if not isinstance(value, Estimator):
         raise TypeError(

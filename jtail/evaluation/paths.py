@@ -30,7 +30,7 @@ from jtail.numerics.windows import window
 class _Asked(NamedTuple):
     """One question to a source, and its answer."""
 
-    arguments: tuple[Any, ...]
+    arguments: tuple[Tree, ...]
     answer: Tree
 
 
@@ -41,8 +41,8 @@ class Recorder:
         self._source = source
         self.tape: list[_Asked] = []
 
-    def __getattr__(self, question: str) -> Callable[..., Any]:
-        def ask(*arguments: Any) -> Any:
+    def __getattr__(self, question: str) -> Callable[..., Tree]:
+        def ask(*arguments: Tree) -> Tree:
             self.tape.append(_Asked(arguments, getattr(self._source, question)(*arguments)))
             return self.tape[-1].answer
 
@@ -52,10 +52,10 @@ class Recorder:
 class Replay:
     """A source that gives prepared answers in turn, whatever it is asked."""
 
-    def __init__(self, answers: Iterable[Any]) -> None:
+    def __init__(self, answers: Iterable[Tree]) -> None:
         self._answers = iter(answers)
 
-    def __getattr__(self, question: str) -> Callable[..., Any]:
+    def __getattr__(self, question: str) -> Callable[..., Tree]:
         return lambda *arguments: next(self._answers)
 
 

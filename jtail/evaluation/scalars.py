@@ -53,7 +53,7 @@ class _OneLevel:
         def also_scalar(formula: Partial, tail: Tail) -> Array:
             return tail.apart(formula, self._needs)
 
-        def ask(*arguments: Any) -> Tree:
+        def ask(*arguments: Tree) -> Tree:
             passed = (Partial(also_scalar, a) if isinstance(a, Partial) else a for a in arguments)
             return jax.tree.map(self.guarded, getattr(self._source, question)(*passed))
 

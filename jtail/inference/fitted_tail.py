@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from jtail.data import arrays, checks
 from jtail.data.empirical.tail import EmpiricalTail
@@ -106,7 +107,7 @@ def _half_width(confidence_level: Real) -> Real:
     return normal_half_width(level if is_traced(level) else float(level))
 
 
-def _with_logarithm(s: Numbers) -> tuple[Any, Any]:
+def _with_logarithm(s: Numbers) -> tuple[Array, Array]:
     """NumPy takes the logarithm if it can, since XLA reads the smallest floats as 0."""
     checks.probability("the probability s", s)
     s = checks.real("s", s)
@@ -166,7 +167,9 @@ class FittedTail:
     def quantile(self, s: Numbers, confidence_level: Real = 0.95) -> Answer:
         return self._answer(Quantile(*_with_logarithm(s)), confidence_level)
 
-    def return_level(self, s: Numbers, confidence_level: Real = 0.95, rate: Any = None) -> Answer:
+    def return_level(
+        self, s: Numbers, confidence_level: Real = 0.95, rate: Real | None = None
+    ) -> Answer:
         """`rate` divides s for each sample; see `Extrapolation`."""
         if not self.is_dependent and rate is None:
             return self.quantile(s, confidence_level)

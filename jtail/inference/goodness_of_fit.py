@@ -9,7 +9,7 @@ import math
 import operator
 import pickle
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +52,7 @@ class Recipe:
     def __hash__(self) -> int:
         return 0
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         import cloudpickle  # `pickle` alone cannot store a formula from a notebook.
 
         return _unpickled, (cloudpickle.dumps((self.estimator, self.search)),)

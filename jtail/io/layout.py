@@ -2,8 +2,8 @@
 
 import itertools
 import re
-from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple
 
 from jtail.io.messages import Option, Options, ReadError, quoted
 from jtail.io.numbers import is_missing, looks_numeric, loose_unit, without_unit
@@ -109,7 +109,7 @@ def _header(rows: list[Row], numeric: list[int], wanted: list[str]) -> int | Non
         if names and names <= {label(cell).casefold() for cell in row}:
             return place
 
-    def count(test: Any, row: Sequence[Cell]) -> int:
+    def count(test: Callable[[Cell], bool], row: Sequence[Cell]) -> int:
         return sum(test(cell_at(row, j)) for j in numeric)
 
     # Words after a blank line end a preamble, even one with numbers in it, such as "Year, 2020".
@@ -274,7 +274,7 @@ def _listed(layout: Layout, columns: Sequence[int]) -> str:
     return ", ".join(shown) + (", ..." if len(columns) > 15 else "")
 
 
-def _only_counts_rows(cells: list[Any]) -> bool:
+def _only_counts_rows(cells: list[Cell]) -> bool:
     """Whether a column looks like row numbers or years."""
     whole = [int(text) for text in map(label, cells) if text.isdecimal() and len(text) < 20]
     if len(whole) < max(10, 0.9 * len(cells)):

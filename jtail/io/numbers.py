@@ -6,11 +6,11 @@ import math
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from jtail.io.messages import Message, Option, ReadError, quoted
+from jtail.io.sheet import Cell
 
 LONGEST = 100
 """No longer cell is a number."""
@@ -69,18 +69,18 @@ _AFFIXED = re.compile(
 )
 
 
-def is_missing(cell: Any) -> bool:
+def is_missing(cell: Cell) -> bool:
     """Whether a cell is empty, or says that it has no value."""
     if isinstance(cell, str):
         return cell.strip().lower() in _MISSING
     return cell is None or cell != cell
 
 
-def _is_stored_number(cell: Any) -> bool:
+def _is_stored_number(cell: Cell) -> bool:
     return isinstance(cell, int | float | decimal.Decimal) and not isinstance(cell, bool)
 
 
-def read_number(cell: Any, convention: str) -> tuple[float, str] | None:
+def read_number(cell: Cell, convention: str) -> tuple[float, str] | None:
     """A cell's value and unit, if it is a number in this convention."""
     if not isinstance(cell, str):
         return (float(cell), "") if _is_stored_number(cell) else None
@@ -106,7 +106,7 @@ def read_number(cell: Any, convention: str) -> tuple[float, str] | None:
     return float(f"{'-' if signs in ('-', '(') else ''}{digits}e{exponent}"), unit
 
 
-def looks_numeric(cell: Any) -> bool:
+def looks_numeric(cell: Cell) -> bool:
     """Whether a cell is a number in either convention."""
     if isinstance(cell, str) and _SIMPLE.fullmatch(cell):
         return True
@@ -114,7 +114,7 @@ def looks_numeric(cell: Any) -> bool:
 
 
 def decimal_mark(
-    cells: Sequence[Any],
+    cells: Sequence[Cell],
     lines: Sequence[int] | np.ndarray,
     delimiter: str | None,
     remarks: list[Message],
@@ -158,7 +158,7 @@ def decimal_mark(
     )
 
 
-def loose_unit(cells: Sequence[Any]) -> tuple[str, str] | None:
+def loose_unit(cells: Sequence[Cell]) -> tuple[str, str] | None:
     """The text before and after the number, if most cells share some that is no known currency."""
     filled = [cell for cell in cells if not is_missing(cell)]
     texts = (cell.strip() for cell in filled if isinstance(cell, str) and not looks_numeric(cell))
@@ -170,7 +170,7 @@ def loose_unit(cells: Sequence[Any]) -> tuple[str, str] | None:
     return next((unit for unit, count in counts.items() if 2 * count > len(filled)), None)
 
 
-def without_unit(cell: Any, unit: tuple[str, str] | None) -> Any:
+def without_unit(cell: Cell, unit: tuple[str, str] | None) -> Cell:
     """The number in a cell that has this unit. Any other cell is left as it is."""
     parts = unit and isinstance(cell, str) and _AFFIXED.fullmatch(cell.strip())
     return (
@@ -181,7 +181,7 @@ def without_unit(cell: Any, unit: tuple[str, str] | None) -> Any:
 
 
 def parse(
-    cells: Sequence[Any], lines: Sequence[int] | np.ndarray, convention: str
+    cells: Sequence[Cell], lines: Sequence[int] | np.ndarray, convention: str
 ) -> tuple[np.ndarray, list[int], str]:
     """The values, with NaN for the rest; the places of cells that are not numbers; the unit."""
     values = np.full(len(cells), math.nan)

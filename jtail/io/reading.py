@@ -16,7 +16,7 @@ def _require_one_of(name: str, value: str | None, first: str, second: str) -> No
         raise ValueError(f"{name} must be {first!r} or {second!r}; got {value!r}")
 
 
-def _as_pandas(table: Columns, by: str | None) -> Any:
+def _as_pandas(table: Columns, by: str | None) -> pd.Series | pd.DataFrame:
     """A Series of the values, or a DataFrame if there are further columns."""
     index = pd.Index(table.lines, name="line", copy=False)
     if table.dates is not None:

@@ -58,6 +58,6 @@ def label(cell: Cell) -> str:
     return " ".join(unicodedata.normalize("NFC", text).split())
 
 
-def cell_at(row: Sequence[Cell], column: int) -> Any:
+def cell_at(row: Sequence[Cell], column: int) -> Cell:
     """A row may stop short."""
     return row[column] if column < len(row) else None

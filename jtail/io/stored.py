@@ -4,13 +4,16 @@ import json
 import re
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 
 from jtail.io.layout import DEEPEST_HEADER
 from jtail.io.messages import Option, Options, ReadError, quoted, require_within_limit
 from jtail.io.sheet import Cell, Column, Rest, Sheet, label
+
+if TYPE_CHECKING:
+    import pyarrow
 
 _HEAD = 500
 _EXTENT = re.compile(rb'<(?:\w+:)?dimension ref="[A-Z0-9]+:([A-Z]+)(\d+)"')
@@ -95,7 +98,7 @@ class ArraySheet(Sheet):
         return Rest(np.arange(len(bulk[0]), dtype=np.int32) + _HEAD + 1, bulk, [])
 
 
-def _without_periods(table: Any, name: str) -> Column:
+def _without_periods(table: "pyarrow.Table", name: str) -> Column:
     """A column, with pandas' periods written out. Arrow knows them only if pandas has used them."""
     import pyarrow
 

@@ -1,11 +1,14 @@
 """The dates of a series, as seconds, and how long they say that it ran."""
 
 import datetime
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jtail.data import checks
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _DAY = 86_400.0
 SECONDS = {
@@ -37,7 +40,7 @@ def singular(unit: str) -> str:
     return name
 
 
-def _level_of_dates(index: Any) -> Any:
+def _level_of_dates(index: "pd.Index") -> "pd.Index | None":
     """A pandas `Index` if it holds dates or times, or its level that does; else None."""
     if index.nlevels > 1:
         place = next((j for j, level in enumerate(index.levels) if is_dated(level)), None)
@@ -50,11 +53,11 @@ def _level_of_dates(index: Any) -> Any:
     return index if index.dtype.kind in "mM" or is_a_date else None
 
 
-def is_dated(index: Any) -> bool:
+def is_dated(index: "pd.Index") -> bool:
     return _level_of_dates(index) is not None
 
 
-def seconds_of(index: Any) -> np.ndarray | None:
+def seconds_of(index: "pd.Index | None") -> np.ndarray | None:
     """Since the earliest of its dates. None if it holds none."""
     dated = None if index is None else _level_of_dates(index)
     if dated is None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,8 +11,11 @@ from jtail.data.design import SamplingDesign
 from jtail.data.rows import Rows
 from jtail.labels.names import Dimension, is_pandas, is_xarray
 from jtail.numerics.portable import is_traced, namespace
-from jtail.numerics.types import AnyArray
+from jtail.numerics.types import AnyArray, Real
 from jtail.runtime import limits
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _BY_PERIOD = 'by=pd.Grouper(freq="YE"), or another frequency'
 
@@ -28,7 +31,7 @@ class Groups(NamedTuple):
     def padding(self) -> np.ndarray:
         return (self.places < 0).sum(-1)
 
-    def gathered(self, values: AnyArray, filler: Any) -> AnyArray:
+    def gathered(self, values: AnyArray, filler: Real) -> AnyArray:
         """From (..., values) to (..., groups, longest)."""
         return namespace(values).where(self.places < 0, filler, values[..., self.places])
 
@@ -52,7 +55,7 @@ class Groups(NamedTuple):
         return rows, jax.tree.map(lambda a: self.gathered(a, np.zeros((), a.dtype)), design)
 
 
-def is_grouped(x: Any) -> bool:
+def is_grouped(x: object) -> bool:
     """Whether it is what pandas' `groupby` gives."""
     return hasattr(x, "ngroup") and hasattr(x, "obj")
 
@@ -72,12 +75,12 @@ def _groups_of(grouped: Any) -> Groups:
     return Groups(Dimension("group" if index.name is None else index.name, index), places)
 
 
-def _is_resampled(x: Any) -> bool:
+def _is_resampled(x: object) -> bool:
     """Whether it is what pandas' `resample` gives."""
     return hasattr(type(x), "ohlc") and not is_grouped(x)
 
 
-def _is_by_period(key: Any) -> bool:
+def _is_by_period(key: object) -> bool:
     """Whether it is a `pd.Grouper` with a frequency, for which pandas sorts the rows by date."""
     return hasattr(key, "closed") and hasattr(key, "origin")
 
@@ -115,7 +118,7 @@ def _plain_labels(key: Any) -> Any:
     return key.array if is_pandas(key) else np.asarray(key)
 
 
-def read_groups(by: Any, along: Any, length: int) -> Groups:
+def read_groups(by: Any, along: "pd.Index | None", length: int) -> Groups:
     """`by` is anything that pandas groups by. A missing label makes a group of its own."""
     import pandas as pd
 

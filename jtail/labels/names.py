@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from jtail.labels import dates
 from jtail.numerics.portable import is_traced
 from jtail.numerics.types import Result
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 NamedAxes = Axes | str | tuple[int | str, ...]
 """As `Axes`, but a labelled array's axes may go by their names."""
 
@@ -21,7 +24,7 @@ class Dimension(NamedTuple):
     """One axis of an array."""
 
     name: Hashable
-    index: Any
+    index: "pd.Index"
     """A pandas `Index`."""
 
 
@@ -121,7 +124,7 @@ class Labels:
         rest = self.dimensions[len(places) :]
         return dataclasses.replace(self, dimensions=(*kept, *rest), variable=variable)
 
-    def row_index(self, shape: tuple[int, ...]) -> Any:
+    def row_index(self, shape: tuple[int, ...]) -> "pd.Index":
         """A pandas `Index` with an entry for each sample."""
         import pandas as pd
 
@@ -136,11 +139,11 @@ class Labels:
         return pd.MultiIndex.from_product([index.to_flat_index() for index in indexes])
 
 
-def is_pandas(x: Any) -> bool:
+def is_pandas(x: object) -> bool:
     return hasattr(x, "iloc") and hasattr(x, "axes")
 
 
-def is_xarray(x: Any) -> bool:
+def is_xarray(x: object) -> bool:
     return hasattr(x, "get_index") and hasattr(x, "dims")
 
 
@@ -150,7 +153,7 @@ def _dimensions(x: Any) -> list[Dimension]:
     return [Dimension(index.name, index) for index in x.axes] if is_pandas(x) else []
 
 
-def _number_of(axis: Any, x: Any, dimensions: list[Dimension]) -> Any:
+def _number_of(axis: int | str | None, x: Any, dimensions: list[Dimension]) -> Any:
     if not isinstance(axis, str):
         return axis
     places = {name: j for j, (name, _) in enumerate(dimensions) if isinstance(name, str)}
@@ -179,7 +182,7 @@ def _warn_of_a_chance_axis(dimensions: list[Dimension]) -> None:
     )
 
 
-def _pooled_groups(index: Any) -> tuple[str, ...]:
+def _pooled_groups(index: "pd.Index") -> tuple[str, ...]:
     """A remark if a level of the index names groups."""
     for name, level in zip(index.names, getattr(index, "levels", ()), strict=False):
         holds_names = np.asarray(level).dtype.kind in "OU" and not dates.is_dated(level)
@@ -190,7 +193,9 @@ def _pooled_groups(index: Any) -> tuple[str, ...]:
     return ()
 
 
-def read_labels(x: Any, axis: NamedAxes, is_grouped: bool = False) -> tuple[Axes, Labels, Any]:
+def read_labels(
+    x: Any, axis: NamedAxes, is_grouped: bool = False
+) -> tuple[Axes, Labels, "pd.Index | None"]:
     """The axes by number, the labels of the batch, and the index along a sample, if any."""
     remarks: tuple[str, ...] = ()
     if arrays.holds_durations(x):

@@ -81,7 +81,7 @@ def read_samples(
     return Samples(make_batch(rows, n, description, groups.split), labels, along, groups)
 
 
-def _lined_up(description: Description, x: Any, along: Any) -> Description:
+def _lined_up(description: Description, x: Data, along: "pd.Index | None") -> Description:
     """Weights follow their labels, as in pandas. `along` is the index along x's samples.
 
     Counts and masks go by position. The index of `value_counts()`, for one, holds values, and may
@@ -122,5 +122,5 @@ def _reordered_axes(x: Any, along: Any, entries: Any) -> dict[Any, Any]:
     return {axis: index for axis, (own, index) in pairs.items() if _is_shuffled(own, index)}
 
 
-def _is_shuffled(own: Any, index: Any) -> bool:
+def _is_shuffled(own: "pd.Index", index: "pd.Index") -> bool:
     return len(own) == len(index) and not own.equals(index) and bool(index.isin(own).all())

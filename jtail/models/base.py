@@ -3,7 +3,7 @@
 import inspect
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -20,7 +20,7 @@ from jtail.numerics import random
 from jtail.numerics.portable import require_concrete
 from jtail.numerics.roots import bisect
 from jtail.numerics.running import cumsum
-from jtail.numerics.types import AnyArray, Data, DType, Numbers, Real, Result, Seed, Tree
+from jtail.numerics.types import AnyArray, Data, DType, Numbers, Real, Result, Seed, Tree, Whole
 from jtail.runtime import limits
 from jtail.runtime.jobs import host_job
 from jtail.runtime.runner import jax_dtype, run, step
@@ -89,7 +89,7 @@ class Model:
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
-    def _flatten(self) -> tuple[list[Any], Any]:
+    def _flatten(self) -> tuple[list[Tree], Hashable]:
         names = tuple(name for name in vars(self) if name not in self._static)
         fixed = tuple((name, value) for name, value in vars(self).items() if name in self._static)
         return [vars(self)[name] for name in names], (names, fixed)
@@ -101,7 +101,7 @@ class Model:
         model._set(**dict(zip(names, leaves, strict=True)), **dict(fixed))
         return model
 
-    def _set(self, **fields: Any) -> None:
+    def _set(self, **fields: object) -> None:
         vars(self).update(fields)
 
     def __setattr__(self, name: str, value: Real) -> None:
@@ -158,7 +158,7 @@ class Model:
         """JAX's part of a draw: the quantile, unless the host must `_finish` it."""
         return self._quantile(c)
 
-    def _finish(self, drawn: Any, n: int, n_top: int | None) -> Real:
+    def _finish(self, drawn: AnyArray, n: int, n_top: int | None) -> Real:
         """The host's part of a draw, for a model that JAX cannot trace."""
         return drawn
 
@@ -242,7 +242,7 @@ class Model:
         values = self._public_draw(seed, replicate, width, n, top, sampling)
         return values[:, 0] if runs is None else values.T
 
-    def _require_memory(self, runs: int, n: int, n_top: int | None, dtype: np.dtype[Any]) -> None:
+    def _require_memory(self, runs: int, n: int, n_top: int | None, dtype: np.dtype) -> None:
         """XLA aborts the process if an array does not fit, so refuse it beforehand."""
         length = self._draws_for(n) if n_top is None or self._sorts else n_top
         limits.require_memory(
@@ -297,7 +297,7 @@ class Disturbed(Model):
         return self.model.sf(x)
 
 
-def require_model(value: Any, name: str = "model") -> Model:
+def require_model(value: object, name: str = "model") -> Model:
     """Return the value if it is a model."""
     if not isinstance(value, Model):
         raise TypeError(
@@ -367,7 +367,7 @@ def draw(
     replicate: Array,
     first: Array,
     design: Design | None,
-    n: Any,
+    n: Whole,
     *,
     width: int,
     n_top: int | None,

@@ -12,7 +12,7 @@ from jtail.data import checks
 from jtail.data.per_sample import SecondOrder
 from jtail.models.base import Model, no_marginal, parameter
 from jtail.models.quasi import Design
-from jtail.models.special import Tabulated
+from jtail.models.special import ScipyLaw, Tabulated
 from jtail.models.table import tabulate
 from jtail.numerics import random
 from jtail.numerics.portable import known
@@ -31,9 +31,9 @@ class _Custom(Model):
         name: str,
         source: Any,
         gamma: Real,
-        second_order: Any,
+        second_order: tuple[float, float] | None,
         scale: Real | None,
-        **fields: Any,
+        **fields: object,
     ) -> None:
         if second_order is not None:
             rho, beta = second_order
@@ -48,7 +48,7 @@ class _Custom(Model):
         return f"{self._name}(gamma={self.gamma})"
 
 
-def _name(function: Any) -> str:
+def _name(function: object) -> str:
     if not callable(function):
         raise TypeError(f"a function is needed here; got {function!r}")
     return getattr(function, "__name__", type(function).__name__)
@@ -64,7 +64,7 @@ class _FromQuantile(_Custom):
 
 
 class _FromLaw(_Custom, Tabulated):
-    def _law(self) -> Any:
+    def _law(self) -> ScipyLaw:
         return self._source
 
     def _try_a_table(self) -> None:
@@ -74,8 +74,8 @@ class _FromLaw(_Custom, Tabulated):
 class _NumPyLaw:
     """SciPy's three methods, from a quantile function that JAX cannot trace."""
 
-    def __init__(self, function: Callable[..., Any], by_exceedance: bool) -> None:
-        def mirrored(probability: Real) -> Any:
+    def __init__(self, function: Callable[..., Real], by_exceedance: bool) -> None:
+        def mirrored(probability: Real) -> Real:
             return function(np.minimum(1 - probability, 1 - 2.0**-53))
 
         self.isf = function if by_exceedance else mirrored
@@ -86,11 +86,11 @@ class _NumPyLaw:
 
 
 def from_quantile(
-    ppf: Callable[..., Any] | None = None,
+    ppf: Callable[..., Real] | None = None,
     *,
-    isf: Callable[..., Any] | None = None,
+    isf: Callable[..., Real] | None = None,
     gamma: float,
-    second_order: Any = None,
+    second_order: tuple[float, float] | None = None,
     scale: float | None = None,
 ) -> Model:
     """A model from its quantile function.
@@ -151,7 +151,7 @@ class _FromSampler(_Custom):
         values = self._independent(key, runs, n, dtype)
         return sort_descending(values)[:n_top] if self.is_traceable else values
 
-    def _finish(self, drawn: Any, n: int, n_top: int | None) -> Any:
+    def _finish(self, drawn: AnyArray, n: int, n_top: int | None) -> Real:
         generators = map(np.random.default_rng, np.asarray(drawn))
         values = _checked(np.array([self._source(rng, n) for rng in generators], float), n)
         return values.T if n_top is None else np.sort(values)[:, ::-1].T[:n_top]
@@ -170,11 +170,11 @@ def _checked(values: AnyArray, n: int) -> Any:
 
 
 def from_sampler(
-    sampler: Callable[..., Any],
+    sampler: Callable[..., Real],
     *,
     gamma: float,
     library: str = "jax",
-    second_order: Any = None,
+    second_order: tuple[float, float] | None = None,
     scale: float | None = None,
 ) -> Model:
     """A model from a function that draws one sample, whose values may be dependent.
@@ -227,7 +227,11 @@ class _Renamed:
 
 
 def from_scipy(
-    distribution: Any, *, gamma: float, second_order: Any = None, scale: float | None = None
+    distribution: ScipyLaw,
+    *,
+    gamma: float,
+    second_order: tuple[float, float] | None = None,
+    scale: float | None = None,
 ) -> Model:
     """A model from a SciPy distribution with its parameters set.
 

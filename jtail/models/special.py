@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -17,17 +18,20 @@ from jtail.models.table import LINKS, interpolate, tabulate
 from jtail.numerics.loops import scan
 from jtail.numerics.portable import is_traced, require_concrete
 from jtail.numerics.roots import root_between
-from jtail.numerics.types import Data, Numbers, Real
+from jtail.numerics.types import AnyArray, Data, Numbers, Real
 from jtail.runtime.runner import jax_dtype
 
+ScipyLaw = Any
+"""A frozen distribution of `scipy.stats`, which has no type of its own."""
 
-def _stats() -> Any:
+
+def _stats() -> ModuleType:
     import scipy.stats
 
     return scipy.stats
 
 
-def exact_quantile(law: Any, c: np.ndarray) -> np.ndarray:
+def exact_quantile(law: ScipyLaw, c: np.ndarray) -> np.ndarray:
     """A SciPy law's quantile at −ln F = c, from whichever tail keeps its digits."""
     x = np.empty_like(c)
     upper = c < math.log(2)  # Each half is asked in the form that keeps its digits.
@@ -44,7 +48,7 @@ class Tabulated(Model):
     _origin: float = 0.0
     _unit: float = 1.0
 
-    def _law(self) -> Any:
+    def _law(self) -> ScipyLaw:
         """An object with SciPy's `isf`, `ppf` and `sf`."""
         raise NotImplementedError
 
@@ -52,7 +56,7 @@ class Tabulated(Model):
         x = (exact_quantile(self._law(), c) - self._origin) / self._unit
         return np.arcsinh(x) if self._link == "sinh" else np.log(x)
 
-    def _tabulate(self, **parameters: Any) -> None:
+    def _tabulate(self, **parameters: Real) -> None:
         require_concrete(
             parameters,
             f"{type(self).__name__} builds a table from its parameters, so they cannot be "
@@ -75,11 +79,11 @@ class Tabulated(Model):
     def _at(self, c: Array) -> Array:
         return self._quantile(c) if self.is_traceable else c
 
-    def _finish(self, drawn: Any, n: int, n_top: int | None) -> Real:
+    def _finish(self, drawn: AnyArray, n: int, n_top: int | None) -> Real:
         return exact_quantile(self._law(), np.asarray(drawn, np.float64))
 
     def _exactly(
-        self, method: str, name: str, value: Data, through_jax: Callable[..., Any]
+        self, method: str, name: str, value: Data, through_jax: Callable[..., Real]
     ) -> Real:
         if jax_dtype(self, value) is not None:
             return through_jax(value)
@@ -138,7 +142,7 @@ class StudentT(Tabulated):
     def _quantile(self, c: Array) -> Array:
         return student_quantile(self.df, c) if self._is_solved_for else super()._quantile(c)
 
-    def _law(self) -> Any:
+    def _law(self) -> ScipyLaw:
         return _stats().t(self.df)
 
 
@@ -151,7 +155,7 @@ class Normal(Tabulated):
     def __init__(self) -> None:
         self._tabulate()
 
-    def _law(self) -> Any:
+    def _law(self) -> ScipyLaw:
         return _stats().norm()
 
 
@@ -168,7 +172,7 @@ class LogNormal(Tabulated):
         else:
             self._tabulate(sigma=sigma)
 
-    def _law(self) -> Any:
+    def _law(self) -> ScipyLaw:
         return _stats().lognorm(self.sigma)
 
 
@@ -182,14 +186,14 @@ class Gamma(Tabulated):
     def __init__(self, shape: float) -> None:
         self._tabulate(shape=shape)
 
-    def _law(self) -> Any:
+    def _law(self) -> ScipyLaw:
         return _stats().gamma(self.shape)
 
 
 class _Exponentiated:
     """The law of exp(X), from SciPy's law of X."""
 
-    def __init__(self, law: Any) -> None:
+    def __init__(self, law: ScipyLaw) -> None:
         self.isf = lambda s: np.exp(law.isf(s))
         self.ppf = lambda q: np.exp(law.ppf(q))
         self.sf = lambda x: law.sf(np.log(np.maximum(x, 1)))
@@ -204,7 +208,7 @@ class LogGamma(Tabulated):
     def __init__(self, gamma: float, shape: float = 2.0) -> None:
         self._tabulate(gamma=gamma, shape=shape)
 
-    def _law(self) -> Any:
+    def _law(self) -> ScipyLaw:
         return _Exponentiated(_stats().gamma(self.shape, scale=self.gamma))
 
 
@@ -219,7 +223,7 @@ class Beta(Tabulated):
         self._tabulate(a=a, b=b)
         self._set(gamma=-1 / self.b)
 
-    def _law(self) -> Any:
+    def _law(self) -> ScipyLaw:
         return _stats().beta(self.a, self.b)
 
     def _transformed(self, c: np.ndarray) -> np.ndarray:

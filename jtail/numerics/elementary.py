@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jtail.numerics.routes import elementwise
-from jtail.numerics.types import DType
+from jtail.numerics.types import DType, Real
 
 # ln 2 in two parts; an integer times the first is exact in float32.
 _LN2_HIGH = 0.693359375
@@ -216,20 +216,20 @@ def power_of_two_below(x: Array) -> Array:
     return power.clip(info.tiny, 1 / info.tiny)
 
 
-def normal_cdf(z: Any) -> Any:
+def normal_cdf(z: Real) -> Any:
     """Of a JAX array, or of one number on the host. Importing `jax.scipy` would slow a start."""
     scaled = z * 0.5**0.5
     return (1 + (lax.erf(scaled) if isinstance(z, Array) else np.float64(math.erf(scaled)))) / 2
 
 
-def normal_half_width(level: Any) -> Any:
+def normal_half_width(level: Real) -> Any:
     """The z for which ±z holds this share of a normal law."""
     if isinstance(level, Array):
         return 2**0.5 * lax.erf_inv(level)
     return np.copysign(NormalDist().inv_cdf((1 - abs(float(level))) / 2), level)
 
 
-def normal_quantile(probability: Any) -> Any:
+def normal_quantile(probability: Real) -> Any:
     return normal_half_width(2 * probability - 1)
 
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import PyTreeDef
 
 from jtail.numerics import elementary, loops, running, sorting
 from jtail.numerics.types import Data, Real, Tree
@@ -68,7 +69,7 @@ def log(x: Any) -> Array:
     return np.log(x) if namespace(x) is np else elementary.log(x)
 
 
-def log_ratio(a: Any, b: Any) -> Array:
+def log_ratio(a: Real, b: Real) -> Array:
     """ln(a/b) for positive a and b, in full precision however close they are."""
     if namespace(a, b) is jnp:
         return elementary.log_ratio(a, b)
@@ -128,7 +129,7 @@ def scan(
     """`lax.scan`."""
     if namespace(start, inputs) is jnp:
         return loops.scan(step, start, inputs)
-    structure: Any
+    structure: PyTreeDef
     leaves, structure = jax.tree.flatten(inputs)
     state = start
     outputs = []

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -47,7 +48,9 @@ def primitive(name: str, abstract: Callable[..., Any]) -> Primitive:
         with jax.disable_jit(False):
             return compiled(*operands)
 
-    def batched(_: object, operands: tuple[Array], axes: tuple[int | None]) -> tuple[Array, Any]:
+    def batched(
+        _: object, operands: tuple[Array], axes: tuple[int | None]
+    ) -> tuple[Array, int | None]:
         if all(axis is None for axis in axes):
             return made.bind(*operands), None
         pairs = zip(operands, axes, strict=True)
@@ -59,7 +62,7 @@ def primitive(name: str, abstract: Callable[..., Any]) -> Primitive:
     return made
 
 
-def _broadcast_type(*operands: Any) -> Any:
+def _broadcast_type(*operands: ShapedArray) -> ShapedArray:
     if all(operand == operands[0] for operand in operands):
         return operands[0]
     return jax.make_jaxpr(lax.add)(*operands).out_avals[0]

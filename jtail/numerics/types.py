@@ -78,7 +78,7 @@ Result: TypeAlias = Shaped[Array, "..."] | Shaped[np.ndarray, "..."]
 """An array of the same library as the caller's `Data`. It is typed as the two usual ones."""
 Seed: TypeAlias = int | AnyArray
 """An int, a JAX key, or the two 32-bit words of one."""
-DType: TypeAlias = np.dtype[Any] | type
+DType: TypeAlias = np.dtype | type
 """A precision: float32 or float64."""
 Tree: TypeAlias = Any
 """A pytree of arrays."""

@@ -10,9 +10,10 @@ import gc
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+from jax.tree_util import PyTreeDef
 
 from jtail.numerics.routes import lowering_for
 from jtail.numerics.types import Tree
@@ -27,7 +28,7 @@ _SHARE_OF_MAPS = 0.5
 # Chunks already run side by side, so XLA's own threads only add hand-overs. Its tree
 # reductions and library calls keep the sum over runs out of the loop that computes them.
 # Barriers stay, so that what lies before one is stored.
-_CPU_OPTIONS: dict[str, Any] = {
+_CPU_OPTIONS: dict[str, bool | str | int] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": (
@@ -36,7 +37,7 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 
 # XLA's older code generator takes half as long, and its loops up to twice as long.
-_FOR_SMALL_WORK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_FOR_SMALL_WORK: dict[str, bool | str | int] = {"xla_cpu_use_fusion_emitters": False}
 
 
 class Program:
@@ -103,10 +104,10 @@ PROGRAMS = ProgramCache()
 
 
 @functools.cache
-def _cpu_options(is_small: bool) -> dict[str, Any]:
+def _cpu_options(is_small: bool) -> dict[str, bool | str | int]:
     """Those of the options that the installed XLA knows. They affect speed alone."""
 
-    def accepted(options: dict[str, Any]) -> bool:
+    def accepted(options: dict[str, bool | str | int]) -> bool:
         try:
             jax.jit(jax.lax.optimization_barrier, compiler_options=options).lower(0).compile()
         except jax.errors.JaxRuntimeError:
@@ -133,14 +134,17 @@ def _array_type(leaf: object) -> tuple[object, object]:
 
 
 def call_compiled(
-    function: Callable[..., Tree], arguments: Tree, options: dict[str, Any], target: Platform | None
+    function: Callable[..., Tree],
+    arguments: Tree,
+    options: dict[str, bool | str | int],
+    target: Platform | None,
 ) -> Tree:
     """Call a function's program, which is compiled if it is new. The options are static.
 
     For a target, only that platform's routes are traced. With none, the call is as any `jit`'s,
     and may lie inside a caller's transformation.
     """
-    structure: Any
+    structure: PyTreeDef
     leaves, structure = jax.tree.flatten(arguments)
 
     def make() -> Callable[..., Tree]:

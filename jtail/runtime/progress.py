@@ -21,7 +21,7 @@ class _Bar(tqdm):
         super().__init__(**options)
 
     @property
-    def format_dict(self) -> Any:
+    def format_dict(self) -> dict[str, Any]:
         figures = super().format_dict
         running = figures["elapsed"] - (waiting.seconds_compiling() - self._compiled_before)
         done = figures["n"] - figures["initial"]
@@ -37,7 +37,7 @@ class _Bar(tqdm):
 
 
 @contextlib.contextmanager
-def progress_bar(total: int, done: int, unit: str, progress: bool | None) -> Iterator[Any]:
+def progress_bar(total: int, done: int, unit: str, progress: bool | None) -> Iterator[tqdm]:
     """A bar that gives the sign of life meanwhile."""
     bar = _Bar(
         total=total,

@@ -159,7 +159,7 @@ def to_numpy(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: np.array(leaf)[()], tree)
 
 
-def jax_dtype(*trees: Tree) -> np.dtype[Any] | None:
+def jax_dtype(*trees: Tree) -> np.dtype | None:
     """The precision that JAX's rules give the JAX leaves, or None if there are none."""
     leaves = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array)]
     floats = [leaf for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]

@@ -61,7 +61,7 @@ class Plan:
     runs: int
     k: np.ndarray | None
     seed: np.ndarray
-    dtype: np.dtype[Any]
+    dtype: np.dtype
     sampling: Sampling = "plain"
     keep: bool = False
     intervals: bool = False
@@ -211,6 +211,7 @@ def require_memory_to_keep(plans: Sequence[Plan], replicates: int) -> None:
 
 Entries = Entry | Sequence[Entry] | Mapping[str, Entry]
 GivenLaws = Model | Sequence[Model] | Mapping[str, Model]
+Targets = Numbers | Mapping[str, Numbers] | None
 _CANNOT_BE_TRACED = "simulate cannot be traced; for gradients of a risk, use jtail.tune"
 
 
@@ -222,7 +223,7 @@ def make_plan(
     k: Numbers | Fraction | None,
     seed: Seed,
     dtype: DType,
-    target: Numbers | Mapping[str, Numbers] | None,
+    target: Targets,
     sampling: Sampling = "plain",
     keep: bool = False,
     intervals: bool = False,
@@ -289,7 +290,7 @@ def _named(estimators: Entries, model: Model) -> dict[str, Entry]:
     return named
 
 
-def _targets(estimators: dict[str, Entry], model: Model, target: Any) -> dict[str, np.ndarray]:
+def _targets(estimators: dict[str, Entry], model: Model, target: Targets) -> dict[str, np.ndarray]:
     given = target if isinstance(target, Mapping) else dict.fromkeys(estimators, target)
     unknown = [name for name in given if name not in estimators]
     if unknown:

@@ -4,7 +4,6 @@ import importlib
 import inspect
 import pkgutil
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -25,7 +24,7 @@ def encode(value: object, stored: Json = None) -> Json:
     lacks, wherever they have their defaults. So a new parameter does not disown an older file.
     """
 
-    def encoded(arguments: Mapping[str, Any]) -> dict[str, Json]:
+    def encoded(arguments: Mapping[str, object]) -> dict[str, Json]:
         return _encode_arguments(arguments, _defaults(value), stored)
 
     if isinstance(value, Estimator):
@@ -54,7 +53,7 @@ def encode(value: object, stored: Json = None) -> Json:
     return {"custom": getattr(value, "__name__", type(value).__name__)}
 
 
-def _defaults(value: object) -> dict[str, Any]:
+def _defaults(value: object) -> dict[str, object]:
     """Those of an estimator's formula, or else of the value's class."""
     if isinstance(value, Estimator):
         parameters = declaration_of(value).parameters
@@ -64,7 +63,7 @@ def _defaults(value: object) -> dict[str, Any]:
 
 
 def _encode_arguments(
-    arguments: Mapping[str, Any], defaults: dict[str, Any], stored: Json
+    arguments: Mapping[str, object], defaults: dict[str, object], stored: Json
 ) -> dict[str, Json]:
     stored_arguments = stored.get("arguments") if isinstance(stored, dict) else None
     encoded = {}

@@ -5,7 +5,7 @@ import functools
 import importlib.metadata
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,7 +36,7 @@ _MAY_DIFFER = {"seed", "earlier_seeds", "block_runs", "task_runs"}
 class State(NamedTuple):
     """A study so far. It is replaced whole, so an interruption never finds it half updated."""
 
-    header: dict[str, Any]
+    header: dict[str, Json]
     replicates: tuple[Tallies, ...]
     """The tallies of each replicate. The last may be unfinished."""
     done: int

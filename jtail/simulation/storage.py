@@ -49,7 +49,7 @@ def _arrays_of(state: State, prefix: str) -> dict[str, np.ndarray]:
     return arrays
 
 
-def _tally_members(name: str, start: str) -> dict[Any, str]:
+def _tally_members(name: str, start: str) -> dict[str | Extra, str]:
     """How the names of the members begin, for each tally that an estimator may have."""
     return {name: start, Extra(name, "intervals"): f"{start}.intervals"}
 
@@ -99,7 +99,7 @@ def _state(header: Json, arrays: Mapping[str, np.ndarray], prefix: str) -> State
     n_replicates = math.ceil(done / empty.tasks)
     replicates: tuple[Tallies, ...] = tuple({} for _ in range(n_replicates))
 
-    def deal(key: Any, parts: Sequence[Any]) -> None:
+    def deal(key: str | Extra, parts: Sequence[Tally | Kept]) -> None:
         if len(parts) != n_replicates:
             raise ValueError("its arrays do not match its header")
         for replicate, part in zip(replicates, parts, strict=True):

@@ -11,12 +11,12 @@ from jtail.drawing.charts import Chart
 from jtail.drawing.typesetting import as_html
 from jtail.evaluation.sources import MIN_DEFINED
 from jtail.models.base import Model
-from jtail.numerics.types import Numbers
+from jtail.numerics.types import Json, Numbers
 from jtail.runtime.files import Place, locked
 from jtail.simulation import specs, storage
 from jtail.simulation.curves import error_map, mean_and_error, predicted
 from jtail.simulation.outcome import Outcome, outcomes_of
-from jtail.simulation.plan import Entries, Plan, make_plan
+from jtail.simulation.plan import Entries, Plan, Targets, make_plan
 from jtail.simulation.schedule import Job, finish, prepare, relative_error, require_same
 from jtail.simulation.state import (
     LONE,
@@ -84,7 +84,7 @@ class Study(Mapping[str, Outcome]):
         return relative_error(self._state)
 
     @property
-    def info(self) -> dict[str, Any]:
+    def info(self) -> dict[str, Json]:
         """Its model, settings, device and library versions, as plain data."""
         return copy.deepcopy(self._state.header | {"settings": self._state.settings})
 
@@ -233,7 +233,7 @@ class Study(Mapping[str, Outcome]):
         stored = self._state.settings["estimators"][name]
         return self._plan.estimators[name] if self._plan else specs.decode(stored)
 
-    def _plan_like(self, model: Model | None, estimators: Entries | None, target: Any) -> Plan:
+    def _plan_like(self, model: Model | None, estimators: Entries | None, target: Targets) -> Plan:
         """A plan with the study's samples, and by default with its model and its estimators."""
         settings = self._state.settings
         plan = make_plan(

@@ -1,7 +1,6 @@
 """Figures at optimal levels, found in each replicate and averaged over the replicates."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,7 +26,9 @@ def _at(values: np.ndarray, index: np.ndarray) -> np.ndarray:
     return np.where(index < 0, np.nan, np.take_along_axis(values, index[..., None], -1)[..., 0])
 
 
-def _table(outcomes: Mapping[str, Outcome], figures: Mapping[str, dict[str, Any]]) -> pd.DataFrame:
+def _table(
+    outcomes: Mapping[str, Outcome], figures: Mapping[str, dict[str, np.ndarray]]
+) -> pd.DataFrame:
     """Each figure's mean over replicates, and in `_ci` the half-width of its 95% interval."""
     frames = []
     for name, outcome in outcomes.items():
@@ -80,7 +81,7 @@ def _difference(base: Outcome, at_base: np.ndarray, outcome: Outcome, at: np.nda
 
 def summary(
     outcomes: Mapping[str, Outcome], base: Outcome | None, min_defined: float, k: int | None
-) -> Any:
+) -> pd.DataFrame:
     """See `Study.summary`."""
 
     def level_of(name: str, outcome: Outcome) -> np.ndarray:
@@ -109,7 +110,7 @@ def summary(
     return table[[column for column in table if column not in paired] + paired]
 
 
-def indicators(outcomes: Mapping[str, Outcome], base: Outcome, min_defined: float) -> Any:
+def indicators(outcomes: Mapping[str, Outcome], base: Outcome, min_defined: float) -> pd.DataFrame:
     """See `Study.indicators`."""
     at_base = _optimal(base, min_defined)
     figures = {}

@@ -6,7 +6,7 @@ import functools
 import math
 import pickle
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from typing import Any, NamedTuple, Protocol, cast, runtime_checkable
 
@@ -43,7 +43,7 @@ _SECONDS_BETWEEN_COUNTS = 0.5
 class Submitter(Protocol):
     """A `concurrent.futures.Executor`, or anything that submits as one does."""
 
-    def submit(self, function: Any, /, *args: Tree) -> Future[Any]: ...
+    def submit(self, function: Callable[..., object], /, *args: Tree) -> Future[Any]: ...
 
 
 @runtime_checkable

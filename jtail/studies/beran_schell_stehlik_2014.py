@@ -98,7 +98,9 @@ def _histogram(x: Result, title: str) -> Panel:
     return Panel("x (the last bin holds all beyond)", "count", curves, title, steps=True)
 
 
-def _contamination(lab: Lab, runs: int, clean: Model, outliers: Model) -> tuple[list[Panel], Any]:
+def _contamination(
+    lab: Lab, runs: int, clean: Model, outliers: Model
+) -> tuple[list[Panel], pd.DataFrame]:
     """The mean and MSE with and without 20 outliers, and the RMSE at k = 50."""
     dirty = models.Contaminated(clean, outliers, count=20)
     panels = []

@@ -1,7 +1,6 @@
 """Tsourti and Panaretos (2001). The paper gives no parameters or numbers, so these are ours."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,7 +26,7 @@ CLASSES = {1: "gamma > 0", 0: "gamma = 0", -1: "gamma < 0"}
 HEAVY, LIGHT, BOUNDED = CLASSES.values()
 
 
-def laws() -> list[Any]:
+def laws() -> list[models.Model]:
     heavy = [models.Burr(0.25, -1), models.Frechet(2), models.LogGamma(0.5, 2)]
     heavy += [models.LogLogistic(1), models.Pareto(0.5)]
     light = [models.Gamma(2), models.Normal(), models.LogNormal(1), models.Exponential()]

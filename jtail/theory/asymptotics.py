@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import operator
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -228,7 +228,7 @@ def sizes(n: Numbers | None, k: Numbers | None) -> tuple[Any, Any]:
 
 
 def _tail(
-    estimators: Sequence[Any],
+    estimators: Sequence[Estimator],
     gamma: Numbers,
     rho: Numbers | None,
     n: Numbers | None,
@@ -249,7 +249,7 @@ def _tail(
 
 
 def asymptotics(
-    estimator: Any,
+    estimator: Estimator | Callable[[Array], Array],
     gamma: Numbers | None = None,
     rho: Numbers | None = None,
     *,
@@ -306,7 +306,9 @@ def asymptotics(
     return _first_order(estimator, gamma, rho, beta, n, k, offset)[0]
 
 
-def require_no_tail(gamma: Any, rho: Any, beta: Any, offset: Any = None) -> None:
+def require_no_tail(
+    gamma: Numbers | None, rho: Numbers | None, beta: Numbers, offset: Numbers | None = None
+) -> None:
     """Raise if a tail is described beside a model."""
     is_usual_beta = isinstance(beta, int | float) and beta == 1
     if gamma is not None or rho is not None or offset is not None or not is_usual_beta:
@@ -409,7 +411,9 @@ def _on_model(
     )
 
 
-def _of_function(gamma: Array, rho: Array, *, f: Any, k: int) -> delta.Expansion:
+def _of_function(
+    gamma: Array, rho: Array, *, f: Callable[[Array], Array], k: int
+) -> delta.Expansion:
     return expand_function(f, gamma, rho, k)
 
 
@@ -475,7 +479,12 @@ def covariance(
 
 
 def _covariance(
-    estimators: Any, levels: list[Array], gamma: Array, rho: Array, period: Array, heavy: bool
+    estimators: Sequence[Estimator],
+    levels: list[Array],
+    gamma: Array,
+    rho: Array,
+    period: Array,
+    heavy: bool,
 ) -> Array:
     k = jnp.stack(levels)
     law = limit_law(gamma, rho, 1, period, heavy=heavy)

@@ -15,7 +15,7 @@ from jtail.models.base import Model, has_quantile_function, require_model, value
 from jtail.numerics.elementary import largest_exponent
 from jtail.numerics.portable import require_concrete
 from jtail.numerics.roots import bisect
-from jtail.numerics.types import DType, Real, record, static
+from jtail.numerics.types import DType, Real, Tree, record, static
 from jtail.theory.quadrature import ON_A_MODEL, Quadrature
 
 _LOGITS = np.arange(-16, 80, 1 / 8)
@@ -75,13 +75,13 @@ class ModelLaw:
     quantile_function: _Exact | _Interpolated
     gamma: Array
     origin: Real = 0.0
-    k: Any = 1.0
+    k: Real = 1.0
     """The level, within which points take their ranks."""
     rule: Quadrature = static(default=ON_A_MODEL)
 
     is_singular: ClassVar[bool] = True
 
-    def but(self, **fields: Any) -> "ModelLaw":
+    def but(self, **fields: Tree) -> "ModelLaw":
         return dataclasses.replace(self, **fields)
 
     def _farthest(self, dtype: DType) -> Array:

@@ -13,7 +13,7 @@ samples have none of them. Those weigh heavily in a high moment, so this matters
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, Protocol, runtime_checkable
+from typing import ClassVar, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -102,7 +102,7 @@ class ModelSource:
     def of(law: ModelLaw, n: Array, k: Array) -> "ModelSource":
         return ModelSource(law, n, k, _log_period(n, k), law.log_period_of_zero(k.dtype))
 
-    def but(self, **fields: Any) -> "ModelSource":
+    def but(self, **fields: Tree) -> "ModelSource":
         return dataclasses.replace(self, **fields)
 
     def evaluate(self, formula: Partial) -> Array:

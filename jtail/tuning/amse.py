@@ -26,7 +26,7 @@ from jtail.theory.error import Error, hills_error, is_unbiased
 from jtail.theory.law import limit_law
 from jtail.tuning.first_order import optimum
 from jtail.tuning.on_curve import best_on_curve
-from jtail.tuning.problem import Bounds, Problem, make_problem
+from jtail.tuning.problem import Bounds, Optimizer, Problem, make_problem
 
 
 @record
@@ -71,7 +71,7 @@ def optimize_amse(
     beta: Numbers = 1.0,
     over: str | Sequence[str] | None = None,
     bounds: Bounds | None = None,
-    optimizer: Any = None,
+    optimizer: Optimizer | None = None,
 ) -> Optimum:
     """Find the parameters, and the level, that minimise an estimator's mean square error.
 
@@ -145,7 +145,7 @@ def optimize_amse(
 
 
 def _checked_tail(
-    estimator: Estimator, gamma: Any, rho: Any, beta: Numbers, has_level: bool
+    estimator: Estimator, gamma: Numbers | None, rho: Numbers | None, beta: Numbers, has_level: bool
 ) -> tuple[Real, Real, Real]:
     if gamma is None or rho is None or isinstance(gamma, Model):
         raise TypeError("optimize_amse needs gamma and rho, or else model= and n=")

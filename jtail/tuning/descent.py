@@ -1,7 +1,7 @@
 """Stochastic gradient descent on a simulated risk, and the measurement of that risk afterwards."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -66,7 +66,7 @@ class Descent(NamedTuple):
 
     risk: Risk
     is_valid: Callable[[Tree], Array]
-    bounds: Any
+    bounds: tuple[Tree, Tree] | None
     optimizer: optax.GradientTransformation
     key: Real
 

@@ -2,7 +2,6 @@
 
 import functools
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,12 +32,12 @@ _LEVELS = 16
 _SEARCHES = 2
 
 
-def _logit(k: Any, n: Any) -> Any:
+def _logit(k: Real, n: Real) -> Array:
     """The scale on which k is searched. It gives room to the levels near 1, and to those near n."""
     return namespace(k, n).log(k / (n - k))
 
 
-def _level(logit: Any, n: Any) -> Any:
+def _level(logit: Real, n: Real) -> Array:
     return n / (1 + namespace(logit, n).exp(-logit))
 
 

@@ -17,16 +17,17 @@ from jtail.evaluation.dry_run import requirements
 from jtail.evaluation.estimator import Estimator, require_estimator
 from jtail.numerics.portable import known, namespace, stop_gradient
 from jtail.numerics.roots import bisect
-from jtail.numerics.types import Numbers, Real, record, static
+from jtail.numerics.types import Numbers, Real, Tree, record, static
 from jtail.theory import delta
 from jtail.theory.law import limit_law
 from jtail.tuning.search import Box
 
 Bounds = Mapping[str, tuple[Numbers | None, Numbers | None]]
+Optimizer = optax.GradientTransformation | optax.MultiSteps
 _MOST_NUMBERS = 64
 
 
-def starting_values(estimator: Estimator, over: str | Sequence[str] | None) -> dict[str, Any]:
+def starting_values(estimator: Estimator, over: str | Sequence[str] | None) -> dict[str, Tree]:
     """The parameters to search over, at their starting values."""
     free = free_parameters(require_estimator(estimator, complete=False))
     if over is not None:
@@ -75,7 +76,7 @@ class Problem:
         is_whole = name in whole_parameters(self.estimator)
         return WholeParameter.of(name, self.estimator.params[name]) if is_whole else None
 
-    def _parts(self, x: Array) -> dict[str, Any]:
+    def _parts(self, x: Array) -> dict[str, Tree]:
         parts = {}
         place = 0
         for name in self.names:
@@ -88,7 +89,7 @@ class Problem:
             place += 1 if whole is None else whole.size
         return parts
 
-    def named(self, x: Array) -> dict[str, Any]:
+    def named(self, x: Array) -> dict[str, Tree]:
         """The parameters, from their numbers along the last axis."""
         parts = self._parts(x).items()
         return {name: a.value if isinstance(a, WholeParameter) else a[()] for name, a in parts}
@@ -97,7 +98,7 @@ class Problem:
     def box(self) -> Box:
         return Box(self._stacked(self.low), self._stacked(self.high))
 
-    def _stacked(self, values: Sequence[Any]) -> Array:
+    def _stacked(self, values: Sequence[Real]) -> Array:
         """With the parameters along a last axis."""
         xp = namespace(self)
         return xp.stack(xp.broadcast_arrays(*values), -1)
@@ -184,7 +185,7 @@ def make_problem(
     return Problem(estimator, lows, highs, tuple(start), checked)
 
 
-def _intervals_of_a_whole(name: str, start: Any, ends: Any) -> list[tuple[Real, Real]]:
+def _intervals_of_a_whole(name: str, start: Tree, ends: object) -> list[tuple[Real, Real]]:
     """Each bound is one number for all its entries, or for a vector one for each."""
     size = WholeParameter.of(name, start).size
     low, high = _interval(name, ends)
@@ -194,7 +195,7 @@ def _intervals_of_a_whole(name: str, start: Any, ends: Any) -> list[tuple[Real, 
     return list(zip(*(xp.broadcast_to(xp.ravel(end), size) for end in (low, high)), strict=True))
 
 
-def _interval(name: str, ends: Any) -> tuple[Real, Real]:
+def _interval(name: str, ends: object) -> tuple[Real, Real]:
     if ends is None:
         ends = None, None
     if not isinstance(ends, tuple | list) or len(ends) != 2:

@@ -1,7 +1,7 @@
 """The simulated losses that `tune` minimises."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -36,6 +36,8 @@ _LAWS_STREAM = np.uint32(2**32 - 2)
 
 _BYTES_FOR_A_VALUE = 32  # It is drawn, sorted, and kept for the gradient.
 
+Procedure = Callable[[Tree, Tree], Tree]
+"""A caller's `f(params, x)`, which gives an estimate for each row of x."""
 ModelOrFamily = Model | Callable[[Array], Model]
 """A model, or a family: a function of a JAX key that draws a model's parameters."""
 
@@ -49,7 +51,7 @@ def relative_square(estimate: Array, truth: Array) -> Array:
 class Risk:
     """Losses in several cases, at several levels. A case is a size, a law and a power of it."""
 
-    losses: Callable[[Any, Array], Array]
+    losses: Callable[[Tree, Array], Array]
     """(params, key) → (cases, levels, runs), with NaN for an undefined estimate."""
     weights: np.ndarray
     levels: np.ndarray | None = None
@@ -57,14 +59,16 @@ class Risk:
     gammas: np.ndarray | None = None
 
 
-def _guarded(loss: Callable[..., Array], result: Any, truth: Any) -> Array:
+def _guarded(loss: Callable[..., Array], result: Tree, truth: Tree) -> Array:
     defined = jnp.isfinite(loss(result, truth))
     # An undefined estimate must not pass its NaN on to the gradient.
     result = jax.tree.map(lambda a: jnp.where(defined, a, lax.stop_gradient(a)), result)
     return jnp.where(defined, loss(result, truth), jnp.nan)
 
 
-def on_cases(procedure: Callable[..., Any], cases: Callable[..., Any], loss: Any) -> Risk:
+def on_cases(
+    procedure: Procedure, cases: Callable[[Array], Tree], loss: Callable[..., Array]
+) -> Risk:
     """The risk on inputs and truths that the caller draws."""
 
     def losses(params: Tree, key: Array) -> Array:
@@ -74,7 +78,7 @@ def on_cases(procedure: Callable[..., Any], cases: Callable[..., Any], loss: Any
     return Risk(losses, np.ones(1))
 
 
-def draws_models(function: Callable[..., Any]) -> bool:
+def draws_models(function: Callable[[Array], Tree]) -> bool:
     """Whether a function of a key is a family, and does not draw its own samples."""
     with host_job():
         return isinstance(jax.eval_shape(function, jax.random.key(0)), Model)
@@ -98,7 +102,9 @@ def _gammas(law: ModelOrFamily, examples: Model) -> np.ndarray:
         return np.asarray(jax.vmap(lambda model: model.gamma)(examples))
 
 
-def _levels(estimator: Any, n: int, k: Any) -> np.ndarray | None:
+def _levels(
+    estimator: Estimator | Procedure, n: int, k: Numbers | Fraction | None
+) -> np.ndarray | None:
     if not isinstance(estimator, Estimator):
         if k is not None:
             raise ValueError("k applies to an estimator; a procedure chooses its own level")
@@ -172,7 +178,7 @@ class _Trial(NamedTuple):
 
     def losses(self, params: Tree, laws: Sequence[ModelOrFamily], key: Array) -> Array:
         """(laws × powers, levels, runs)."""
-        groups: dict[Any, list[int]] = {}
+        groups: dict[Hashable, list[int]] = {}
         for place, law in enumerate(laws):
             groups.setdefault(place if callable(law) else jax.tree.structure(law), []).append(place)
         by_group = []
@@ -195,7 +201,9 @@ def _shares(weights: Numbers | None, count: int) -> np.ndarray:
     return given / given.sum()
 
 
-def _levels_by_size(estimator: Any, sizes: list[int], k: Any) -> list[Any]:
+def _levels_by_size(
+    estimator: Estimator | Procedure, sizes: list[int], k: Numbers | Fraction | None
+) -> list[Any]:
     """As many for each size, by repeating some."""
     by_size: list[Any] = [_levels(estimator, n, k) for n in sizes]
     if by_size[0] is None:
@@ -257,6 +265,6 @@ def on_models(
     )
 
 
-def aims_at_gamma(estimator: Any) -> bool:
+def aims_at_gamma(estimator: Estimator | Procedure) -> bool:
     """Whether an estimator or a procedure does."""
     return not isinstance(estimator, Estimator) or estimates_gamma(estimator)

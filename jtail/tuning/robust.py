@@ -1,7 +1,6 @@
 """The most robust harmonic moment estimator that keeps a wanted efficiency."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,14 +10,14 @@ from jtail.data.grid import compute_on_grid
 from jtail.estimators.combinators import of_gamma
 from jtail.estimators.power_means import harmonic_moment, hill, t_hill, two_step
 from jtail.evaluation.estimator import Estimator
-from jtail.numerics.types import Numbers
+from jtail.numerics.types import Numbers, Result
 from jtail.theory import delta
 from jtail.theory.error import Error
 from jtail.theory.law import limit_law
 from jtail.tuning.search import Box, descend, newton, with_derivatives
 
 
-def robust_beta(gamma: Numbers, efficiency: Numbers = 0.9, rho: Numbers | None = None) -> Any:
+def robust_beta(gamma: Numbers, efficiency: Numbers = 0.9, rho: Numbers | None = None) -> Result:
     """The largest β at which `harmonic_moment` keeps this efficiency against Hill.
 
     Parameters

@@ -190,7 +190,7 @@ def with_derivatives(
         bound = jnp.where(is_held, jnp.where(x <= box.low, box.low, box.high), 0)
         return jnp.where(is_held, x - bound, gradient)
 
-    def solve(_: Any, start: Array) -> tuple[Array, tuple[Array, Array]]:
+    def solve(_: Objective, start: Array) -> tuple[Array, tuple[Array, Array]]:
         x, value, converged = search(start)
         return x, (value, converged.astype(x.dtype))
 
@@ -202,7 +202,7 @@ def with_derivatives(
     return Minimum(x, value, converged > 0)
 
 
-def spread_starts(start: Any, box: Box, count: int) -> Any:
+def spread_starts(start: Array, box: Box, count: int) -> Array:
     """Along a new first axis: the start, and then points that fill the box or its surroundings.
 
     The parameters lie along the last axis.
@@ -220,7 +220,7 @@ def spread_starts(start: Any, box: Box, count: int) -> Any:
     return xp.concatenate([start[None], low + shares * (high - low)])
 
 
-def first_of_the_best(values: Any) -> Any:
+def first_of_the_best(values: Array) -> Array:
     """The index along the first axis of the least value. An earlier one wins a near tie."""
     xp = namespace(values)
     values = xp.where(xp.isnan(values), np.inf, values)
@@ -261,7 +261,7 @@ def scale_by_curvature() -> optax.GradientTransformationExtraArgs:
         return CurvatureState(params, jnp.array(jnp.inf, params.dtype), jnp.zeros_like(params))
 
     def update(
-        gradient: Any, state: Any, params: Any = None, **extra: Any
+        gradient: Array, state: optax.OptState, params: Any = None, **extra: Any
     ) -> tuple[Array, CurvatureState]:
         here = CurvatureState(params, extra["value"], gradient)
         if len(gradient) == 1:
@@ -282,7 +282,9 @@ def newton() -> optax.GradientTransformationExtraArgs:
 def _scale_by_value() -> optax.GradientTransformationExtraArgs:
     """From the gradient of a positive function to that of its logarithm, which has no unit."""
 
-    def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, Any]:
+    def update(
+        gradient: Array, state: optax.OptState, params: Any = None, **extra: Any
+    ) -> tuple[Array, optax.OptState]:
         return gradient / extra["value"], state
 
     return optax.GradientTransformationExtraArgs(optax.init_empty_state, update)

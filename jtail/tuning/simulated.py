@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.tree_util import KeyPath
 
 from jtail.contract.properties import estimates_gamma
 from jtail.data import checks
@@ -257,7 +258,7 @@ def _stacked(*by_step: np.ndarray) -> np.ndarray:
     return np.stack(by_step)
 
 
-def _name(place: Any) -> str:
+def _name(place: KeyPath) -> str:
     return jax.tree_util.keystr(place, simple=True, separator=".") or "params"
 
 
@@ -289,7 +290,7 @@ def _warn_of_failures(had_gradients: Tree, gains: np.ndarray) -> None:
         )
 
 
-def _stderr(batches: np.ndarray) -> Any:
+def _stderr(batches: np.ndarray) -> float:
     return batches.std(ddof=1) / np.sqrt(len(batches))
 
 

@@ -313,11 +313,6 @@ class EmpiricalTail:
         rows_per_weight = self.xp.where(is_known, k / self.xp.where(is_known, weight, 1), 1)
         return self.design_effect_of_share(k) * rows_per_weight.astype(self.dtype)
 
-    @property
-    def effective_size(self) -> BySample:
-        """How many independent values would estimate a probability as precisely."""
-        return self.xp.maximum(self.size, 1).astype(self.dtype)
-
     # Events. A form whose values may be lower bounds overrides these.
 
     @property

@@ -16,7 +16,6 @@ from jtail.numerics.portable import cumsum, first_to_reach, rows
 from jtail.numerics.types import (
     ByEntry,
     ByLevel,
-    BySample,
     LevelMask,
     Levels,
     Real,
@@ -114,10 +113,6 @@ class WeightedTail(EmpiricalTail):
     def _nonzero(self, amount: Array) -> Array:
         """An invalid sample has no weight, and must not make the others' gradients NaN."""
         return self.xp.where(amount > 0, amount, 1)
-
-    @property
-    def effective_size(self) -> BySample:
-        return self._nonzero(self.totals[-1]) ** 2 / self._nonzero(self.square_totals[-1])
 
     @property
     def scaled_log_spacings(self) -> ByLevel:

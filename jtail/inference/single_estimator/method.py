@@ -1,7 +1,6 @@
 """One estimator, with its level given outright, by a threshold, or by a rule."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 
@@ -23,7 +22,7 @@ from jtail.inference.single_estimator.profile import profile, require_a_likeliho
 from jtail.inference.single_estimator.tail import chosen_parameters, mass_beyond, tail_model
 from jtail.inference.threshold import ties
 from jtail.inference.threshold.selection import LevelSearch
-from jtail.numerics.types import CountBySample, Real, Seed, Whole, record, static
+from jtail.numerics.types import AnyArray, CountBySample, Real, Seed, Whole, record, static
 
 FitParts = tuple[Estimate, Observations]
 
@@ -40,7 +39,7 @@ class Method:
     """An estimator, with its kind of interval. None is the asymptotic one."""
 
     estimator: Estimator
-    key: Any
+    key: AnyArray | None
     interval: str | None = static()
 
     @property

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -134,7 +134,7 @@ def moment_gap(tail: Tail) -> Array:
     return m2 - 2 * m1**2
 
 
-def danielsson_factor(rho: Real) -> Any:
+def danielsson_factor(rho: Real) -> Real:
     """Hill's optimal level over that of M_2 − 2M_1².
 
     The latter has variance 4γ⁴/k and bias 2γρA/(1 − ρ)², and an optimal level goes as
