@@ -2,6 +2,7 @@
 PYTHON ?= python3
 NEWEST_PYTHON ?= python3.13
 CUDA ?= cuda
+MINUTES ?= 30
 # For `make test-all`. To get its CPU build on Linux, point PIP_EXTRA_INDEX_URL at PyTorch's CPU index.
 TORCH ?= torch==2.13.0
 # `make test` lets a dependency's deprecation pass. With these options it is an error.
@@ -17,7 +18,12 @@ demo: .venv/ready
 test: .venv-test/ready
 	.venv-test/bin/pytest -q -n auto --dist=loadfile -m "not slow"
 
+# As many of the slow tests as can start in MINUTES, with the exhaustive ones last.
+test-slow: .venv-test/ready
+	.venv-test/bin/pytest -q -n auto -m slow --minutes $(MINUTES)
+
 # The whole suite, on the oldest supported JAX and on the newest, which needs a newer Python.
+test-all: export JTAIL_TEST_OPTIMISED = 1
 test-all: .venv-oldest/ready .venv-newest/ready
 	.venv-oldest/bin/pytest -q -n auto $(STRICT)
 	.venv-newest/bin/pytest -q -n auto $(STRICT)

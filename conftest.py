@@ -3,6 +3,7 @@
 import gc
 import importlib.metadata
 import os
+import time
 
 os.environ["MPLBACKEND"] = "Agg"
 # Most of the time goes to compiling, so workers and child processes share their programs.
@@ -32,6 +33,25 @@ gc.set_threshold(100_000)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+_STARTED = time.monotonic()
+# Each puts every estimator through the same dear checks. The last installs a GPU compiler too.
+_EXHAUSTIVE = {"test_transformations.py": 1, "test_device_memory.py": 2}
+
+
+def pytest_addoption(parser):
+    parser.addoption("--minutes", type=float, help="skip the tests that would start after so long")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("minutes") is not None:
+        items.sort(key=lambda item: _EXHAUSTIVE.get(item.path.name, 0))
+
+
+def pytest_runtest_setup(item):
+    minutes = item.config.getoption("minutes")
+    if minutes is not None and time.monotonic() > _STARTED + 60 * minutes:
+        pytest.skip("out of time; make test-all runs it")
 
 
 @pytest.fixture(autouse=True)
