@@ -10,10 +10,9 @@ import gc
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-from jax.tree_util import PyTreeDef
 
 from jtail.numerics.routes import lowering_for
 from jtail.numerics.types import Tree
@@ -67,7 +66,7 @@ class ProgramCache:
     def __init__(self, capacity: int = _FIRST_CAPACITY) -> None:
         self.capacity = capacity
         self._programs: OrderedDict[Hashable, Program] = OrderedDict()
-        self._dropped: OrderedDict[int, None] = OrderedDict()
+        self._dropped: OrderedDict[Hashable, None] = OrderedDict()
         self._lock = threading.RLock()
 
     def __len__(self) -> int:
@@ -79,8 +78,8 @@ class ProgramCache:
             if (program := self._programs.get(signature)) is not None:
                 self._programs.move_to_end(signature)
                 return program
-            if hash(signature) in self._dropped:
-                del self._dropped[hash(signature)]
+            if signature in self._dropped:
+                del self._dropped[signature]
                 self.capacity = min(self.capacity + 1, _LARGEST_CAPACITY)
             self._make_room()
             program = self._programs[signature] = Program(make())
@@ -95,7 +94,7 @@ class ProgramCache:
     def _keep(self, count: int) -> None:
         while len(self._programs) > count:
             signature, _ = self._programs.popitem(last=False)
-            self._dropped[hash(signature)] = None  # The signature would keep its formula.
+            self._dropped[signature] = None
         while len(self._dropped) > _LARGEST_CAPACITY:
             self._dropped.popitem(last=False)
 
@@ -136,7 +135,7 @@ def _array_type(leaf: object) -> tuple[object, object]:
 def call_compiled(
     function: Callable[..., Tree],
     arguments: Tree,
-    options: dict[str, bool | str | int],
+    options: dict[str, Hashable],
     target: Platform | None,
 ) -> Tree:
     """Call a function's program, which is compiled if it is new. The options are static.
@@ -144,7 +143,7 @@ def call_compiled(
     For a target, only that platform's routes are traced. With none, the call is as any `jit`'s,
     and may lie inside a caller's transformation.
     """
-    structure: PyTreeDef
+    structure: Any
     leaves, structure = jax.tree.flatten(arguments)
 
     def make() -> Callable[..., Tree]:

@@ -23,7 +23,6 @@ def new_estimator(weight):
     return jtail.estimator(lambda tail: weight * tail.log_moment(1))
 
 
-@pytest.mark.slow
 def test_the_programs_of_old_formulas_are_freed(monkeypatch):
     monkeypatch.setattr(programs, "PROGRAMS", ProgramCache(capacity=4))
 

@@ -120,7 +120,7 @@ def test_a_procedure_keeps_the_levels_that_it_chose():
 
 def test_what_is_not_kept_or_cannot_be(tmp_path):
     study = simulate(checkpoint=tmp_path / "study")
-    assert stored_format(tmp_path / "study") == 1
+    assert stored_format(tmp_path / "study") == 2
     with pytest.raises(ValueError, match="keep=True"):
         study["hill"].quantile(0.5)
     with pytest.raises(ValueError, match="different settings: keep"):
