@@ -159,7 +159,7 @@ def _candidates(rows: Array, count: int, size: int) -> Array:
     in_groups = length - length % size
     maxima = rows[:, :in_groups].reshape(samples, in_groups // size, size).max(-1)
     groups = lax.top_k(maxima, count)[1]
-    places = groups[:, :, None] * size + jnp.arange(size, dtype=groups.dtype)
+    places = groups[:, :, None] * size + jnp.arange(size, dtype=groups.dtype)[None, None]
     left_over = jnp.arange(in_groups, length, dtype=groups.dtype)
     left_over = jnp.broadcast_to(left_over, (samples, len(left_over)))
     return jnp.concatenate([places.reshape(samples, count * size), left_over], axis=1)

@@ -28,7 +28,6 @@ def only_fit(printed):
     return fit
 
 
-@pytest.mark.slow
 def test_weights(run):
     table = {"income": X, "w": WEIGHTS}
     fit = only_fit(run(table, "--weights", "w", "--k", "50", "--json"))

@@ -23,7 +23,6 @@ def short_gradient():
     return np.asarray(jax.jit(jax.grad(lambda a: jtail.hill(a, k=2)))(jnp.array([1.0, 2, 4, 8])))
 
 
-@pytest.mark.slow
 def test_a_compiled_gradient_of_a_short_sample():
     assert_allclose(in_child(short_gradient), [0, -0.5, 0.125, 0.0625])
 
@@ -66,7 +65,6 @@ def devices_used():
     return [device.id for device in used]
 
 
-@pytest.mark.slow
 def test_every_block_runs_on_the_default_device():
     assert in_child(devices_used) == [2]
 

@@ -153,7 +153,6 @@ def test_pareto_k():
         jtail.pareto_k(np.log(P) - 1)
 
 
-@pytest.mark.slow
 def test_pareto_k_tells_a_tied_top_from_a_heavy_one():
     capped = np.minimum(P, np.sort(P)[-20])
     with pytest.warns(UserWarning, match="in 1 of 2 sets, many of the largest weights tie"):

@@ -98,7 +98,6 @@ def test_a_long_table_of_histograms():
         assert fits[label].missing == 0
 
 
-@pytest.mark.slow
 def test_a_tail_that_ends_is_not_taken_for_a_heavy_one():
     counts, edges = np.histogram(np.random.default_rng(0).random(10**5), np.arange(0, 3, 0.1))
     assert jtail.fit(edges, counts=counts, binned=True).heavy_probability < 0.05

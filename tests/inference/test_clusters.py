@@ -56,7 +56,6 @@ def test_independent_data():
     )
 
 
-@pytest.mark.slow
 def test_false_clusters_are_rare():
     found = [list(symptoms.clusters(row)) for row in uniforms(1000)]
     assert np.mean(list(map(bool, found))) <= 0.05

@@ -43,7 +43,6 @@ def test_the_top_400_differ():
     assert holds(fit.isf_interval(1e-6), 617).mean() >= 0.86
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("x", "far"),
     [

@@ -16,7 +16,6 @@ def noted(fit):
     return " ".join(fit.notes)
 
 
-@pytest.mark.slow
 def test_batches_jit_and_vmap():
     x = np.stack([X, X**2, np.ones(1000)])
     batch = jtail.fit(x)
@@ -28,6 +27,18 @@ def test_batches_jit_and_vmap():
     assert_allclose(traced.gamma, batch.gamma, rtol=2e-3)
     assert_allclose(traced.isf(1e-4), batch.isf(1e-4), rtol=2e-2)
     assert_allclose(jtail.fit(x[:2], [50, 70]).gamma, [jtail.hill(X, 50), 2 * jtail.hill(X, 70)])
+
+
+@pytest.mark.parametrize("k", [None, 100], ids=["the default", "Hill's"])
+def test_the_compiled_gradient_of_a_fit(k, x64):
+    direction = np.random.default_rng(0).normal(size=X.shape)
+
+    def figure(step):
+        fit = jtail.fit(X * (1 + step * direction), k)
+        return fit.gamma + fit.stderr + jnp.log(fit.isf(1e-4))
+
+    slope = (figure(1e-7) - figure(-1e-7)) / 2e-7
+    assert_allclose(jax.jit(jax.grad(figure))(0.0), slope, rtol=1e-4)
 
 
 def test_probabilities_quantiles_and_shortfall_agree():
@@ -106,7 +117,6 @@ def test_ties_at_the_top_do_not_crash():
         ("siemens", 0.2, 0.38),
     ],
 )
-@pytest.mark.slow
 def test_real_data(name, low, high):
     assert low < jtail.fit(series(name), assume="heavy").gamma < high
     if name != "rain":  # Its tail is nearly exponential, which the default need not call heavy.

@@ -52,7 +52,6 @@ def test_its_size_under_other_methods(options):
     assert np.mean(pvalues > 0.05) >= 0.9
 
 
-@pytest.mark.slow
 def test_mild_rounding_keeps_its_size():
     assert rejected((400 * PARETO[:100]).round(), 200) <= 0.1
 

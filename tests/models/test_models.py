@@ -83,7 +83,6 @@ def mixed_cdf(x):
         ),
     ],
 )
-@pytest.mark.slow
 def test_order_statistics_have_the_right_law(model, cdf):
     top = model.order_statistics(20, 2000, seed=1)
     assert (np.diff(top) <= 0).all()
@@ -94,7 +93,6 @@ def test_order_statistics_have_the_right_law(model, cdf):
     assert_allclose(study["pickands"].mean[15], jtail.pickands(top, 16).mean(), rtol=1e-9)
 
 
-@pytest.mark.slow
 def test_the_top_does_not_depend_on_how_much_is_drawn():
     model = models.Frechet(1)
     few, many = model.order_statistics(10**6, 3, top=5), model.order_statistics(10**6, 40, top=50)

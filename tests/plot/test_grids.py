@@ -52,7 +52,6 @@ def test_theory_lies_on_the_simulation(study):
     assert_allclose(rmse, np.interp(k, *simulated.get_data()), rtol=0.03)
 
 
-@pytest.mark.slow
 def test_the_paths_of_a_grid_have_one_band():
     ax = jtail.plot.paths(P, MOP)
     assert (len(ax.lines), len(ax.collections)) == (16, 1)

@@ -67,7 +67,6 @@ def study_block(estimators, n, runs, levels=None):
     [(40, 33, None), quick_if(False, 9, 1, None), quick_if(False, 300, 8, np.array([5, 20]))],
     ids=str,
 )
-@pytest.mark.slow
 def test_both_routes_agree_on_studies(n, runs, levels, x64):
     block, seed = study_block([MOP, jtail.qq, *[jtail.corrected_hill] * (n != 40)], n, runs, levels)
     for found, expected in zip(by_gpu_route(block, seed), jax.jit(block)(seed), strict=True):

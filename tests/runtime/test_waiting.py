@@ -63,7 +63,10 @@ def test_a_notebooks_cache_is_reused_and_outlives_the_command(tmp_path, monkeypa
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     folder, cold, no_hits = python(ONE_CALL).split()
     assert folder.startswith(str(tmp_path))
-    python("from jtail.cli import cache; cache.LIMIT_BYTES = 0; cache._close(cache._open())")
+    python(
+        "from jtail.runtime import disk_cache; disk_cache._BYTES_FOR_THE_COMMAND = 10_000;"
+        "disk_cache.enable_cache_for_the_command(); import jax; jax.numpy.arange(9).cumsum()"
+    )
     _, warm, hits = python(ONE_CALL).split()
     assert (warm, no_hits) == (cold, "0")
     assert int(hits) > 0

@@ -84,7 +84,6 @@ def test_one_run_of_many_replicates_is_a_set_of_independent_exponentials(dtype, 
             assert np.abs(correlations).max() * len(run) ** 0.5 < 5
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "law",
     [

@@ -212,7 +212,6 @@ jtail.simulate(model, estimators, n=40, runs=2000, replicates=400, checkpoint=sy
     assert list(tmp_path.iterdir()) == [path]
 
 
-@pytest.mark.slow
 def test_a_process_pool_gives_the_same_bits():
     estimators = ESTIMATORS | {"own": jtail.estimator(lambda tail: tail.log_moment(2))}
     with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
@@ -223,7 +222,6 @@ def test_a_process_pool_gives_the_same_bits():
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
-@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_bits_though_a_worker_is_killed(
     tmp_path, monkeypatch, capsys
 ):

@@ -84,7 +84,6 @@ def test_it_stops_at_a_precision_whatever_the_workers(tmp_path):
         simulate(precision=0)
 
 
-@pytest.mark.slow
 def test_each_cell_of_a_sweep_stops_by_itself():
     laws = [PARETO, models.Burr(1, -0.25)]
     table = jtail.sweep(laws, jtail.hill, n=50, k=40, runs=64, precision=0.015, replicates=300)
@@ -212,7 +211,6 @@ def test_code_that_differs_under_one_name_is_not_merged():
         jtail.merge([simulate({"f": one}, seed=1), simulate({"f": other}, seed=2)])
 
 
-@pytest.mark.slow
 def test_sweeps_merge_and_take_parameters_from_each_law(tmp_path):
     laws = [PARETO, models.Pareto(2)]
     mop = jtail.mean_of_order_p.bind(p=jtail.from_model(lambda law: [-1 / law.gamma, 0]))

@@ -77,7 +77,8 @@ def test_a_checkpoint_is_locked_until_its_holder_dies(tmp_path):
     study = simulate(checkpoint=path)
     code = """
 import sys
-with safe_files.locked(sys.argv[1]):
+from jtail.runtime.files import locked
+with locked(sys.argv[1]):
     print(flush=True)
     input()
 """

@@ -207,7 +207,6 @@ def test_a_plain_function():
     assert_allclose(found.bias[0], 0.825 / 1.825, rtol=1e-3)
 
 
-@pytest.mark.slow
 def test_jit_and_grad_with_an_infinite_neighbour():
     def variance(gamma):
         found = jtail.asymptotics(jtail.mean_of_order_p.bind(p=jnp.array([0.5, 9.0])), gamma, -1.0)

@@ -135,7 +135,6 @@ def test_samples_and_levels_do_not_mix(name, weights):
     assert_allclose(study["e"].mean[5:], expected(M.order_statistics(100, 64)).mean(0)[5:], 1e-10)
 
 
-@pytest.mark.slow
 def test_a_mean_within_a_mean():
     v = np.log(P[:30] / P[30])
     assert_allclose(formulas.gini(P, 30), np.abs(v - v[:, None]).mean(), 1e-12)

@@ -109,7 +109,6 @@ def test_the_second_order_estimators_have_a_bias_and_a_variance(name):
     assert not a.exact
 
 
-@pytest.mark.slow
 def test_it_differentiates(x64):
     def mse(p, gamma):
         return jtail.asymptotics(MOP.bind(p=p), model=models.Burr(gamma, -0.5)).amse(1000, 100)
@@ -141,7 +140,6 @@ def test_a_threshold_near_zero_is_not_trusted():
     assert jtail.asymptotics(jtail.moment, model=law, n=1000, k=300).exact
 
 
-@pytest.mark.slow
 def test_a_correction_on_an_exact_pareto_law_is_not_trusted():
     assert "0/0" in jtail.asymptotics(jtail.corrected_hill, model=models.Pareto(0.5)).note
     assert "0/0" not in jtail.asymptotics(jtail.corrected_hill, model=BURR).note

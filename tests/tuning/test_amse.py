@@ -23,7 +23,6 @@ def test_the_search_finds_the_optimal_p_and_beta():
     assert_allclose(best.params["beta"], 1 - phi(RHO) / GAMMA, rtol=0, atol=1e-6)
 
 
-@pytest.mark.slow
 def test_other_starts():
     best = jtail.optimize_amse(jtail.mean_of_order_p.bind(p=[-9, 0.25, 0.49, 0.7]), 1.0, -0.25)
     assert best.converged.all()  # The last start has no finite variance, but the others do.
@@ -31,7 +30,6 @@ def test_other_starts():
     assert_allclose(best.efficiency, 1.023671, atol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_search_with_no_valid_start_does_not_converge():
     invalid = jtail.mean_of_order_p.bind(p=0.7)
     assert not jtail.optimize_amse(invalid, 1.0, -0.25, bounds={"p": (0.6, 0.9)}).converged
@@ -75,13 +73,11 @@ def test_two_parameters():
     assert errors.min() == errors[0]
 
 
-@pytest.mark.slow
 def test_the_optimum_has_derivatives():
     found = jax.grad(lambda *t: jtail.optimize_amse(jtail.mean_of_order_p, *t).params["p"], (0, 1))
     assert_allclose(found(0.25, -1.0), jax.grad(lambda g, r: phi(r) / g, (0, 1))(0.25, -1.0), 1e-3)
 
 
-@pytest.mark.slow
 def test_robust_beta():
     def efficiency(a, rho):
         tau = (1 - rho + a) ** 2 / (1 + 2 * a) / (1 - rho) ** 2
@@ -92,7 +88,6 @@ def test_robust_beta():
     assert_allclose(jtail.robust_beta(2.0, wanted, -0.5), 1 + np.array(expected) / 2, rtol=1e-7)
 
 
-@pytest.mark.slow
 def test_the_two_step_estimator():
     x = models.Frechet(2).sample((2, 1000))
     found = jtail.two_step_harmonic_moment(0.75)(x, 50)  # 0.75 is the efficiency at (β − 1)γ = 1

@@ -25,7 +25,6 @@ def test_the_predicted_best_is_nearly_the_simulated_best():
     assert rmse[0, int(best.k) - 1] < 1.02 * np.nanmin(rmse)
 
 
-@pytest.mark.slow
 def test_on_a_model_it_stays_where_the_variance_is_finite():
     best = jtail.optimize_amse(MOP, model=models.Burr(1, -0.5), n=[200, 5000])
     assert (best.params["p"] < 0.5).all()

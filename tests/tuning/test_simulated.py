@@ -10,7 +10,6 @@ import jtail
 from jtail import models
 
 
-@pytest.mark.slow
 def test_it_reaches_the_optimum_of_a_grid_search():
     laws, weights, grid = (
         [models.Burr(0.25, -1), models.Burr(0.5, -1)],
@@ -40,7 +39,6 @@ def test_contamination_moves_beta_above_1_and_beats_hill():
     assert study.summary().reff["tuned"] > 1.1
 
 
-@pytest.mark.slow
 def test_one_gamma_warns_and_the_region_holds():
     with pytest.warns(UserWarning, match="gamma hardly varies"):
         tuned = jtail.tune(jtail.mean_of_order_p, models.Burr(0.25, -0.25), n=100, k=60, steps=200)
