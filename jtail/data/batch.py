@@ -3,8 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from functools import partial
-from types import ModuleType
 from typing import Any
 
 import jax
@@ -16,11 +14,11 @@ from jtail.data import checks, on_device, on_host
 from jtail.data.described import Description, Split, read_design
 from jtail.data.design import SamplingDesign
 from jtail.data.on_host import Work
-from jtail.data.per_sample import Fraction, PerSample, map_per_sample
+from jtail.data.per_sample import Fraction, PerSample, for_batch, map_per_sample
 from jtail.data.rows import Rows
 from jtail.numerics.loops import batch_shape, over_batch
-from jtail.numerics.portable import fetched, is_traced, known, namespace
-from jtail.numerics.types import AnyArray, Real, Tree, Whole
+from jtail.numerics.portable import is_traced, known, namespace
+from jtail.numerics.types import AnyArray, Tree, Whole
 from jtail.runtime import limits, sizing
 from jtail.runtime.jobs import debug_checks_off
 from jtail.runtime.runner import Chunks, Places, cast, run, stays_with_jax
@@ -95,13 +93,12 @@ class Batch:
                 "second-order values, or load the data as an array"
             )
         if not with_jax:
-            args = cast(jax.tree.map(fetched, args), self.rows.dtype)
-            args = map_per_sample(partial(self._spread, np), args)
+            args = cast(args, self.rows.dtype, to_host=True)
             return on_host.map_rows(function, self.rows, self.size, self.design, args, work)
         if self.design.written_out:
             self.design.require_writable("this estimator or rule", traced=True)
         with debug_checks_off():
-            args = map_per_sample(partial(self._spread, jnp), args)
+            args = map_per_sample(lambda a: for_batch(jnp.asarray(a), self.shape), args)
         return on_device.map_rows(function, self.rows, self.size, self.design, args, work.n_top)
 
     def checked_levels(self, k: Any) -> tuple[Any, AnyArray | None]:
@@ -178,15 +175,6 @@ class Batch:
             effort="full" if self.shape else "small",
             function=function,
         )
-
-    def _spread(self, library: ModuleType, value: Real) -> AnyArray:
-        try:
-            return library.broadcast_to(value, self.shape)
-        except ValueError:
-            raise ValueError(
-                f"an argument with one value for each sample has shape {np.shape(value)}, "
-                f"but the batch has shape {self.shape}"
-            ) from None
 
 
 def _in_turns(summaries: Tree, shared: Tree, *, function: Callable) -> Tree:

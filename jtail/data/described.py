@@ -15,6 +15,7 @@ from jtail.numerics.types import AnyArray, Data, Whole
 Split = Callable[[Rows, SamplingDesign], tuple[Rows, SamplingDesign]]
 """Cuts each sample into several."""
 
+_BY_ROW = "censored", "counts", "weights"
 _MASK_VALUES = {"True", "False", "0", "1", "0.0", "1.0"}
 
 _CONFLICTS = {
@@ -48,7 +49,7 @@ class Description(NamedTuple):
     @property
     def by_row(self) -> list[str]:
         """The names of those given that have an entry for each value."""
-        return [name for name in ("censored", "counts", "weights") if name in self.given]
+        return [name for name in _BY_ROW if getattr(self, name) is not None]
 
 
 def _mask(censored: Any) -> AnyArray:

@@ -10,7 +10,7 @@ import numpy as np
 from jtail.data.design import SamplingDesign
 from jtail.data.empirical.tail import EmpiricalTail
 from jtail.data.on_device import on_unsorted
-from jtail.data.per_sample import map_per_sample
+from jtail.data.per_sample import for_batch, map_per_sample
 from jtail.data.rows import Rows
 from jtail.data.top import Counts, selector
 from jtail.numerics.types import Tree, Whole
@@ -149,7 +149,7 @@ def _plan_chunks(rows: Rows, design: SamplingDesign, work: Work) -> ChunkPlan:
 def map_rows(
     function: Callable, rows: Rows, size: int | None, design: SamplingDesign, args: Tree, work: Work
 ) -> Tree:
-    """See `Batch.map`. Each argument that is given for each sample has the batch's shape."""
+    """See `Batch.map`."""
     plan = _plan_chunks(rows, design, work)
     if design.is_plain:
         of_rows = _plain_chunks(function, rows, size, plan, work)
@@ -157,10 +157,11 @@ def map_rows(
         of_rows = _designed_chunks(function, rows, size, design, plan)
 
     def of_chunk(start: int) -> Tree:
-        own = map_per_sample(
-            lambda a: np.resize(a.flat[start : start + plan.width], plan.width), args
-        )
-        result = of_rows(start, own)
+        def own_part(value: np.ndarray) -> np.ndarray:
+            whole = np.asarray(for_batch(value, rows.shape))
+            return np.resize(whole.flat[start : start + plan.width], plan.width)
+
+        result = of_rows(start, map_per_sample(own_part, args))
         return result if work.trim is None else result[..., : work.trim]
 
     return in_chunks(of_chunk, rows.shape, plan.width, x64=rows.dtype == np.float64)

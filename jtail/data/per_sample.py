@@ -50,6 +50,17 @@ def map_per_sample(change: Callable[[Any], Real], tree: Tree) -> Tree:
     )
 
 
+def for_batch(value: AnyArray, shape: tuple[int, ...]) -> AnyArray:
+    """One array of such an argument, with an entry for each sample of a batch."""
+    try:
+        return namespace(value).broadcast_to(value, shape)
+    except ValueError:
+        raise ValueError(
+            f"an argument with one value for each sample has shape {np.shape(value)}, "
+            f"but the batch has shape {shape}"
+        ) from None
+
+
 class Fraction(NamedTuple):
     """What `fraction` returns."""
 

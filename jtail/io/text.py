@@ -123,8 +123,7 @@ def _as_utf8(data: bytes, options: Options, remarks: Remarks) -> bytes:
         return data.decode(options.encoding).encode()
     if b"\0" not in data:
         with contextlib.suppress(UnicodeDecodeError):
-            data.decode()
-            return data
+            return data if data.isascii() else data.decode().encode()
     import charset_normalizer
 
     def shows_the_columns(encoding: str) -> bool:
@@ -165,7 +164,8 @@ class TextSheet(Sheet):
             data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         self._data = data
         # How many lines end before each stretch of the file, so that `_start_of` can find any.
-        ends = [data.count(b"\n", j, j + _STRETCH) for j in range(0, len(data), _STRETCH)]
+        stretches = np.split(np.frombuffer(data, np.uint8), range(_STRETCH, len(data), _STRETCH))
+        ends = [np.count_nonzero(stretch == ord("\n")) for stretch in stretches]
         self._ended = np.cumsum([0, *ends])
         if np.unique(self._ended, return_counts=True)[1].max() > _LONGEST_LINE // _STRETCH:
             raise ValueError("a line is over the limit of 4 MB; give each value a row of its own")
@@ -179,7 +179,9 @@ class TextSheet(Sheet):
         if options.last_line is not None:
             data = data[: self._start_of(options.last_line + 1)]
         # Rows of delimiters alone at the end are no part of the table.
-        last_filled = len(data.rstrip(f" \t\n{self.delimiter}".encode()))
+        blank = f" \t\n{self.delimiter}".encode()
+        near_the_end = max(len(data) - _STRETCH, 0) if data[-_STRETCH:].strip(blank) else 0
+        last_filled = near_the_end + len(data[near_the_end:].rstrip(blank))
         self._end = data.find(b"\n", last_filled) + 1 or len(data)
         self.head = list(itertools.islice(self._rows_from(1), sheets.HEAD))
         self._is_whole = len(self.head) < sheets.HEAD
@@ -192,7 +194,7 @@ class TextSheet(Sheet):
         if stretch < 0 or line - 1 > self._ended[-1]:
             return 0 if stretch < 0 else len(self._data)
         first = stretch * _STRETCH
-        ends = np.flatnonzero(np.frombuffer(self._data[first : first + _STRETCH], "S1") == b"\n")
+        ends = np.flatnonzero(np.frombuffer(self._data, np.uint8)[first:][:_STRETCH] == ord("\n"))
         return first + int(ends[line - 2 - self._ended[stretch]]) + 1
 
     def _rows_from(self, line: int) -> Iterator[Row]:

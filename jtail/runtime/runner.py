@@ -30,6 +30,7 @@ Effort = Literal["full", "small", "numpy"]
 """How much compiling host work is worth. Small work is compiled quickly, and for the CPU. A
 function that is written with `numerics.portable` can run in NumPy, with nothing compiled."""
 Places = int | np.ndarray
+_MANY_CHUNKS = 8
 
 
 class Chunks(NamedTuple):
@@ -72,7 +73,7 @@ def run(
         sharded = with_jax if like is None else sharded_like(like, like.ndim, with_jax)
         return sharded(*cast(arguments, jax_dtype(arguments) or host_dtype))
 
-    first, *others = cast(jax.tree.map(fetched, arguments), host_dtype)
+    first, *others = cast(arguments, host_dtype, to_host=True)
     x64 = host_dtype == np.float64
     if chunks is None:
         with contextlib.nullcontext() if effort == "numpy" else host_job(x64):
@@ -129,7 +130,11 @@ def in_chunks(
         for part, whole in zip(jax.tree.leaves(chunk), jax.tree.leaves(joined), strict=True):
             _copy_by_planes(part[: size - start], whole[start : start + width])
 
-    thread_map(store, range(0, max(size, 1), width), x64, label)
+    starts = range(0, max(size, 1), width)
+    if len(starts) > _MANY_CHUNKS:  # The calling thread can reuse the memory of its last result.
+        thread_map(store, starts[:1], x64)
+        starts = starts[1:]
+    thread_map(store, starts, x64, label)
     return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:])[()], joined[0])
 
 
@@ -142,11 +147,11 @@ def _copy_by_planes(source: np.ndarray, target: np.ndarray) -> None:
         target[...] = source
 
 
-def cast(tree: Tree, dtype: DType) -> Tree:
-    """Give every floating leaf this dtype, leaving NumPy leaves on the host."""
+def cast(tree: Tree, dtype: DType, to_host: bool = False) -> Tree:
+    """Give every floating leaf this dtype. Each stays where it is, unless all go `to_host`."""
 
     def one(leaf: Tree) -> Tree:
-        leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        leaf = leaf if isinstance(leaf, jax.Array) and not to_host else fetched(leaf)
         needs_a_cast = leaf.dtype != dtype and jnp.issubdtype(leaf.dtype, jnp.floating)
         is_weak = getattr(leaf, "weak_type", False) and leaf.dtype == dtype
         return leaf.astype(dtype) if needs_a_cast or is_weak else leaf

@@ -57,6 +57,8 @@ def best_parameters(
 
     def search(start: Array) -> Minimum:
         starts = spread_starts(start, box, _STARTS_FOR_ONE if is_single else _STARTS_FOR_SEVERAL)
+        if is_single and problem.optimizer is None:
+            return local_search(starts)
         scores = jax.vmap(objective)(starts)
         if is_single:
             return local_search(starts[first_of_the_best(scores)])

@@ -129,20 +129,35 @@ def descend(
     optimizer: optax.GradientTransformation,
     with_hessian: bool = False,
 ) -> Minimum:
-    """Take the steps of a method of Newton's kind, and halve any that climbs."""
+    """Take the steps of a method of Newton's kind, and halve any that climbs.
+
+    Given several starts as rows, it goes on from the best. They are tried in the same loop, so
+    that the function is compiled once.
+    """
+    starts = jnp.atleast_2d(start)
     evaluate = partial(_evaluate, objective, box)
 
-    def advance(search: _Search) -> _Search:
+    def advance(state: tuple[_Search, Array]) -> tuple[_Search, Array]:
+        so_far, tried = state
+        is_a_start = tried < len(starts)
+        fresh = _nowhere(starts[tried], optimizer)
+        search = jax.tree.map(partial(jnp.where, is_a_start), fresh, so_far)
         x = _next_point(search, box)
         if with_hessian:
             hessian, trial = jax.jacfwd(evaluate, has_aux=True)(x)
         else:
             hessian = None
             trial = evaluate(x)[1]
-        return _after_trial(search, trial, hessian, box, optimizer)
+        moved = _after_trial(search, trial, hessian, box, optimizer)
+        is_no_better = first_of_the_best(jnp.stack([so_far.here.value, moved.here.value])) == 0
+        stays = is_a_start & (tried > 0) & is_no_better
+        return jax.tree.map(partial(jnp.where, stays), so_far, moved), tried + 1
 
-    goes_on = partial(_goes_on, most_steps=_MOST_STEPS)
-    end = while_loop(goes_on, advance, _nowhere(start, optimizer))
+    def goes_on(state: tuple[_Search, Array]) -> Array:
+        search, tried = state
+        return (tried < len(starts)) | _goes_on(search, _MOST_STEPS)
+
+    end, _ = while_loop(goes_on, advance, (_nowhere(starts[0], optimizer), jnp.int32(0)))
     best: Any = projection_box(end.here.x + jnp.where(end.converged, end.step, 0), *box)
     return Minimum(best, end.here.value, end.converged)
 
