@@ -2,6 +2,7 @@
 
 import collections
 import decimal
+import functools
 import math
 import re
 import unicodedata
@@ -86,7 +87,12 @@ def read_number(cell: Cell, convention: str) -> tuple[float, str] | None:
         return (float(cell), "") if _is_stored_number(cell) else None
     if convention == "point" and _SIMPLE.fullmatch(cell):
         return float(cell), ""
-    if len(cell) > LONGEST or any(unicodedata.category(c) == "No" for c in cell):  # such as ² or ½
+    return _read_text(cell, convention) if len(cell) <= LONGEST else None
+
+
+@functools.lru_cache(maxsize=2**12)  # The first rows are read several times, to find the layout.
+def _read_text(cell: str, convention: str) -> tuple[float, str] | None:
+    if any(unicodedata.category(c) == "No" for c in cell):  # such as ² or ½
         return None
     text = (
         unicodedata.normalize("NFKC", cell).translate(_LOOKALIKES).strip().lstrip("'=").strip('"')
