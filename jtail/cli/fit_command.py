@@ -32,7 +32,7 @@ class FileData(NamedTuple):
 
 
 def _estimator(text: str | None) -> Any:
-    """From NAME or NAME:parameter=value,parameter=value, perhaps as adaptive:… or adaptive(…)."""
+    """Parse NAME or NAME:parameter=value,parameter=value, perhaps as adaptive:… or adaptive(…)."""
     if text is None:
         return None
     adapted = re.fullmatch(r"\s*adaptive\s*(?::(.*)|\((.*)\)\s*|)", text, re.IGNORECASE)

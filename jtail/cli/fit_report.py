@@ -19,7 +19,7 @@ _FLAG_FOR_ADVICE = {
 
 
 def as_flag(option: Option) -> str:
-    """As it is written on the command line."""
+    """Spell an option as a flag of the command line."""
     flag = "--" + option.name.replace("_", "-")
     if option.value is None or option.value is True:
         return flag

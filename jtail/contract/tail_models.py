@@ -36,7 +36,7 @@ class TailModel(Protocol):
     def value(self, t: Array, z: Array) -> Array: ...
     def mean_beyond(self, t: Array, z: Array) -> Array: ...
     def depth_of(self, x: Array, z: Array) -> Array:
-        """Where the value and its bounds reach x. So the lower bound's is the deepest."""
+        """The depths at which the value and its bounds reach x. The lower bound's is deepest."""
 
 
 Extended = TypeVar("Extended")
@@ -106,7 +106,7 @@ class ParetoTail:
         return jnp.append(self.gamma, self.gamma + _signs(z)[1:] * z * self.stderr)
 
     def _widened(self, figures: Array, threshold_error: Array) -> Array:
-        """From a figure at γ and at its two bounds; the threshold adds its own error."""
+        """Widen a figure's bounds, which come from those of γ, by the threshold's own error."""
         half_width = jnp.hypot(figures[1:] - figures[0], threshold_error / self.k**0.5)
         widened = figures[0] + jnp.append(0, _signs(half_width)[1:] * half_width)
         widened = jnp.where(jnp.isinf(figures[0]), figures, widened)

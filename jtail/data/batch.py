@@ -60,7 +60,7 @@ class Batch:
         return dataclasses.replace(self, rows=rows, design=jax.tree.map(copies, self.design))
 
     def written_out(self, reason: str) -> "Batch":
-        """With every value of a frequency table written out, for work that needs each rank."""
+        """Write out every value of a frequency table, for work that needs each rank."""
         if self.design.counts is None:
             return self
         self.design.require_writable(reason, traced=self.stays_with_jax())

@@ -28,7 +28,7 @@ def _is_on_host(x: Any) -> bool:
 
 
 def _shared_with_jax(x: Exportable) -> AnyArray | None:
-    """None if JAX cannot read it. Integers, and floats too wide for JAX, go on to NumPy."""
+    """Share it with JAX, or give None. Integers, and floats too wide for JAX, go on to NumPy."""
     try:
         with jax.enable_x64():  # Otherwise JAX narrows 64 bits in silence.
             array = jnp.from_dlpack(x)

@@ -68,7 +68,7 @@ def _first_faults(x: Array) -> tuple[Array, Array]:
 
 
 def _require_finite(rows: Rows) -> None:
-    """As `Rows.inspect`, with no fetch of the data, parts of which other processes may hold."""
+    """Raise for a value that `Rows.inspect` refuses, with no fetch from another process."""
     x = rows.array
     if is_traced(x) or not x.size:
         return

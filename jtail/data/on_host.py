@@ -118,7 +118,7 @@ def _plain_chunks(
 def _designed_chunks(
     function: Callable, rows: Rows, size: int | None, design: SamplingDesign, plan: ChunkPlan
 ) -> Callable[[int, Tree], Tree]:
-    """The same for data that are not plain, which JAX sorts together with their design."""
+    """As `_plain_chunks`, for other kinds of data. JAX sorts them together with their design."""
     how = {"omit": rows.nan_policy == "omit", "n_top": min(plan.length, plan.held)}
 
     def of_chunk(start: int, args: Tree) -> Tree:

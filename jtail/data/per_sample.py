@@ -72,7 +72,7 @@ class Fraction(NamedTuple):
         return namespace(level).floor(level * (1 + nudge(level.dtype)))
 
     def levels_of(self, n: int) -> AnyArray:
-        """The same in samples of a known size, once it is checked."""
+        """The whole level in a sample of size n. Raises if it lies outside the sample."""
         self.require_within(n)
         return self.whole(n)
 

@@ -115,7 +115,7 @@ def _labels(name: str, grid: Grid) -> list[str]:
 
 
 def _colour_bar(grids: Mapping[str, Grid]) -> ColourBar | None:
-    """For the parameter of the first large grid that has only one."""
+    """A colour bar for the first large grid that has only one parameter."""
     for grid in grids.values():
         if len(grid) == 1:
             ((parameter, values),) = grid.items()

@@ -64,7 +64,7 @@ def markdown(table: TextTable, labels: int) -> str:
 
 
 def latex(table: TextTable, labels: int) -> str:
-    """The same. Rows that share their first cell form a group, which names it once."""
+    """Set a table in LaTeX. Rows that share their first cell form a group, which names it once."""
     lines = [rf"\begin{{tabular}}{{{'l' * labels}{'r' * (len(table[0]) - labels)}}}"]
     for j, cells in enumerate(table):
         starts = j < 2 or cells[0] != table[j - 1][0]

@@ -170,7 +170,7 @@ class Excesses(NamedTuple):
         theta = jnp.where(theta == 0, jnp.finfo(theta.dtype).eps, theta)
 
         def gains_over(base: Array) -> Array:
-            """Of the log-likelihood, taken term by term so that they keep their digits."""
+            """The gains in log-likelihood over a base, summed term by term to keep their digits."""
             terms = log1p(base * self.y) / base
             scale = self._mean(terms)
             change = lax.map(lambda t: self._mean(log1p(t * self.y) * (1 / t) - terms), theta)
@@ -202,7 +202,7 @@ class Excesses(NamedTuple):
         return -jnp.log(scale) - self._mean(logs) / gamma - self._event_mean(logs)
 
     def covariance(self, fitted: Fitted) -> Array:
-        """Of γ and the logarithm of the scale, from the observed information."""
+        """The covariance of γ and the logarithm of the scale, from the observed information."""
 
         def likelihood(point: Array) -> Array:
             logs = log1p(point[0] * self.y / jnp.exp(point[1]))
@@ -213,7 +213,7 @@ class Excesses(NamedTuple):
         return jnp.array([[d, -b], [-b, a]]) / (a * d - b * b)
 
     def signed_root(self, gamma: Array) -> Array:
-        """Of the likelihood ratio statistic for γ = 0, given the maximum's γ."""
+        """The signed root of the likelihood ratio statistic for γ = 0, given the maximum's γ."""
         above_minus_one = jnp.maximum(gamma, float(jnp.finfo(gamma.dtype).eps) ** 0.5 - 1)
         exponential = self._profile(jnp.zeros_like(gamma)).log_likelihood
         gain = self._likelihood_of(above_minus_one) - exponential

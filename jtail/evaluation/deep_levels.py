@@ -28,7 +28,7 @@ def log_moments_at(sample: EmpiricalTail, k: Array, order: int) -> Arrays:
 
 
 def log_moments_from(sample: EmpiricalTail, first: Array, n_levels: int, order: int) -> Arrays:
-    """The same at so many levels, from the first on: each of shape (n_levels, samples)."""
+    """M_1 … M_order at consecutive levels from the first on, each of shape (n_levels, samples)."""
     statistic = LogMoments(order)
     start = statistic.total(log_moments_at(sample, first, order), first.astype(sample.dtype))
     k = first + jnp.arange(n_levels, dtype=jnp.int32)[:, None]
@@ -47,7 +47,7 @@ class WeightedMeans(NamedTuple):
 
 
 def weighted_means_at(sample: EmpiricalTail, k: Array, rho: Array) -> WeightedMeans:
-    """Each of shape (1, samples)."""
+    """The `WeightedMeans` at one level of each sample, each of shape (1, samples)."""
     ranks = sample.levels.astype(sample.dtype)
     count = jnp.maximum(k, 1).astype(sample.dtype)
     k, rho, log_count, log_rank = stored_on_cpu((k, rho, log(count), log(ranks)))

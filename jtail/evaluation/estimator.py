@@ -162,7 +162,7 @@ def _estimates(sample: EmpiricalTail, estimator: Estimator, levels: AskedLevels)
 
 
 def _scanned(sample: EmpiricalTail, estimator: Estimator, levels: AskedLevels) -> Array:
-    """The same with the levels first, by a fused scan where that is quicker."""
+    """As `_estimates`, with the levels first, by a fused scan where that is quicker."""
     if levels is not None or sample.values.shape[1] < _FEWEST_TO_SCAN:
         return jnp.moveaxis(_estimates(sample, estimator, levels), -2, 0)
     return jnp.moveaxis(map_grid(lambda point: path(point, sample), estimator), -2, 0)
@@ -212,7 +212,7 @@ def excess_scale(estimator: Estimator, tail: Tail, gamma: Array | None = None) -
 
 
 def _signature(declaration: Declaration) -> inspect.Signature:
-    """That of a call, with the formula's parameters after x and k."""
+    """The signature of an estimator's call, with the formula's parameters after x and k."""
     _, x, k, *options, _ = inspect.signature(Estimator.__call__).parameters.values()
     own = [p.replace(kind=p.KEYWORD_ONLY) for p in declaration.parameters.values()]
     options = [p for p in options if p.name not in declaration.parameters]

@@ -111,7 +111,7 @@ class SampleSource:
         return path if self._every_level else rows(path, self.k - 1)
 
     def _usable(self, statistic: Statistic) -> Array:
-        """Where the threshold exists and, if need be, has a logarithm."""
+        """Mark the levels whose threshold exists and, if need be, has a logarithm."""
         return (
             self.exists & (self.k < self.sample.held_positives)
             if statistic.logarithmic

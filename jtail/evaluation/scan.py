@@ -45,7 +45,7 @@ class _Together(NamedTuple):
         return {j: part.advance(total[j], step.move) for j, part in self.parts.items()}
 
     def shortcut(self, moves: Step, falls: Array) -> Shortcut | None:
-        """With the quicker forms of those parts that have any."""
+        """Combine the quicker forms that some parts offer. None if no part has one."""
         offers = {j: part.shortcut(moves, falls) for j, part in self.parts.items()}
         own = {j: offer for j, offer in offers.items() if offer is not None}
         if not own:

@@ -206,7 +206,7 @@ def _between_levels(estimator: Formula, sample: EmpiricalTail, shares: Array) ->
 
 
 def at_levels(estimator: Formula, sample: EmpiricalTail, levels: AskedLevels) -> Array:
-    """(levels, samples). None is every level, and an array is a row of levels for all samples."""
+    """Estimate at some levels, as (levels, samples). None is every level; an array is a row."""
     if isinstance(levels, Fraction):
         return _between_levels(estimator, sample, levels.share)
     if isinstance(levels, PerSample):

@@ -27,12 +27,12 @@ class Body(NamedTuple):
         return jnp.where(entries > 0, rows(self.sample.masses, entries - 1), 0)
 
     def _inflation(self, s: Scalar) -> Scalar:
-        """Of the variance of a share s, by clusters or by weights."""
+        """The factor by which clusters or weights multiply the variance of a share s."""
         place = self.sample.place_of_mass(self.n * s)
         return self.count_inflation * self.sample.design_effect_of_share(place)
 
     def _masses(self, s: Scalar, z: Scalar) -> WithBounds:
-        """Where a quantile and its bounds lie, by the binomial law of a count of exceedances."""
+        """The masses above a quantile and its bounds, by the binomial law of their count."""
         s = jnp.maximum(s, self.mass / self.n)
         half_width = z * jnp.sqrt(self._inflation(s) * self.n * s * (1 - s))
         return self.n * s + half_width * jnp.array([0, 1, -1], s.dtype)
@@ -51,7 +51,7 @@ class Body(NamedTuple):
         return jnp.where(is_threshold, self.threshold, value)
 
     def quantile(self, s: Scalar, z: Scalar, at_threshold: WithBounds) -> WithBounds:
-        """By linear interpolation."""
+        """The empirical quantile and its bounds, by linear interpolation."""
         places = jnp.clip(self.sample.place_of_mass(self._masses(s, z)), 0, self.n - 1)
         whole = jnp.floor(places)
         upper = self._order_statistic(whole)
@@ -90,7 +90,7 @@ class Body(NamedTuple):
 
 
 def _share_of_the_way(x: Array, start: Array, end: Array) -> Array:
-    """Where x lies between two numbers of one sign: in logarithms, if they are positive."""
+    """How far x lies from start to end, as a share. It uses logarithms if both are positive."""
     has_logarithms = (start > 0) & (end > 0)
     x, start, end = (
         jnp.where(has_logarithms, jnp.log(jnp.where(has_logarithms, a, 1)), a)

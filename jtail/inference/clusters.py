@@ -51,7 +51,7 @@ def _gaps(x: ByTime, threshold: BySample) -> _Gaps:
 
 
 def _intervals(x: ByTime, threshold: BySample) -> BySample:
-    """Ferro and Segers (2003), from the first two factorial moments of the gaps less 1."""
+    """The intervals estimator (Ferro and Segers 2003), from two moments of the gaps less 1."""
     gaps = _gaps(x, threshold)
     first = jnp.where(gaps.is_complete, gaps.length - 1, 0).sum(0)
     second = jnp.where(gaps.is_complete, (gaps.length - 1) * (gaps.length - 2), 0).sum(0)
@@ -60,7 +60,7 @@ def _intervals(x: ByTime, threshold: BySample) -> BySample:
 
 
 def _k_gaps(x: ByTime, threshold: BySample, run: Real) -> BySample:
-    """Süveges and Davison (2010): the smaller root of the likelihood's quadratic equation."""
+    """The K-gaps estimator (Süveges and Davison 2010), as the smaller root of a quadratic."""
     gaps = _gaps(x, threshold)
     k_gaps = jnp.where(gaps.is_complete, gaps.length - run, 0).clip(0)
     count = gaps.is_complete.sum(0, dtype=x.dtype)

@@ -33,7 +33,7 @@ class Estimate(NamedTuple):
         return UnderCeiling(self.model, self.ceiling)
 
     def with_failures_masked(self) -> "Estimate":
-        """With no standard error and no threshold where there is no γ."""
+        """Set the standard error and the threshold to NaN wherever γ is."""
         failed = jnp.isnan(self.gamma)
         return self._replace(
             stderr=jnp.where(failed, jnp.nan, self.stderr),
@@ -54,7 +54,7 @@ class Observations(NamedTuple):
 
 
 def observations(sample: EmpiricalTail, k: CountBySample) -> Observations:
-    """Those of samples that are fitted at the levels k."""
+    """Gather what a fit keeps of samples that are fitted at the levels k."""
     assert sample.missing is not None
     return Observations(
         sample=sample.for_keeping(),

@@ -45,7 +45,7 @@ class Side(NamedTuple):
     is_mirrored: bool = False
 
     def mirror(self, values: Any) -> Any:
-        """From the upper tail's sign to the data's, or back."""
+        """Change values from the upper tail's sign to the data's, or back."""
         return -values if self.is_mirrored else values
 
 
@@ -102,7 +102,7 @@ def _confidence_level(value: Real) -> Real:
 
 
 def _half_width(confidence_level: Real) -> Real:
-    """In standard errors. It is worked out on the host if it can be."""
+    """An interval's half-width in standard errors. It is worked out on the host if it can be."""
     level = _confidence_level(confidence_level)
     return normal_half_width(level if is_traced(level) else float(level))
 
@@ -148,7 +148,7 @@ class FittedTail:
         return self.averaged is not None and not self.gamma.ndim
 
     def on_host(self) -> "FittedTail":
-        """The same in NumPy, with the data in float64."""
+        """The fit as NumPy arrays, with the data in float64."""
         fitted = jax.tree.map(lambda leaf: np.asarray(leaf)[()], arrays.unwrapped(self))
         sample = cast(fitted.sample, np.float64)
         return replace(fitted, observations=fitted.observations._replace(sample=sample))
@@ -170,7 +170,7 @@ class FittedTail:
     def return_level(
         self, s: Numbers, confidence_level: Real = 0.95, rate: Real | None = None
     ) -> Answer:
-        """`rate` divides s for each sample; see `Extrapolation`."""
+        """The level that clusters exceed with probability s, or s/`rate` in each sample."""
         if not self.is_dependent and rate is None:
             return self.quantile(s, confidence_level)
         s, log_s = _with_logarithm(s)

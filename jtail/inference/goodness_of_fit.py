@@ -124,7 +124,7 @@ class _Tested(NamedTuple):
 
 
 def _anderson_darling(depths: Array, k: Array) -> BySample:
-    """Under the law, the k largest depths t = −ln sf are standard exponentials in order."""
+    """The statistic A². Under the law, the k depths t = −ln sf are sorted standard exponentials."""
     i = jnp.arange(1, len(depths) + 1, dtype=depths.dtype)[:, None]
     t = jnp.clip(depths, 1e-12, _DEEPEST)
     terms = (2 * i - 1) * t - (2 * (k - i) + 1) * log(-expm1(-t))
@@ -155,7 +155,7 @@ def _values_at(model: ParetoTail, depths: Array) -> Array:
 
 
 def _draws(model: ParetoTail, count: int, rng: np.random.Generator) -> np.ndarray:
-    """From the fitted tail, in calls of one size, so that one program serves every fit."""
+    """Draw from the fitted tail, in calls of one size, so that one program serves every fit."""
     depths = rng.standard_exponential((math.ceil(count / _DRAWS_IN_A_CALL), _DRAWS_IN_A_CALL))
     return np.ravel([run(_values_at, model, part) for part in depths])[:count]
 

@@ -65,7 +65,7 @@ def _influence_by_rank(estimator: Estimator, gamma: Scalar, k: Scalar, ranks: Ar
 
 
 def _influences_by_rank(estimator: Estimator, gamma: BySample, k: BySample, ranks: Array) -> Array:
-    """The same for each sample, with no gradient."""
+    """The influence function at some ranks of each sample, with no gradient."""
     by_sample = jax.vmap(_influence_by_rank, (None, 0, 0, 1), 1)
     return lax.stop_gradient(by_sample(estimator, lax.stop_gradient(gamma), k, ranks))
 
@@ -86,7 +86,7 @@ def _own_influences(
 def variance_inflation(
     sample: EmpiricalTail, k: Levels, estimator: Estimator | None = None, gamma: Any = None
 ) -> Inflation:
-    """At one level for each sample: for Hill's estimator, or for another if that gives more."""
+    """The inflation by clusters at each sample's level: Hill's, or the estimator's if larger."""
     if sample.series is None:
         ones = sample.xp.ones(sample.n_entries.shape, sample.dtype)
         return Inflation(ones, ones)
@@ -116,7 +116,7 @@ def _by_influence(sample: EmpiricalTail, k: Levels, estimator: Estimator, gamma:
     total = sample.weight_of(k)
 
     def share_of_a_row(first: Array, last: Array) -> Array:
-        """Of one that lies between these levels and is drawn by its weight."""
+        """The mean share of the total weight that a row between these levels holds, by weight."""
         weight = sample.weight_of(last) - sample.weight_of(first)
         squares = sample.squared_weight_of(last) - sample.squared_weight_of(first)
         return jnp.where(is_inside & (weight > 0), squares / weight / total, 0)
@@ -142,7 +142,7 @@ def _by_influence(sample: EmpiricalTail, k: Levels, estimator: Estimator, gamma:
 def design_effect(
     sample: EmpiricalTail, k: Levels, estimator: Estimator, gamma: BySample
 ) -> Inflation:
-    """That of weights, at each sample's level. It is below 1 if large values were oversampled."""
+    """The inflation by weights at each sample's level. It is below 1 if the top was oversampled."""
     sample, gamma = lax.stop_gradient((sample, gamma))
     effect = sample.design_effect(k)[0]
     if sample.is_exact:

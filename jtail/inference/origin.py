@@ -40,7 +40,7 @@ def measured_from(sample: EmpiricalTail, origin: Real, floor: Real) -> Empirical
 
 
 def origin_near(sample: EmpiricalTail, floor: BySample) -> BySample:
-    """For the values above a floor: 0, unless they reach below that or lie far above it."""
+    """The origin for the values above a floor: 0, unless they reach below it or lie far above."""
     xp = sample.xp
     count = sample.n_above(floor[None]).astype(sample.dtype)
     ranks: Array = xp.concatenate([xp.ceil(share * count) for share in _BULK]).clip(1)
@@ -72,7 +72,7 @@ class Ceiling(NamedTuple):
         return (self.knee > 0) & (values > -self.knee)
 
     def stretched(self, x: Array) -> Array:
-        """From the data's scale. It is infinite from 0 on."""
+        """Map values from the data's scale to the stretched one, which is infinite from 0 on."""
         xp = namespace(self, x)
         is_past = self._is_past_the_knee(x)
         is_within = is_past & (x < 0)
@@ -95,7 +95,7 @@ class Ceiling(NamedTuple):
 
 
 def far_ceiling(sample: EmpiricalTail) -> Ceiling:
-    """For a model that is the caller's choice. It bends only far past the data, and close to 0."""
+    """The ceiling for a model that the caller chose. It bends only far past the data, near 0."""
     return Ceiling(knee=stop_gradient(_FAR_KNEE * jnp.maximum(-sample.values[0], 0)))
 
 

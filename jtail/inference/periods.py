@@ -13,7 +13,7 @@ _DAYS_IN_A_YEAR = 365, 365.2425, 365.25
 
 
 def _by_the_dates(fitted: FittedTail, unit: str) -> np.ndarray:
-    """For each sample. A row with a missing value counts, since its time passed too."""
+    """Each sample's rows in a unit of time. A missing value counts, since its time passed too."""
     seconds = dates.SECONDS[dates.singular(unit)]
     if fitted.sample.is_weighted:
         raise ValueError(

@@ -40,7 +40,7 @@ class Extrapolation(NamedTuple):
 
     @property
     def probability(self) -> BySample:
-        """Of exceeding the threshold."""
+        """The probability of exceeding the threshold."""
         return self.mass / self.size
 
 

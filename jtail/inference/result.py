@@ -323,5 +323,5 @@ def with_labels(fit: Fit, labels: Labels) -> Fit:
 
 
 def labels_of(fit: Fit) -> Labels:
-    """Its labels, for the plots."""
+    """A fit's labels, for the plots."""
     return fit._labels

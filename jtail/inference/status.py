@@ -67,7 +67,7 @@ def _floor(fitted: FittedTail) -> Array:
 
 
 def _status(fitted: FittedTail) -> Array:
-    """Of one sample: the first of these causes that holds."""
+    """One sample's status: the first of these causes that holds."""
     sample = fitted.sample
     data = fitted.observations
     xp = sample.xp

@@ -50,7 +50,7 @@ class _Narrowed(Sheet):
 
 
 def _places_of(names: list[str], sheet: Sheet, width: int) -> set[int]:
-    """Those of the columns that may have these names, or these numbers."""
+    """The places of the columns that may have these names, or these numbers."""
     places = {int(name) - 1 for name in names if name.isdecimal()}
     wanted = {"".join(label(name).casefold().split()) for name in names}
     # Numbers are no names, and a row of them is not worth a search.
@@ -95,7 +95,7 @@ def _chosen(layout: Layout, head: list[Row], options: Options) -> dict[str, int]
 
 
 def _in_order(rest: Rest, places: Iterable[int], last_line: float) -> Rest:
-    """Up to the last line, with the loose rows that lie among the bulk moved into it."""
+    """Cut the rows at the last line, and move the loose ones that lie among the bulk into it."""
     lines, columns, loose = rest
     among = [(line, row) for line, row in loose if len(lines) and line > lines[0]]
     if among:

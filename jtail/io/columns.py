@@ -273,7 +273,7 @@ class _Reading(Assembly):
 
 
 def _codes(missing: Sequence[str]) -> tuple[list[float], list[str]]:
-    """Those that are numbers, and those that are words."""
+    """Split the codes for a missing value into numbers and words."""
     numbers = []
     words = []
     for code in missing:

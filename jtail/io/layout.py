@@ -248,7 +248,7 @@ def describe(layout: Layout, column: int) -> str:
 
 
 def find_column(layout: Layout, wanted: str, option: str) -> int:
-    """By its exact name, then in any letter case, then by its number from 1."""
+    """Find a column by its exact name, then in any letter case, then by its number from 1."""
     name = label(wanted)
     for fold in (str, str.casefold):
         matches = [j for j, known in enumerate(layout.names) if fold(known) == fold(name)]

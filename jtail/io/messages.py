@@ -53,7 +53,7 @@ class Option(NamedTuple):
 
 
 def as_argument(option: Option) -> str:
-    """As it is written in Python."""
+    """Spell an option as an argument of `jtail.read`."""
     if isinstance(option.value, float):
         return f"{option.name}={option.value:.15g}"
     return f"{option.name}={'' if option.value is None else repr(option.value)}"

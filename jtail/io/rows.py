@@ -15,7 +15,7 @@ _USUAL = 0.8
 
 
 def filled(rows: Iterable[Row], report: Remarks, trailing: bool) -> list[Row]:
-    """Those that are not blank. Blank lines at the very end are no rows."""
+    """Keep the rows that are not blank, and report the others but for those at the very end."""
     kept: list[Row] = []
     blank: list[int] = []
     for line, row in rows:
@@ -80,7 +80,7 @@ class UsualRows:
         return not self._hashed and is_commented(row)
 
     def _ends_in_a_remark(self, row: Sequence[Cell], numbers: list[bool]) -> bool:
-        """Where spaces separate cells, a word such as "Provisional" may follow a whole row."""
+        """Whether a word such as "Provisional" follows a whole row of spaced cells."""
         width = len(self._layout.names)
         are_in_place = all(
             numbers[j] or is_missing(row[j]) for j in self._layout.numeric if j < width
@@ -157,7 +157,7 @@ def new_title(above_the_table: SomeRows, just_before: Sequence[Cell]) -> str:
 
 
 def keys_change_their_form(before: SomeRows, after: SomeRows) -> bool:
-    """As they do from months to years."""
+    """Whether the rows' first cells change their form, as they do from months to years."""
     forms = [{re.sub(r"\d", "9", key) for key in _keys(rows)} for rows in (before, after)]
     if not all(len(each) == 1 for each in forms) or forms[0] == forms[1]:
         return False

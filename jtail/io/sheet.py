@@ -40,7 +40,7 @@ class Sheet:
         self.head = head
 
     def rest(self, columns: list[int], width: int) -> Rest:
-        """These columns, in the rows of this width."""
+        """Read these columns below the head, from the rows of this width."""
         return Rest(np.empty(0, np.int32), [()] * len(columns), [])
 
     def row(self, line: int) -> Sequence[Cell]:

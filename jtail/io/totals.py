@@ -75,7 +75,7 @@ class _TotalSearch:
         return min((w for w in widths if miss <= 0.501 * w + noise), default=math.inf) / abs(figure)
 
     def chance(self, place: int, figure: float, terms: int = 1) -> float:
-        """That a value drawn from the data would match so closely."""
+        """The chance that a value drawn from the data would match the figure so closely."""
         if (looseness := self.looseness(place, figure, terms)) == math.inf:
             return 1.0
         some = self._some
@@ -189,7 +189,7 @@ class _TotalSearch:
                     count = terms
 
     def in_a_chain(self, backwards: bool) -> None:
-        """Each the sum of the rows since the start, or since one of those before it."""
+        """Find totals that each sum up the rows since the start, or since an earlier total."""
         places, values = self._left(backwards)
         chains = (self._chain(values, places, fewest) for fewest in (2, 1))
         log_chance, chain = min(chains)

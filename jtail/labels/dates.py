@@ -58,7 +58,7 @@ def is_dated(index: "pd.Index") -> bool:
 
 
 def seconds_of(index: "pd.Index | None") -> np.ndarray | None:
-    """Since the earliest of its dates. None if it holds none."""
+    """An index's dates, in seconds since the earliest. None if it holds no dates."""
     dated = None if index is None else _level_of_dates(index)
     if dated is None:
         return None
@@ -71,7 +71,7 @@ def seconds_of(index: "pd.Index | None") -> np.ndarray | None:
 
 
 def steps_of(times: np.ndarray) -> np.ndarray:
-    """From each of one sample's dates to the next."""
+    """The seconds from each of one sample's dates to the next."""
     return np.diff(np.sort(times[~np.isnan(times)], kind="stable"))
 
 
@@ -92,7 +92,7 @@ def _duration(times: np.ndarray) -> float:
 
 
 def dates_of(times: np.ndarray, shape: tuple[int, ...]) -> Dates:
-    """From times that broadcast against a batch of this shape."""
+    """The `Dates` of a batch of this shape, from times that broadcast against it."""
     durations = np.apply_along_axis(_duration, -1, times)
     return Dates(
         np.broadcast_to(times, shape + times.shape[-1:]), np.broadcast_to(durations, shape)

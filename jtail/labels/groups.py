@@ -32,7 +32,7 @@ class Groups(NamedTuple):
         return (self.places < 0).sum(-1)
 
     def gathered(self, values: AnyArray, filler: Real) -> AnyArray:
-        """From (..., values) to (..., groups, longest)."""
+        """Arrange (..., values) as (..., groups, longest), with the filler as padding."""
         return namespace(values).where(self.places < 0, filler, values[..., self.places])
 
     def split(self, rows: Rows, design: SamplingDesign) -> tuple[Rows, SamplingDesign]:
@@ -112,14 +112,14 @@ def ungrouped(x: Any, by: Any, by_row: list[str]) -> tuple[Any, Any]:
 
 
 def _plain_labels(key: Any) -> Any:
-    """Without an index, but with the order of a categorical's labels."""
+    """Labels without their index. A categorical's keep their order."""
     if hasattr(key, "categories"):
         return key
     return key.array if is_pandas(key) else np.asarray(key)
 
 
 def read_groups(by: Any, along: "pd.Index | None", length: int) -> Groups:
-    """`by` is anything that pandas groups by. A missing label makes a group of its own."""
+    """Find the groups by anything that pandas takes. A missing label makes a group of its own."""
     import pandas as pd
 
     if is_grouped(by):

@@ -78,14 +78,14 @@ class Labels:
         return labelled
 
     def with_one_more(self, dimension: Dimension, shape: tuple[int, ...]) -> "Labels":
-        """For a batch of this shape that gains a last axis."""
+        """The labels of a batch of this shape, once it has gained a last axis."""
         import pandas as pd
 
         earlier = self.dimensions or tuple(Dimension(None, pd.RangeIndex(size)) for size in shape)
         return dataclasses.replace(self, dimensions=(*earlier, dimension), are_asked_for=True)
 
     def _place(self, key: Any, dimension: Dimension) -> Any:
-        """As in pandas, a whole number is a label if the labels are whole numbers."""
+        """The place of a key. As in pandas, a whole number is a label if the labels are such."""
         if isinstance(key, list) and key:
             return [self._place(each, dimension) for each in key]
         has_whole_labels = dimension.index.inferred_type in ("integer", "categorical") and (
@@ -111,7 +111,7 @@ class Labels:
         return named + keys[len(named) :]
 
     def at(self, places: tuple[Any, ...]) -> "Labels":
-        """Those of a part of the batch. They are dropped if the index moves axes."""
+        """The labels of a part of the batch. They are dropped if the index moves axes."""
         kept = []
         variable = self.variable
         for place, (name, index) in zip(places, self.dimensions, strict=False):

@@ -36,7 +36,7 @@ class Samples(NamedTuple):
         return 0 if self.groups is None or is_skipped else self.groups.padding
 
     def dates(self) -> Dates | None:
-        """Those of each sample, if the caller's index holds any."""
+        """Each sample's dates, if the caller's index holds any."""
         times = seconds_of(self.along)
         if times is None:
             return None

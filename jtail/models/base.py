@@ -123,7 +123,7 @@ class Model:
     def _top(
         self, key: Array, runs: Array, n: Any, n_top: int, dtype: DType, design: Design | None
     ) -> Array:
-        """(n_top, len(runs)): the largest values of each run's sample, with no sort.
+        """Draw the n_top largest values with no sort, as a column for each run.
 
         −ln F(X) is exponential, and sorted exponentials have independent gaps (Rényi 1953).
         """
@@ -136,7 +136,7 @@ class Model:
         return n_top
 
     def _independent(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
-        """(n, len(runs)): each run's sample, unsorted."""
+        """Draw n values in no order, as a column for each run."""
         return self._at(random.exponentials(key, runs, n, dtype))
 
     def _draws_for(self, n: int) -> int:
@@ -163,7 +163,7 @@ class Model:
         return drawn
 
     def draw_chunk(self, chunk: Chunk, n: int, n_top: int | None, dtype: DType) -> Any:
-        """In a `host_job`, a column for each run: its largest values, or with None all of them."""
+        """Draw a chunk in a `host_job`: a column for each run, of its n_top largest or all."""
         which = self, chunk.seed, chunk.replicate, chunk.first
         design = sampling_design(self, chunk.sampling, n, n_top, dtype)
         shape: dict[str, Any] = {"width": chunk.width, "n_top": n_top, "dtype": dtype}
@@ -174,7 +174,7 @@ class Model:
         return drawn if self.is_traceable else np.asarray(self._finish(drawn, n, n_top), dtype)
 
     def recorded_chunk(self, chunk: Chunk, n: int, dtype: DType) -> Recorded:
-        """The same for whole samples as they come, with their mask if they are censored."""
+        """Draw a chunk of whole samples as they come, with their mask if they are censored."""
         return Recorded(self.draw_chunk(chunk, n, None, dtype))
 
     @property
@@ -346,7 +346,7 @@ def values_at(model: Model, c: Array) -> Array:
 def largest_values(
     model: Model, key: Array, runs: Array, n: int, n_top: int, sampling: Sampling
 ) -> Array:
-    """(n_top, len(runs)), in float64, from a model that JAX can trace."""
+    """Draw the n_top largest values in float64, as a column for each run, within a trace."""
     design = sampling_design(model, sampling, n, n_top, jnp.float64)
     return model._top(key, runs, n, n_top, jnp.float64, jax.tree.map(jnp.asarray, design))
 

@@ -56,13 +56,13 @@ class _Mixed(Model):
         raise NotImplementedError
 
     def _counts(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
-        """(parts, runs): how many values each part gives."""
+        """Draw how many values each part gives, as (parts, runs)."""
         weights = lax.stop_gradient(self._parts()[1]).astype(float)
         counts = jax.vmap(lambda key: jax.random.multinomial(key, n, weights))
         return counts(random.run_keys(key, runs)).T.astype(dtype)
 
     def _labels(self, key: Array, runs: Array, n: int, dtype: DType) -> Array:
-        """(n, runs): the part from which each value comes."""
+        """Draw the part from which each value comes, as (n, runs)."""
         u = random.uniforms(key, runs, n, dtype)
         return (u[None] > jnp.cumsum(self._parts()[1])[:-1, None, None]).sum(0)
 
@@ -145,7 +145,7 @@ class Mixture(_Mixed):
 
     @property
     def second_order(self) -> SecondOrder | None:
-        """That of the slowest departure: a lighter part, or one of the heaviest parts' own."""
+        """The ρ and β₂ of the slowest departure: a lighter part, or a heaviest part's own."""
         powers = self._powers()
         if powers is None:
             return None

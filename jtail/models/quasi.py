@@ -206,7 +206,7 @@ def _sums_over_pieces(values: Array, design: Design) -> Array:
 
 
 def exponentials(key: Array, runs: Array, ranks: int, dtype: DType, design: Design | None) -> Array:
-    """(ranks, len(runs)) standard exponentials: quasi-random, or plain if there is no design."""
+    """Draw standard exponentials, as (ranks, runs): quasi-random, or plain with no design."""
     if design is None:
         return random.exponentials(key, runs, ranks, dtype)
     factors = _factors(design, random.substream(key, _SOBOL_STREAM), runs, dtype)

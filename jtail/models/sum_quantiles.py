@@ -34,7 +34,7 @@ def _fitted(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(maxsize=1024)
 def log_sum_table(count: int) -> np.ndarray:
-    """For ln(S/count), where S is the sum of so many exponentials: a gamma variable."""
+    """Tabulate the quantiles of ln(S/count), where S is the sum of so many exponentials."""
     from scipy.special import gammainccinv, gammaincinv
 
     tail = _tail_probabilities()
@@ -45,7 +45,7 @@ def log_sum_table(count: int) -> np.ndarray:
 
 @functools.lru_cache(maxsize=1024)
 def log_odds_table(first: int, second: int) -> np.ndarray:
-    """For ln(S₁/S₂), of two such sums. The share S₁/(S₁ + S₂) is a beta variable."""
+    """Tabulate those of ln(S₁/S₂), for two such sums. S₁/(S₁ + S₂) is a beta variable."""
     from scipy.special import betaincinv, logit
 
     tail = _tail_probabilities()

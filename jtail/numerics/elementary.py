@@ -31,7 +31,7 @@ def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
 
 
 def _series(x: Array, coefficients: Sequence[float]) -> Array:
-    """The same, with the odd and the even terms apart, so that a CPU works on both at once."""
+    """Evaluate a polynomial by its odd and even terms apart, so that a CPU does both at once."""
     square = x * x
     odd = polynomial(square, coefficients[1::2])
     even = polynomial(square, coefficients[2::2])
@@ -120,7 +120,7 @@ NEAR_ZERO = 0.2
 
 
 def box_cox_near_zero(p: Array, v: Array) -> Array:
-    """The same for |pv| < `NEAR_ZERO`, where a short series is exact to rounding."""
+    """(e^{pv} − 1)/p for |pv| < `NEAR_ZERO`, where a short series is exact to rounding."""
     terms = 11 if _is_double(v) else 6
     return v * _series(p * v, [1 / math.factorial(j + 1) for j in range(terms)])
 
@@ -217,7 +217,7 @@ def power_of_two_below(x: Array) -> Array:
 
 
 def normal_cdf(z: Real) -> Any:
-    """Of a JAX array, or of one number on the host. Importing `jax.scipy` would slow a start."""
+    """Φ of a JAX array, or of one number on the host. Importing `jax.scipy` would slow a start."""
     scaled = z * 0.5**0.5
     return (1 + (lax.erf(scaled) if isinstance(z, Array) else np.float64(math.erf(scaled)))) / 2
 

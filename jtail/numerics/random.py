@@ -46,7 +46,7 @@ def run_keys(key: Array, runs: Array) -> Array:
 
 
 def uniforms(key: Array, runs: Array, n_top: int, dtype: DType) -> Array:
-    """(n_top, len(runs)) uniforms in (0, 1). Those in float32 round those in float64."""
+    """Draw uniforms in (0, 1), as (n_top, runs). Those in float32 round those in float64."""
     high, low = threefry(key, runs[None], jnp.arange(n_top, dtype=jnp.uint32)[:, None])
     fraction = (low.astype(dtype) + 0.5) * 2.0**-32 if dtype == jnp.float64 else 0.5
     u = (high.astype(dtype) + fraction) * 2.0**-32
@@ -54,7 +54,7 @@ def uniforms(key: Array, runs: Array, n_top: int, dtype: DType) -> Array:
 
 
 def exponentials(key: Array, runs: Array, n_top: int, dtype: DType) -> Array:
-    """(n_top, len(runs)) standard exponentials."""
+    """Draw standard exponentials, as (n_top, runs)."""
     u = uniforms(key, runs, n_top, dtype)
     # XLA cuts a CPU's logarithm in two at its division, and would repeat the hash in each half.
     return -log1p(-stored_on_cpu(u))
@@ -91,7 +91,7 @@ def _first_directions(dimensions: int) -> np.ndarray:
 
 
 def sobol_directions(dimensions: np.ndarray) -> np.ndarray:
-    """(bits, len(dimensions)): the direction numbers, with their leading binary digit lowest."""
+    """Sobol's direction numbers, as (bits, dimensions), with the leading binary digit lowest."""
     enough = 2 ** max(int(dimensions.max()).bit_length(), 8)
     return _first_directions(enough)[:, dimensions]
 
@@ -112,7 +112,7 @@ def _scrambled(digits: Array, key: Array, nets: Array, dimensions: AnyArray) -> 
 def sobol_logits(
     key: Array, runs: Array, dimensions: AnyArray, numbers: AnyArray, dtype: DType
 ) -> Array:
-    """(len(dimensions), len(runs)): ln(u/(1 − u)) for the coordinates u of each run's point.
+    """ln(u/(1 − u)) for the coordinates u of each run's Sobol point, as (dimensions, runs).
 
     `numbers` are the dimensions' `sobol_directions`. A logit keeps the digits of both tails.
     """

@@ -83,7 +83,7 @@ def over_runs(values: Array, typical: Array) -> Sums:
 
 
 def column_sums(terms: Array) -> Array:
-    """(1, width). On a CPU, XLA adds down many columns slowly, but multiplies matrices fast."""
+    """Sum each column, as (1, width). On a CPU, XLA does that faster as a product of matrices."""
 
     def by_adding() -> Array:
         return terms.sum(0, keepdims=True)

@@ -20,7 +20,7 @@ _MOST_STEPS = 100
 def bisect(
     towards_root: Callable[[Array], Array], middle: Array, half_width: Real, halvings: int
 ) -> Array:
-    """Where an elementwise direction turns from 1 to −1, within `half_width` of `middle`.
+    """Find where an elementwise direction turns from 1 to −1, within `half_width` of `middle`.
 
     Unlike `root_between`, it needs no continuity and has no derivative. If the direction never
     turns, it comes up to the end of the range.
@@ -34,7 +34,7 @@ def bisect(
 
 
 def turning_point(is_below: Callable[[Any], Real], low: Real, high: Real) -> np.ndarray:
-    """Where a condition on host arrays stops holding, on a scale that suits any magnitude."""
+    """Find where a condition on host arrays stops holding, on a scale that suits any magnitude."""
     tiny = 1e-150
     low, high = np.arcsinh(low / tiny), np.arcsinh(high / tiny)
 
@@ -63,7 +63,7 @@ def _pick(condition: Array, one: _Probe, other: _Probe) -> _Probe:
 
 
 def _next_share(new: _Probe, opposite: _Probe, old: _Probe, least_step: Array) -> Array:
-    """By inverse quadratic interpolation where that is safe, and else half (Chandrupatla 1997)."""
+    """The next trial's share of the bracket: inverse quadratic if safe, or ½ (Chandrupatla 1997)."""
     a, fa = new
     b, fb = opposite
     c, fc = old
@@ -108,7 +108,7 @@ def _search(function: Callable[[Array], Array], low: Array, high: Array) -> Arra
 
 
 def root_between(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """Where an elementwise function is zero, to rounding; NaN unless its ends differ in sign."""
+    """Find an elementwise function's zero, to rounding; NaN unless its ends differ in sign."""
     low, high = lax.stop_gradient(jnp.broadcast_arrays(low, high))
     low, high = settled(lambda ends: function(ends[0]), (low, high))
     return lax.custom_root(
@@ -156,7 +156,7 @@ def _newton(function: Callable[[Array], Array], start: Array) -> Array:
 
 
 def root_near(function: Callable[[Array], Array], start: Array) -> Array:
-    """Where a vector of equations is zero, by Newton's method; NaN if that does not converge."""
+    """Solve a vector of equations by Newton's method; NaN if that does not converge."""
     return lax.custom_root(
         jax.jit(function),
         settled(function, lax.stop_gradient(start)),

@@ -72,7 +72,7 @@ class Tiling(NamedTuple):
     unroll: bool
 
     def cut(self, steps: Tree, fill: int = 1) -> Tree:
-        """From (length, width) to (tiles, steps, width). The last tile is filled up."""
+        """Cut (length, width) into (tiles, steps, width). The last tile is filled up."""
 
         def fold(a: Array) -> Array:
             a = jnp.pad(a, ((0, -len(a) % self.steps), (0, 0)), constant_values=fill)
@@ -160,7 +160,7 @@ def _stepwise(recurrence: Recurrence, steps: Tree) -> Tree:
 
 
 def by_sums(recurrence: Recurrence, steps: Tree) -> Tree:
-    """The same, if each part of a total only gains a term, made of the step and earlier parts."""
+    """Run a recurrence by cumulative sums. Each part may only gain a term made of earlier parts."""
     before, structure = jax.tree.flatten(empty_total(recurrence, steps))
     totals = []
     for j in range(len(before)):
@@ -189,7 +189,7 @@ def sums_before(tiles: Array) -> Array:
 
 
 def by_tiles(recurrence: Recurrence, steps: Tree) -> Tree:
-    """The same for any recurrence, with no loop. It is slow to compile."""
+    """Run any recurrence in tiles, with no loop. It is slow to compile."""
     return _in_tiles(recurrence, steps, GPU_TILES)
 
 

@@ -166,7 +166,7 @@ def _candidates(rows: Array, count: int, size: int) -> Array:
 
 
 def _group_size(length: int, count: int) -> int:
-    """It leaves about as many groups as candidates. If it can, no group straddles two devices."""
+    """A size that leaves about as many groups as candidates and, if it can, divides a shard."""
     ideal = math.isqrt(length // count)
     shard = length // math.gcd(length, _COMMON_DEVICE_COUNTS)
     even = [size for size in range(ideal // 2, 2 * ideal + 1) if shard % size == 0]

@@ -23,7 +23,7 @@ def chosen_device() -> jax.Device | str | None:
 
 
 def default_platform() -> str:
-    """Where this thread's host data go."""
+    """The platform on which this thread's host data are computed."""
     device = chosen_device()
     return device.platform if isinstance(device, jax.Device) else device or jax.default_backend()
 

@@ -104,7 +104,7 @@ PROGRAMS = ProgramCache()
 
 @functools.cache
 def _cpu_options(is_small: bool) -> dict[str, bool | str | int]:
-    """Those of the options that the installed XLA knows. They affect speed alone."""
+    """The compiler's options that the installed XLA knows. They affect speed alone."""
 
     def accepted(options: dict[str, bool | str | int]) -> bool:
         try:

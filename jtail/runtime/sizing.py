@@ -137,7 +137,7 @@ class Machine(NamedTuple):
         return self.platform == "cpu"
 
     def runs_in_a_chunk(self, load: Load, runs: int, dtype: DType) -> int:
-        """It does not ask for the device's memory, which would change the bits with its state."""
+        """Choose a chunk's size. It ignores the device's free memory, so that results are fixed."""
         if self.platform == "cpu":
             fitting = _runs_for_a_cpu(load, dtype)
         else:

@@ -25,7 +25,7 @@ class Curves(NamedTuple):
 
 
 def _simulated(outcome: Outcome) -> Curves:
-    """They are left out where most runs are undefined."""
+    """An outcome's curves, left out where most runs are undefined."""
     k = np.ravel(outcome.k)  # type: ignore[arg-type]
     order = np.argsort(k)
     is_shown = 2 * outcome.undefined <= outcome.runs

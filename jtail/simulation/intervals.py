@@ -29,7 +29,7 @@ _POINTS_IN_A_CALL = 128
 
 
 def _tabulated(estimator: Estimator, gammas: np.ndarray, rho: Numbers, k: Numbers) -> np.ndarray:
-    """(*grid, len(gammas))."""
+    """Tabulate σ over some values of γ, as (*grid, len(gammas))."""
     by_gamma = gammas.reshape(-1, *[1] * len(estimator.shape))
     table = compute_on_grid(
         audit.standard_deviation, estimator, by_gamma, rho, k, width=_POINTS_IN_A_CALL
@@ -71,7 +71,7 @@ def _interpolated(table: Array, gamma: Array) -> Array:
 
 
 def interval_sums(estimates: Array, k: Array, target: Array, table: Array) -> Sums:
-    """For estimates of shape (*grid, levels, runs), sums of shape (*grid, levels, 2).
+    """Sum the intervals of estimates (*grid, levels, runs) over the runs: (*grid, levels, 2).
 
     The first is of whether the interval covers, and the second of its width. An estimate with no
     interval counts as a miss.

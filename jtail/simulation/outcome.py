@@ -181,7 +181,7 @@ class Outcome:
             return _standard_error(values**2) / np.where(pooled == 0, 1, 2 * pooled)
 
     def eligible(self, min_defined: float = MIN_DEFINED) -> np.ndarray:
-        """(points, levels): which levels compete for the optimum; see `Study.summary`."""
+        """Mark the levels that compete to be best, as (points, levels); see `Study.summary`."""
         share = 1 - np.reshape(self.undefined, (self.target.size, -1)) / self.runs
         best = share.max(-1, keepdims=True)
         return (share >= min_defined * best) & (best >= min(min_defined, 0.5))
@@ -198,13 +198,13 @@ class Outcome:
 
 
 def _standard_error(by_replicate: np.ndarray) -> Result:
-    """Of the mean over those replicates that have a value."""
+    """The standard error of the mean over those replicates that have a value."""
     count = (~np.isnan(by_replicate)).sum(0)
     return np.nanstd(by_replicate, axis=0, ddof=1) / np.sqrt(count)
 
 
 def outcomes_of(state: State) -> dict[str, Outcome]:
-    """For each estimator of a study whose replicates are whole."""
+    """The `Outcome` of each estimator of a study whose replicates are whole."""
     settings = state.settings
     grids = state.header["grids"]
     k = np.arange(1, settings["n"]) if settings["k"] is None else np.array(settings["k"])

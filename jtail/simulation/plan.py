@@ -125,7 +125,7 @@ class Plan:
         return 1 + sum(self.grid_sizes) // 6 + paths * min(self.levels.size, 100) // 4
 
     def _arrays_on_a_gpu(self, estimator: Estimator) -> int:
-        """These bound the figures of XLA's compiler; see `bench/device_memory.py`."""
+        """How many arrays it holds at once. It bounds those in `bench/device_memory.py`."""
         needed = requirements(estimator)
         points = min(math.prod(estimator.shape), POINTS_AT_ONCE)
         if needed.arrays:

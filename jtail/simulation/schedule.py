@@ -156,7 +156,7 @@ def _next_save(start: float) -> float:
 
 
 def _remaining_tasks(jobs: Sequence[Job], states: Sequence[State]) -> Iterator[Task]:
-    """It reads the states as they change, and moves on from a study that has ended early."""
+    """The tasks still to do. It watches the states, and leaves a study that has ended early."""
     for place, job in enumerate(jobs):
         for number in job.remaining:
             if states[place].finished:

@@ -219,7 +219,7 @@ def _run(
 
 
 def _stored_cells(checkpoint: Place | None, wanted: Collection[CellName]) -> Cells:
-    """Those of a checkpoint, if it exists. Saving would lose any that are not wanted."""
+    """Read a checkpoint's cells, if it exists. Raise if saving would lose one not wanted."""
     if not checkpoint or not os.path.exists(checkpoint):
         return {}
     stored = storage.read(checkpoint)

@@ -54,7 +54,7 @@ def encode(value: object, stored: Json = None) -> Json:
 
 
 def _defaults(value: object) -> dict[str, object]:
-    """Those of an estimator's formula, or else of the value's class."""
+    """The default arguments of an estimator's formula, or else of the value's class."""
     if isinstance(value, Estimator):
         parameters = declaration_of(value).parameters
     else:

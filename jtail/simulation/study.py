@@ -281,7 +281,7 @@ def extended(
     workers: Workers,
     progress: bool | None,
 ) -> Studies:
-    """Each study with so many more replicates."""
+    """Extend each study by so many replicates."""
     more = checks.count("replicates", replicates)
     jobs = {}
     for (law, n), study in studies.items():
@@ -300,7 +300,7 @@ def added(
     workers: Workers,
     progress: bool | None,
 ) -> Studies:
-    """Each study with further estimators, scored on its samples."""
+    """Add further estimators to each study, scored on its samples."""
     jobs = {}
     for (law, n), study in studies.items():
         plan = study._plan_like(models.get(law), estimators, target)

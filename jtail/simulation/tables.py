@@ -11,7 +11,7 @@ from jtail.simulation.outcome import Outcome
 
 
 def _stacked(outcome: Outcome, figure: str) -> np.ndarray:
-    """(replicates, grid points, levels)."""
+    """A figure in every replicate, as (replicates, grid points, levels)."""
     values = [getattr(replicate, figure) for replicate in outcome.replicates]
     return np.reshape(values, (len(values), outcome.target.size, -1))
 

@@ -27,7 +27,7 @@ class Tally(NamedTuple):
 
     @classmethod
     def of(cls, values: np.ndarray) -> "Tally":
-        """From values along the last axis."""
+        """Tally the values along the last axis."""
         defined = np.isfinite(values)
         count = np.asarray(defined.sum(-1), np.float64)
         mean = np.where(defined, values, 0).sum(-1) / np.maximum(count, 1)
@@ -36,7 +36,7 @@ class Tally(NamedTuple):
 
     @classmethod
     def from_sums(cls, sums: Sums) -> "Tally":
-        """From the sums that a device made."""
+        """The tally of the sums that a device made."""
         centre, count, first, second = (np.asarray(part, np.float64) for part in sums)
         shift = first / np.maximum(count, 1)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -73,5 +73,5 @@ class Kept:
         return Kept(*self.chunks, *other.chunks)
 
     def joined(self) -> np.ndarray:
-        """With the runs along the first axis."""
+        """Join the chunks, with the runs along the first axis."""
         return np.concatenate(self.chunks)

@@ -84,7 +84,7 @@ def chunk_estimates(
     *,
     at_every_level: bool,
 ) -> Array:
-    """(*grid, levels, runs): the estimates themselves."""
+    """A chunk's estimates themselves, as (*grid, levels, runs)."""
     sample = as_sample(values, wanted, n, censored)
 
     def at_point(point: Estimator) -> Array:

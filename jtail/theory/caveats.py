@@ -36,7 +36,7 @@ def _at_some_points(holds: np.ndarray, reason: str) -> Iterator[str]:
 def first_order_note(
     estimator: Estimator, caveats: Real, among: Collection[Caveat] = tuple(REASONS)
 ) -> str:
-    """From each point's `Caveat`."""
+    """Put each point's `Caveat` into words."""
     seen = known(caveats)
     if requirements(estimator).median:
         return REASONS[Caveat.MEDIAN]
@@ -55,7 +55,7 @@ def note_on_model(
     n: Real | None,
     k: Real | None,
 ) -> str:
-    """The same on a model, given what the limit law made of the estimator."""
+    """Say why theory on a model is not exact, given what the limit law made of the estimator."""
     notes = [first_order_note(estimator, caveats, _ALSO_ON_A_MODEL)]
     notes += _about_the_estimator(estimator)
     if _estimates_second_order(estimator) and model.second_order is None:

@@ -154,5 +154,5 @@ def errors_on_grid(curve: Curve, error: Error | None, n: Real, k: Real) -> Error
 
 
 def optimal_k_on_grid(curve: Curve, error: Error | None, n: Real) -> Result:
-    """Its best level, likewise."""
+    """A curve's best level, where all the arguments broadcast together."""
     return compute_on_grid(_optimal_k, curve, error, n, width=curve.width and 1)

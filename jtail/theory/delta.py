@@ -91,7 +91,7 @@ class Influences:
         return (jax.vmap(given, out_axes=-1)(nodes) * weights).sum(-1)
 
     def covariance(self, influences: Array) -> Array:
-        """From each estimator's influence function at the nodes."""
+        """The estimators' covariance, from their influence functions at the nodes."""
         # The covariance is ∫ IF₁(t) IF₂(t) e^{−t} dt. Splitting the weight keeps products in range.
         scaled = influences * jnp.exp(-self.nodes / 2)
         near = len(self._weights)
@@ -114,7 +114,7 @@ def jointly(estimators: Sequence[Formula], positions: Array, law: LimitLaw) -> E
 
 
 def alone(estimator: Estimator, law: LimitLaw) -> Expansion:
-    """The same for one estimator."""
+    """The limit, variance and bias of one estimator, unchecked."""
     expansion = jointly([estimator], jnp.zeros_like(law.gamma)[None], law)
     return Expansion(*(a.reshape(()) for a in expansion))
 

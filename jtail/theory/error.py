@@ -129,5 +129,5 @@ def error_on(
 
 
 def hills_error(gamma: Array, rho: Array, beta: Array) -> Error:
-    """That of Hill's estimator (de Haan and Ferreira 2006, Theorem 3.2.5)."""
+    """The error of Hill's estimator (de Haan and Ferreira 2006, Theorem 3.2.5)."""
     return Error(gamma**2, 1 / (1 - rho), gamma, rho, beta)

@@ -31,7 +31,7 @@ def _on_spacings(function: Callable[[Array], Array], gamma: Array) -> Callable[[
 
 
 def _expansion(limit: Array, slopes: Array, variance: Array, gamma: Array, rho: Array) -> Expansion:
-    """`slopes` are the derivatives in the logarithms of the spacings."""
+    """Make the expansion from `slopes`, the derivatives in the logarithms of the spacings."""
     # To second order, the mean of E_i is 1 + (A/γ) (i/k)^{−ρ}.
     shares = jnp.arange(1, len(slopes) + 1, dtype=gamma.dtype) / len(slopes)
     bias = (slopes * shares**-rho).sum() / gamma
@@ -55,7 +55,7 @@ def _linear(estimate: Callable[[Array], Array], gamma: Array, rho: Array, k: int
 
 
 def _nonlinear(estimate: Callable[[Array], Array], gamma: Array, rho: Array, k: int) -> Expansion:
-    """For a function that bends each spacing, from spacings that fill the exponential law evenly.
+    """Expand a function that bends each spacing, at spacings that fill the exponential law.
 
     In each group of ranks, the gradient traces out the slope of what a spacing adds. Its integral
     is that term itself, whose variance is wanted.

@@ -67,7 +67,7 @@ class Means:
         self._crossings = None if isinstance(statistic, Running) else self._search()
 
     def at(self, start: Array) -> "Means":
-        """The same at a threshold so near that the terms break in about the same places."""
+        """Move to a threshold so near that the terms break in about the same places."""
         moved = copy.copy(self)
         moved.start = start
         return moved
@@ -215,7 +215,7 @@ class Means:
         return tuple(new - mean for new, mean in zip(added, means, strict=True))
 
     def influence(self, means: Arrays, height: Array) -> Arrays:
-        """Their derivatives in the mass of an observation this far above the threshold."""
+        """The means' derivatives in the mass of an observation this far above the threshold."""
         point = self.law.point
         start = self.start
         zero = jnp.zeros_like(start)
@@ -235,7 +235,7 @@ class Means:
         return add(add(slope(below, zero), self._split_spacing(height)), slope(threshold, zero))
 
     def influence_given_threshold(self, means: Arrays, height: Array) -> Arrays:
-        """The same if it takes its mass from the others, so that the threshold stays."""
+        """As `influence`, if it takes its mass from the others, so that the threshold stays."""
         if not self.statistic.ranked:
             return self._joining(means, height)
 

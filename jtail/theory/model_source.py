@@ -124,7 +124,7 @@ class ModelSource:
             outline.log_periods.append(log_period)
 
     def _at_level(self, k: Array, centre: Array | None = None) -> "ModelSource":
-        """`centre` is the level at mass 0, if the observation moves it."""
+        """The source at level k. `centre` is the level at mass 0, if the observation moves it."""
         boundary = _log_period(self.n, k if centre is None else centre)
         self._note(boundary)
         return self.but(k=k, boundary=boundary)

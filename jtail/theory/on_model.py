@@ -184,7 +184,7 @@ def _moments_of_a_branch(value: Callable[[ModelSource], Array], centre: ModelSou
 
 
 def moments(estimator: Estimator, law: ModelLaw, n: Array, k: Array) -> Moments:
-    """At one n and k. They are NaN if the formula cannot run on a model."""
+    """The estimate's mean and variance at one n and k; NaN if it cannot run on a model."""
     centre = ModelSource.of(law, n, k)
     formula = as_formula(estimator)
     try:

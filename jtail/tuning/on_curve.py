@@ -50,7 +50,7 @@ def _search(
     finds_k: bool,
     implicit: bool = False,
 ) -> tuple[list[Array], Array, Array, Array]:
-    """From the problem's start and the level k: the parameters, k, the error, and convergence."""
+    """Search from the start and the level k. Gives the parameters, k, the error and convergence."""
     count = problem.size
     start = problem.start
     box = problem.box

@@ -99,7 +99,7 @@ class Problem:
         return Box(self._stacked(self.low), self._stacked(self.high))
 
     def _stacked(self, values: Sequence[Real]) -> Array:
-        """With the parameters along a last axis."""
+        """Stack a value for each parameter along a last axis."""
         xp = namespace(self)
         return xp.stack(xp.broadcast_arrays(*values), -1)
 
@@ -120,7 +120,7 @@ class Problem:
 def _finite_variance_box(
     problem: Problem, gamma: Array, rho: Array
 ) -> tuple[list[Array], list[Array]]:
-    """Along each parameter's axis through the start, by bisection on the log distance."""
+    """Find where the variance stops being finite along each axis, by bisection from the start."""
     law = limit_law(gamma, rho, heavy=False).but(a=None)
     start = jnp.clip(problem.start, *problem.box)
 
@@ -186,7 +186,7 @@ def make_problem(
 
 
 def _intervals_of_a_whole(name: str, start: Tree, ends: object) -> list[tuple[Real, Real]]:
-    """Each bound is one number for all its entries, or for a vector one for each."""
+    """The bounds of each entry of a whole parameter, from one pair or from one for each."""
     size = WholeParameter.of(name, start).size
     low, high = _interval(name, ends)
     if any(np.size(end) not in (1, size) for end in (low, high)):

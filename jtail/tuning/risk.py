@@ -140,7 +140,7 @@ class _Trial(NamedTuple):
         return largest_values(model, key, runs, self.n, self.n_top, self.sampling)
 
     def _scored(self, params: Tree, values: Array, truth: Array) -> Array:
-        """(powers, levels, runs)."""
+        """The losses on some samples, as (powers, levels, runs)."""
 
         def at_power(power: Array) -> Array:
             # Raising a law to a power multiplies its γ by that power.
@@ -154,7 +154,7 @@ class _Trial(NamedTuple):
         return lax.map(at_power, self.powers)
 
     def on_alike(self, params: Tree, models: Sequence[Model], keys: Array) -> Array:
-        """(models, powers, levels, runs), for models of one structure, which compile once."""
+        """The losses (models, powers, levels, runs) on models of one structure, compiled once."""
 
         def on_one(case: tuple[Model, Array, Array]) -> Array:
             model, truth, key = case
@@ -165,7 +165,7 @@ class _Trial(NamedTuple):
         return lax.map(on_one, (stacked, jnp.array(list(map(self.truth, models))), keys))
 
     def on_a_family(self, params: Tree, family: Callable[[Array], Model], key: Array) -> Array:
-        """(1, powers, levels, runs). Each run has a law of its own."""
+        """The losses (1, powers, levels, runs) on a family. Each run has a law of its own."""
 
         def one_run(own_key: Array, run: Array) -> tuple[Array, Array]:
             model = family(own_key)
@@ -177,7 +177,7 @@ class _Trial(NamedTuple):
         return self._scored(params, values, truths)[None]
 
     def losses(self, params: Tree, laws: Sequence[ModelOrFamily], key: Array) -> Array:
-        """(laws × powers, levels, runs)."""
+        """The losses on every law, as (laws × powers, levels, runs)."""
         groups: dict[Hashable, list[int]] = {}
         for place, law in enumerate(laws):
             groups.setdefault(place if callable(law) else jax.tree.structure(law), []).append(place)
@@ -204,7 +204,7 @@ def _shares(weights: Numbers | None, count: int) -> np.ndarray:
 def _levels_by_size(
     estimator: Estimator | Procedure, sizes: list[int], k: Numbers | Fraction | None
 ) -> list[Any]:
-    """As many for each size, by repeating some."""
+    """The levels for each size. Some repeat, so that each size has as many."""
     by_size: list[Any] = [_levels(estimator, n, k) for n in sizes]
     if by_size[0] is None:
         return by_size

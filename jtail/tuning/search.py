@@ -218,7 +218,7 @@ def with_derivatives(
 
 
 def spread_starts(start: Array, box: Box, count: int) -> Array:
-    """Along a new first axis: the start, and then points that fill the box or its surroundings.
+    """Starts along a new first axis: the one given, and then points that fill the box near it.
 
     The parameters lie along the last axis.
     """
@@ -295,7 +295,7 @@ def newton() -> optax.GradientTransformationExtraArgs:
 
 
 def _scale_by_value() -> optax.GradientTransformationExtraArgs:
-    """From the gradient of a positive function to that of its logarithm, which has no unit."""
+    """Turn the gradient of a positive function into that of its logarithm, which has no unit."""
 
     def update(
         gradient: Array, state: optax.OptState, params: Any = None, **extra: Any

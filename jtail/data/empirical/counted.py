@@ -71,7 +71,7 @@ class BinnedTail(CountedTail):
         )._recounted()
 
     def _recounted(self) -> Self:
-        """With the values of a bucket that starts at 0 counted as positive."""
+        """Count the values of a bucket that starts at 0 as positive."""
         xp = self.xp
         buckets = xp.minimum(count_positive(self.upper_edges), self.n_entries)
         are_all = self.held_positives == self.n_entries

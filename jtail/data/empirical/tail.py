@@ -81,7 +81,7 @@ class EmpiricalTail:
 
     @staticmethod
     def of(values: ByEntry, n_entries: Whole, size: Whole) -> "EmpiricalTail":
-        """From all the values at hand. If those are positive, so are any left out."""
+        """Make the tail of some sorted values. If all are positive, so are any left out."""
         count = jnp.broadcast_to(n_entries, values.shape[1:])
         n = jnp.broadcast_to(size, values.shape[1:])
         held = jnp.minimum(count_positive(values), count)
@@ -147,7 +147,7 @@ class EmpiricalTail:
         return replace(self, values=self.xp.where(self.present, self.values, -np.inf), series=None)
 
     def with_one_more(self, wherever: Array) -> Self:
-        """With room for one more entry, which counts as a value in the samples that are marked."""
+        """Add one entry at the bottom. It counts as a value only in the marked samples."""
         by_entry: dict[str, Any] = {
             name: jnp.pad(field, ((0, 1), (0, 0)), "edge")
             for name, field in vars(self).items()
@@ -204,7 +204,7 @@ class EmpiricalTail:
 
     @property
     def unit(self) -> Array:
-        """(1, samples): a unit in which no excess overflows when squared."""
+        """A unit for each sample, of shape (1, samples), in which no squared excess overflows."""
         top = jnp.abs(jnp.where(self.present[:2], self.values[:2], 0)).max(0, keepdims=True)
         return power_of_two_below(stop_gradient(jnp.where(top > 0, top, 1)))
 
@@ -263,7 +263,7 @@ class EmpiricalTail:
         return above
 
     def ranks_to_show(self, ranks: np.ndarray) -> np.ndarray:
-        """Of these ranks of one sample on the host, those whose values are known exactly."""
+        """Keep the ranks whose values are known exactly. The sample is on the host."""
         return ranks[self.is_event[self.entry_of(ranks)]]
 
     def n_above(self, limits: Real, strictly: bool = True) -> Array:
@@ -331,7 +331,7 @@ class EmpiricalTail:
         return self.xp.asarray(k)
 
     def event_share(self, k: Levels) -> tuple[ByLevel, LevelMask]:
-        """Their share, and whether it is alike throughout those values."""
+        """The share of events among the k largest values, and whether it is alike throughout."""
         return self.xp.ones(k.shape, self.dtype), self.xp.ones(k.shape, bool)
 
     def event_at(self, rank: Whole) -> Array:

@@ -53,7 +53,7 @@ class WeightedTail(EmpiricalTail):
 
     @classmethod
     def weighing(cls, values: ByEntry, weights: ByEntry, **fields: Tree) -> Self:
-        """From weights in any unit."""
+        """Make the tail of sorted values with these weights, which may be in any unit."""
         largest = lax.stop_gradient(weights.max(0))
         weights = weights / jnp.where(largest > 0, largest, 1)  # Their sum might overflow.
         weights *= (weights > 0).sum(0) / jnp.where(largest > 0, weights.sum(0), 1)

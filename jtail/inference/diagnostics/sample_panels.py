@@ -48,7 +48,7 @@ def ranks_up_to(last: Whole) -> np.ndarray:
 
 
 def ranks_of_events(sample: EmpiricalTail, last: Whole) -> np.ndarray:
-    """Those of such ranks whose values are known exactly."""
+    """The ranks to plot, up to the last, whose values are known exactly."""
     return sample.ranks_to_show(ranks_up_to(last))
 
 

@@ -70,7 +70,7 @@ class BiasCorrectedTail(WithOtherBounds):
     def _corrected(
         self, own: Scalar, figures: WithBounds, bend: Scalar, t: Scalar, z: Scalar
     ) -> Array:
-        """In logarithms, where the second order adds A times a bend."""
+        """Correct a figure's bounds in logarithms, where the second order adds A times a bend."""
         is_positive = (figures > 0).all() & jnp.isfinite(own) & ~jnp.isnan(self.a)
         logs = jnp.log(jnp.where(is_positive, figures, 1)) + jnp.nan_to_num(self.a) * bend
         correction = logs[0] - jnp.log(jnp.where(is_positive, own, 1))
@@ -124,7 +124,7 @@ def _bias_factors(estimator: Estimator, gamma: Scalar, rho: Scalar) -> Array:
 def bias_corrected(
     model: ParetoTail, sample: EmpiricalTail, estimator: Estimator, k: Levels, _: Key
 ) -> BiasCorrectedTail:
-    """With ρ̂ and β̂₂ from a high level, as the estimator takes them or by the usual rule."""
+    """Take the bias out of a model's bounds, by the estimator's ρ̂ and β̂₂ or the usual ones."""
     events = sample.of_events()
     k = sample.events_among(k).clip(1)
     tail = Tail(source(events, k), sample.dtype)

@@ -105,7 +105,7 @@ def _without_data(model: ParetoTail) -> ParetoTail:
 def bootstrap(
     model: ParetoTail, sample: EmpiricalTail, estimator: Estimator, k: Levels, key: Key
 ) -> BootstrapTail:
-    """Each resample is fitted at the sample's own level."""
+    """Give a model the bounds of resamples, each fitted at the sample's own level."""
     resample = _of_independent if sample.series is None else _of_dependent
     width = max(w for w in (1, 8, 40, 200) if w == 1 or w * len(sample.values) <= _VALUES_AT_ONCE)
     chunks = jnp.arange(RESAMPLES, dtype=jnp.uint32).reshape(-1, width)

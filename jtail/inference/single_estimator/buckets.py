@@ -64,7 +64,7 @@ def _best_log_scale(excesses: _Buckets, theta: Scalar) -> Scalar:
 
 
 def _best_theta(excesses: _Buckets) -> Scalar:
-    """NaN unless the likelihood has a maximum within the values tried."""
+    """The θ that maximises the likelihood, or NaN if no maximum lies within the values tried."""
 
     def profile(s: Scalar) -> tuple[Scalar, Scalar]:
         theta = jnp.expm1(s)
@@ -95,7 +95,7 @@ def _beyond(sample: BinnedTail, threshold: Scalar) -> tuple[_Buckets, Scalar, Sc
 
 
 def _pareto_over(sample: BinnedTail, threshold: Scalar) -> ParetoTail:
-    """For one sample. The errors, here and below, come from the observed information."""
+    """Fit Pareto's law to one sample. Errors, here and below, are from the observed information."""
     excesses, unit, k = _beyond(sample, threshold)
     theta = unit / jnp.where(threshold > 0, threshold, jnp.nan)
     log_scale = _best_log_scale(excesses, theta)
@@ -163,7 +163,7 @@ def _at_level(
 def by_likelihood_of_buckets(
     batch: Batch, estimator: Estimator, k: Whole | None, threshold: Real | None
 ) -> tuple[Estimate, Observations]:
-    """Beyond a threshold, or from the lower edge of the bucket that holds the k-th value."""
+    """Fit beyond a threshold, or from the lower edge of the bucket that holds the k-th value."""
     if not any(is_same_formula(estimator, own) for own in (hill, generalized_pareto_ml)):
         raise ValueError(
             f"{estimator.name} is not valid for binned data, since it needs the values themselves; "

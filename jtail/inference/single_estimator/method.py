@@ -47,7 +47,7 @@ class Method:
         return self.interval in ("bias_corrected", "bootstrap")
 
     def fit(self, sample: EmpiricalTail, moved: EmpiricalTail, level: CountBySample) -> FitParts:
-        """`moved` is the sample with the threshold in its place."""
+        """Fit each sample at its level. `moved` is the sample with the threshold in its place."""
         k = sample.as_level(level)[None]
         model = tail_model(moved, self.estimator, k)
         mass = mass_beyond(moved, model)
@@ -90,7 +90,7 @@ def _prepared(batch: Batch, method: Method) -> Batch:
 
 
 def at_level(batch: Batch, method: Method, k: Whole) -> FitParts:
-    """At one level, or at one for each sample."""
+    """Fit at one level, or at one for each sample."""
     # A fit keeps the whole sample, for its notes and its plots, unless that is too large to load.
     is_too_large = batch.rows.is_read_in_parts and batch.design.is_plain
     keeps_only_the_top = is_too_large and not method.reads_every_value
@@ -99,18 +99,18 @@ def at_level(batch: Batch, method: Method, k: Whole) -> FitParts:
 
 
 def at_fraction(batch: Batch, method: Method, fraction: Fraction) -> FitParts:
-    """At the whole level at or below a share of each sample's size."""
+    """Fit at the whole level at or below a share of each sample's size."""
     batch.checked_levels(fraction)
     return _prepared(batch, method).map(_at_fraction, method, PerSample(fraction.share))
 
 
 def over_threshold(batch: Batch, method: Method, threshold: Real) -> FitParts:
-    """On the values beyond one threshold, or beyond one for each sample."""
+    """Fit the values beyond one threshold, or beyond one for each sample."""
     return _prepared(batch, method).map(_over_threshold, method, PerSample(threshold))
 
 
 def by_rule(batch: Batch, method: Method, search: LevelSearch) -> FitParts:
-    """At the level that a rule chooses for each sample."""
+    """Fit at the level that a rule chooses for each sample."""
     batch = _prepared(batch, method).written_out(f"the rule {search.method!r}").in_float64(search)
     return batch.map(_by_rule, method, search, work=Work(passes=search.passes))
 

@@ -49,7 +49,7 @@ class Covariances(NamedTuple):
 
 
 def covariances(estimator: Estimator, gamma: BySample, rho: BySample, k: BySample) -> Covariances:
-    """By the delta method. Any second-order values given are taken to be right."""
+    """Each sample's `Covariances`, by the delta method. Given ρ and β₂ are taken to be right."""
     return jax.vmap(partial(_of_one_sample, with_true_second_order(estimator)))(gamma, rho, k)
 
 
@@ -112,7 +112,7 @@ def _usual_model(
 
 
 def _per_event(recorded: ParetoTail, share: BySample) -> ParetoTail:
-    """From the model of the recorded values, where this share of them are events.
+    """Turn the model of the recorded values into that of the true ones, by the share of events.
 
     Einmahl, Fils-Villetard and Guillou (2008) divide γ and the scale by the share, whose own
     binomial error is independent of theirs.
@@ -139,7 +139,7 @@ def _own_model(estimator: Estimator, usual: ParetoTail, tail: Tail) -> TailModel
 def tail_model(
     sample: EmpiricalTail, estimator: Estimator, k: Levels, with_errors: bool = True
 ) -> ParetoTail:
-    """That of each sample at its level. Without its errors it needs no theory."""
+    """Fit each sample's tail at its level. Without its errors it needs no theory."""
     if sample.is_exact or allows_for_censoring(estimator):
         model = _usual_model(sample, estimator, estimate(estimator, sample, k)[0], k, with_errors)
     else:

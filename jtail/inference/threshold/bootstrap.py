@@ -43,7 +43,7 @@ Auxiliary = Callable[[EmpiricalTail, Tree], ByLevel]
 
 
 def sorted_uniforms(size: Array, n_top: int, key: Array, runs: Array) -> Array:
-    """(n_top, len(runs)): the least of so many uniform variables, rising, with no sort."""
+    """Draw the n_top least of `size` uniform variables in order, as a column for each run."""
     # Rényi (1953): these sums are sorted exponentials, so 1 − e^{−sum} are sorted uniforms.
     remaining = jnp.maximum(size - jnp.arange(n_top, dtype=size.dtype)[:, None], 1)
     return -expm1(-cumsum(random.exponentials(key, runs, n_top, size.dtype) * (1 / remaining)))
@@ -102,7 +102,7 @@ class _TwoLevels(NamedTuple):
 def _two_levels(
     statistic: Auxiliary, sample: EmpiricalTail, known: Tree, resampling: Resampling
 ) -> _TwoLevels:
-    """`statistic` is given each sample's part of `known`."""
+    """Find the best levels at both sizes. `statistic` is given each sample's part of `known`."""
     n = jnp.maximum(sample.held_positives, 2).astype(sample.dtype)
 
     def best_levels(sizes: BySample, power: float, stream: int) -> BySample:

@@ -40,14 +40,14 @@ class Pilot(NamedTuple):
 
 
 def heavy_pilot(sample: EmpiricalTail) -> Pilot:
-    """For γ > 0: the usual ρ and β₂, and Hill's estimate at its own optimal level."""
+    """The pilot for γ > 0: the usual ρ and β₂, and Hill's estimate at its own optimal level."""
     given = second_order.on_sample(sample)
     gamma = hill_pilot(Tail(SampleSource(sample), sample.dtype), given)
     return Pilot(gamma, given.rho, given.beta, jnp.zeros_like(gamma))
 
 
 def _light_pilot(sample: EmpiricalTail) -> Pilot:
-    """For γ ≤ 0, with ρ taken as −1. Of β₂ it gives only the size."""
+    """The pilot for γ ≤ 0, with ρ taken as −1. Of β₂ it gives only the size."""
     n = sample.held_positives.astype(sample.dtype)
     k = jnp.floor(jnp.stack([n / 8, n / 2, n**_PILOT_POWER])).clip(2)
     eighth, half, pilot_level = k
