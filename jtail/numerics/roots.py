@@ -63,7 +63,7 @@ def _pick(condition: Array, one: _Probe, other: _Probe) -> _Probe:
 
 
 def _next_share(new: _Probe, opposite: _Probe, old: _Probe, least_step: Array) -> Array:
-    """The next trial's share of the bracket: inverse quadratic if safe, or ½ (Chandrupatla 1997)."""
+    """A trial's share of the bracket: inverse quadratic if safe, or else ½ (Chandrupatla 1997)."""
     a, fa = new
     b, fb = opposite
     c, fc = old
