@@ -52,7 +52,7 @@ def of_sums(plan: Plan) -> int:
 def of_draws(plan: Plan) -> int:
     """The bytes with which a chunk is drawn, and sorted if need be."""
     model = plan.model
-    law = plan.model.model if model.is_censored else plan.model
+    law = model.model if model.is_censored else model
     n_top = None if model.is_censored or model.in_time_order else plan.n_top
     design = sampling_design(law, plan.sampling, plan.n, n_top, plan.dtype)
 

@@ -139,9 +139,9 @@ def sorted_chunk(recorded: Recorded, *, n_top: int) -> Recorded:
 def _draw(plan: Plan, chunk: Chunk) -> _Drawn:
     model = plan.model
     if not (model.is_censored or model.in_time_order):
-        values = plan.model.draw_chunk(chunk, plan.n, plan.n_top + plan.padding, plan.dtype)
+        values = model.draw_chunk(chunk, plan.n, plan.n_top + plan.padding, plan.dtype)
         return _Drawn(values, None, Recorded(values))
-    recorded = plan.model.recorded_chunk(chunk, plan.n, plan.dtype)
+    recorded = model.recorded_chunk(chunk, plan.n, plan.dtype)
     if default_platform() == "cpu":  # NumPy sorts far faster there, and needs no copy.
         in_order = sorted_chunk(jax.tree.map(np.asarray, recorded), n_top=plan.n_top)
     else:

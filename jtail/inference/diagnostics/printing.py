@@ -1,5 +1,6 @@
 """A fit in words, and a batch of fits as a table."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,8 +14,6 @@ from jtail.numerics.types import Numbers, Real, Result
 
 if TYPE_CHECKING:
     import pandas as pd
-
-from collections.abc import Iterable
 
 
 def percent(probability: float) -> str:
