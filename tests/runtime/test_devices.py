@@ -137,6 +137,8 @@ last = jax.devices()[-1]
 print(jtail.hill(jax.device_put(np.arange(1.0, 9), last)).devices() == {last})
 """
     one, three = (python(code, env={"JAX_NUM_CPU_DEVICES": count}).split() for count in "13")
+    uncached = python(code, env={"JAX_NUM_CPU_DEVICES": "3", "JAX_COMPILATION_CACHE_DIR": ""})
+    assert uncached.split() == three
     assert (one[0], three[0]) == ("1", "3")
     assert one[1:] == three[1:] == [one[1], "True"]
 
