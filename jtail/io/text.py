@@ -123,7 +123,9 @@ def _as_utf8(data: bytes, options: Options, remarks: Remarks) -> bytes:
         return data.decode(options.encoding).encode()
     if b"\0" not in data:
         with contextlib.suppress(UnicodeDecodeError):
-            return data if data.isascii() else data.decode().encode()
+            if not data.isascii():
+                data.decode()  # It raises unless the text is UTF-8 already.
+            return data
     import charset_normalizer
 
     def shows_the_columns(encoding: str) -> bool:
