@@ -11,7 +11,7 @@ from jtail.drawing.charts import Chart
 from jtail.drawing.typesetting import as_html
 from jtail.evaluation.sources import MIN_DEFINED
 from jtail.models.base import Model
-from jtail.numerics.types import Json, Numbers
+from jtail.numerics.types import Json
 from jtail.runtime.files import Place, locked
 from jtail.simulation import specs, storage
 from jtail.simulation.curves import error_map, mean_and_error, predicted
@@ -209,7 +209,7 @@ class Study(Mapping[str, Outcome]):
         self,
         estimators: Entries,
         *,
-        target: Numbers | Mapping[str, Numbers] | None = None,
+        target: Targets = None,
         model: Model | None = None,
         threads: int | None = None,
         executor: Submitter | None = None,
@@ -295,7 +295,7 @@ def extended(
 def added(
     studies: Studies,
     estimators: Entries,
-    target: Numbers | Mapping[str, Numbers] | None,
+    target: Targets,
     models: GivenModels,
     workers: Workers,
     progress: bool | None,

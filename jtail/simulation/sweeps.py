@@ -9,10 +9,9 @@ from jtail.drawing.charts import Chart, Panel
 from jtail.drawing.typesetting import as_html
 from jtail.evaluation.sources import MIN_DEFINED
 from jtail.models.base import Model
-from jtail.numerics.types import Numbers
 from jtail.runtime.files import Place
 from jtail.simulation import storage
-from jtail.simulation.plan import Entries, named_laws
+from jtail.simulation.plan import Entries, Targets, named_laws
 from jtail.simulation.state import LONE
 from jtail.simulation.study import Study, added, extended, merged, save
 from jtail.simulation.workers import Submitter, Workers
@@ -163,7 +162,7 @@ class Sweep(Mapping[tuple[str, int], Study]):
         self,
         estimators: Entries,
         *,
-        target: Numbers | Mapping[str, Numbers] | None = None,
+        target: Targets = None,
         laws: Sequence[Model] | Mapping[str, Model] | None = None,
         threads: int | None = None,
         executor: Submitter | None = None,
